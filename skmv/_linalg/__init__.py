@@ -1,0 +1,1 @@
+"""Linear algebra on arrays, with no knowledge of frames or estimators."""

@@ -1,0 +1,32 @@
+"""Walking over rows in blocks that fit the processor's cache."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skmv._typing import Booleans, Integers
+
+_BLOCK_VALUES = 2**16
+
+
+def block_length(width: int) -> int:
+    """Return how many rows of this width make a block."""
+    return max(256, _BLOCK_VALUES // max(width, 1))
+
+
+def row_blocks(n_rows: int, length: int) -> Iterator[slice]:
+    """Cut ``range(n_rows)`` into slices of at most ``length`` rows."""
+    for start in range(0, n_rows, length):
+        yield slice(start, min(start + length, n_rows))
+
+
+def row_patterns(flags: Booleans) -> Iterator[tuple[Booleans, Integers]]:
+    """Yield each distinct row of a boolean matrix, with the positions that have it."""
+    if flags.all():
+        yield np.ones(flags.shape[1], dtype=bool), np.arange(len(flags))
+        return
+    packed = np.packbits(flags, axis=1)
+    order = np.lexsort(packed.T)
+    changes = (packed[order[1:]] != packed[order[:-1]]).any(axis=1)
+    for rows in np.split(order, np.flatnonzero(changes) + 1):
+        yield flags[rows[0]], rows

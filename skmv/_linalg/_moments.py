@@ -1,0 +1,152 @@
+"""The small, mergeable summary of [X Y] from which the Gaussian models are fitted."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skmv._linalg._blocks import block_length, row_blocks
+from skmv._linalg._triangular import ROUNDING, column_norms, invert, triangle
+from skmv._typing import Floats, Rows
+
+# Cross-products lose about log10 of the largest variance inflation factor in digits.
+_MAX_INFLATION = 1e4
+
+# Squares of values outside this range overflow or vanish.
+_SMALLEST, _LARGEST = 1e-140, 1e140
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted means and a triangular root of the centred cross-products.
+
+    Attributes
+    ----------
+    n_rows : int
+        Rows summarised.
+    weight : float
+        Sum of their weights.
+    log_weight : float
+        Sum of the logarithms of their weights, which the likelihood needs.
+    mean : ndarray of shape (n_columns,)
+        Weighted column means.
+    root : ndarray of shape (at most n_columns, n_columns)
+        Upper triangular R with R'R = Σ w (z − mean)(z − mean)'.
+    """
+
+    n_rows: int
+    weight: float
+    log_weight: float
+    mean: Floats
+    root: Floats
+
+    @classmethod
+    def of(cls, X: Rows, Y: Rows, weights: Floats | None = None) -> Self:
+        """Summarise [X Y] block by block. Weights must be positive.
+
+        Cross-products are three times as fast as QR and lose twice as many digits, so
+        they are used when the columns, the targets included, are well conditioned.
+        """
+        n_rows, width = X.shape[0], 1 + X.shape[1] + Y.shape[1]
+        head = slice(0, 256)
+        with np.errstate(all="ignore"):
+            shift = np.concatenate([X[head].mean(axis=0), Y[head].mean(axis=0)])
+            gram = np.zeros((width, width))
+            for block in _shifted_blocks(X, Y, weights, shift, block_length(width)):
+                gram += block.T @ block
+            upper = _safe_cholesky(gram)
+            if upper is None:
+                shift += gram[0, 1:] / gram[0, 0]
+                upper = np.zeros((0, width))
+                length = max(block_length(width), 2 * width)
+                for block in _shifted_blocks(X, Y, weights, shift, length):
+                    upper = triangle(np.vstack([upper, block]))
+        return cls(
+            n_rows=n_rows,
+            weight=float(n_rows if weights is None else weights.sum()),
+            log_weight=0.0 if weights is None else float(np.log(weights).sum()),
+            mean=shift + upper[0, 1:] / upper[0, 0],
+            root=np.ascontiguousarray(upper[1:, 1:]),
+        )
+
+    def merge(self, other: Self) -> Self:
+        """Return the summary of both sets of rows."""
+        weight = self.weight + other.weight
+        gap = other.mean - self.mean
+        between = np.sqrt(self.weight / weight * other.weight) * gap
+        return type(self)(
+            n_rows=self.n_rows + other.n_rows,
+            weight=weight,
+            log_weight=self.log_weight + other.log_weight,
+            mean=self.mean + other.weight / weight * gap,
+            root=triangle(np.vstack([self.root, other.root, between])),
+        )
+
+    def recode(self, matrix: Floats) -> Self:
+        """Return the summary of [1 X] @ matrix beside the unchanged targets."""
+        k = len(matrix) - 1
+        mean = matrix[0] + self.mean[:k] @ matrix[1:]
+        root = self.root[:, :k] @ matrix[1:]
+        # Where columns cancel, as in an empty cell, the remainder must not pass for data.
+        size = column_norms(self.with_constant()[:, : k + 1]) @ np.abs(matrix)
+        cancelled = np.hypot(np.sqrt(self.weight) * mean, column_norms(root)) <= 1e-12 * size
+        mean[cancelled] = root[:, cancelled] = 0.0
+        return type(self)(
+            self.n_rows,
+            self.weight,
+            self.log_weight,
+            np.concatenate([mean, self.mean[k:]]),
+            triangle(np.hstack([root, self.root[:, k:]])),
+        )
+
+    def with_constant(self) -> Floats:
+        """Return the triangular root of the raw cross-products of [1 X Y]."""
+        upper = np.zeros((len(self.root) + 1, len(self.mean) + 1))
+        upper[0, 0] = 1.0
+        upper[0, 1:] = self.mean
+        upper[0] *= np.sqrt(self.weight)
+        upper[1:, 1:] = self.root
+        return upper
+
+    def r_squared(self, residual_norms: Floats, centred: bool) -> Floats:
+        """Return the R² of the last columns, NaN for one that does not vary."""
+        p = len(residual_norms)
+        raw = column_norms(self.with_constant()[:, -p:])
+        total = column_norms(self.root[:, -p:]) if centred else raw
+        return 1 - (residual_norms / np.where(total > ROUNDING * raw, total, np.nan)) ** 2
+
+    def out_of_range(self) -> list[int]:
+        """Return the columns whose squares float64 cannot hold."""
+        largest = np.abs(self.with_constant()[:, 1:]).max(axis=0)
+        usable = (largest == 0) | ((largest > _SMALLEST) & (largest < _LARGEST))
+        return np.flatnonzero(~usable).tolist()
+
+
+def _shifted_blocks(
+    X: Rows, Y: Rows, weights: Floats | None, shift: Floats, length: int
+) -> Iterator[Floats]:
+    """Yield √w [1, [X Y] − shift] block by block, in one reused buffer."""
+    n_rows, k = X.shape
+    buffer = np.empty((min(length, n_rows), 1 + len(shift)))
+    for rows in row_blocks(n_rows, length):
+        block = buffer[: rows.stop - rows.start]
+        block[:, 0] = 1.0
+        np.subtract(X[rows], shift[:k], out=block[:, 1 : 1 + k])
+        np.subtract(Y[rows], shift[k:], out=block[:, 1 + k :])
+        if weights is not None:
+            block *= np.sqrt(weights[rows])[:, None]
+        yield block
+
+
+def _safe_cholesky(gram: Floats) -> Floats | None:
+    """Return the upper Cholesky factor, or None if it would lose too many digits."""
+    scale = np.sqrt(np.diagonal(gram))
+    if not ((scale > _SMALLEST) & (scale < _LARGEST)).all():
+        return None
+    try:
+        upper = np.linalg.cholesky(gram / scale / scale[:, None]).T
+    except np.linalg.LinAlgError:
+        return None
+    inflation = column_norms(invert(upper).T) ** 2
+    return upper * scale if inflation.max() <= _MAX_INFLATION else None

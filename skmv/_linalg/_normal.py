@@ -1,0 +1,66 @@
+"""Covariances, and normal vectors of which some entries are not observed."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from skmv._linalg._blocks import row_patterns
+from skmv._linalg._triangular import log_determinant, triangle
+from skmv._typing import Floats
+
+
+def correlation(covariance: Floats) -> Floats:
+    """Scale covariances (the last two axes) to correlations, NaN where a variance is 0."""
+    sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scaled = np.clip(covariance / sd[..., None] / sd[..., None, :], -1.0, 1.0)
+    diagonal = np.arange(sd.shape[-1])
+    scaled[..., diagonal, diagonal] = np.where(sd > 0, 1.0, np.nan)
+    return scaled
+
+
+def observed_distances(residuals: Floats, root: Floats) -> tuple[Floats, Floats]:
+    """Measure each row's observed entries under the covariance root'root.
+
+    Returns
+    -------
+    distance : ndarray of shape (n,)
+        Squared Mahalanobis distance of the entries that are not NaN.
+    log_det : ndarray of shape (n,)
+        Log determinant of their covariance.
+    """
+    distance, log_det = np.zeros((2, len(residuals)))
+    for observed, rows in row_patterns(~np.isnan(residuals)):
+        if observed.any():
+            upper = triangle(root[:, observed])
+            white = solve_triangular(upper, residuals[np.ix_(rows, observed)].T, trans="T")
+            distance[rows] = np.einsum("ij,ij->j", white, white)
+            log_det[rows] = log_determinant(upper)
+    return distance, log_det
+
+
+def conditional_means(values: Floats, mean: Floats, root: Floats) -> Floats:
+    """Replace each NaN by its expectation given the rest of its row.
+
+    Rows are normal around ``mean`` (one row, or one for each) with covariance root'root.
+    """
+    mean = np.broadcast_to(mean, values.shape)
+    filled = np.where(np.isnan(values), mean, values)
+    for observed, rows in row_patterns(~np.isnan(values)):
+        m = int(observed.sum())
+        if 0 < m < len(observed):
+            upper = triangle(np.hstack([root[:, observed], root[:, ~observed]]))
+            slopes = solve_triangular(upper[:m, :m], upper[:m, m:])
+            known = np.ix_(rows, observed)
+            filled[np.ix_(rows, ~observed)] += (values[known] - mean[known]) @ slopes
+    return filled
+
+
+def inverse_wishart_roots(
+    df: float, scale_root: Floats, n_samples: int, rng: np.random.Generator
+) -> Floats:
+    """Draw matrices A such that A'A is inverse Wishart with scale root'root (Bartlett)."""
+    p = len(scale_root)
+    bartlett = np.tril(rng.standard_normal((n_samples, p, p)), -1)
+    diagonal = np.arange(p)
+    bartlett[:, diagonal, diagonal] = np.sqrt(rng.chisquare(df - diagonal, (n_samples, p)))
+    return np.linalg.solve(bartlett, scale_root[None])
