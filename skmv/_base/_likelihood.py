@@ -1,0 +1,40 @@
+"""Gaussian likelihoods and the information criteria built on them."""
+
+import numpy as np
+
+from skmv._typing import Floats
+
+
+def gaussian_log_likelihood(log_det: float, n: int, p: int, log_weight: float) -> float:
+    """Return the maximised log-likelihood, given log|E| of the residual cross-products."""
+    return float(-n / 2 * (p * np.log(2 * np.pi / n) + log_det + p) + p / 2 * log_weight)
+
+
+def linear_parameters(rank: int, p: int) -> int:
+    """Count the coefficients and covariances of a multivariate linear model."""
+    return rank * p + p * (p + 1) // 2
+
+
+def aic(log_likelihood: float, n_parameters: int) -> float:
+    """Return Akaike's information criterion."""
+    return -2 * log_likelihood + 2 * n_parameters
+
+
+def bic(log_likelihood: float, n_parameters: int, n: int) -> float:
+    """Return the Bayesian information criterion."""
+    return float(-2 * log_likelihood + n_parameters * np.log(n))
+
+
+def aicc(log_likelihood: float, rank: int, p: int, n: int) -> float:
+    """Return the linear model's small-sample AIC, infinite if the rows are too few for it."""
+    spare = n - rank - p - 1
+    penalty = 2 * linear_parameters(rank, p) * n / spare if spare > 0 else np.inf
+    return -2 * log_likelihood + penalty
+
+
+def same_totals(a: Floats, b: Floats) -> bool:
+    """Tell whether two results of ``target_totals`` come from the same values."""
+    if a.shape != b.shape or not np.array_equal(a[0], b[0]):
+        return False
+    tolerance = 1e-11 * np.stack([np.sqrt(a[0] * a[2]), a[2]])
+    return bool((np.abs(a[1:] - b[1:]) <= tolerance).all())

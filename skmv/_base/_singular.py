@@ -1,0 +1,43 @@
+"""Explanations of data that a Gaussian model cannot fully use."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skmv._linalg._least_squares import LeastSquares, dependent_targets
+from skmv._linalg._moments import Moments
+from skmv._linalg._triangular import column_norms
+from skmv._messages import listing
+
+
+def why_singular(fit: LeastSquares, df_resid: int, targets: Sequence[str]) -> str | None:
+    """Return the cause and remedy of a singular residual covariance, or None."""
+    if df_resid < len(targets):
+        return (
+            f"The residual covariance of the targets {listing(targets)} is singular: "
+            f"{df_resid + fit.rank} rows less {fit.rank} coefficients leave {df_resid} degrees of "
+            f"freedom for {len(targets)} target(s). Use more rows, fewer terms or fewer targets."
+        )
+    exact = np.flatnonzero(column_norms(fit.residual_root) == 0).tolist()
+    if len(exact):
+        return (
+            f"The residual covariance is singular: the target {listing(targets[j] for j in exact)} "
+            "is constant or fitted exactly. Drop it from y, or drop its copy from X."
+        )
+    involved = dependent_targets(fit.residual_root, fit.residual_noise)
+    if len(involved):
+        return (
+            f"The residual covariance is singular: the targets "
+            f"{listing(targets[j] for j in involved)} are linearly dependent given X, as shares "
+            "that sum to 1 are. Drop one of them from y."
+        )
+    return None
+
+
+def check_range(moments: Moments, names: Sequence[str]) -> None:
+    """Raise if a column is too large or too small to be squared."""
+    if extreme := moments.out_of_range():
+        raise ValueError(
+            f"The values of {listing(names[j] for j in extreme)} are too large or too small to "
+            "square in float64. Rescale them, or the weights, to within 1e-100 and 1e100."
+        )

@@ -1,0 +1,1 @@
+"""Users' data and parameters, turned into checked float arrays, names and terms."""

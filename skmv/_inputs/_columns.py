@@ -1,0 +1,165 @@
+"""What a single column holds, and the refusals of what a model cannot use."""
+
+import datetime
+import decimal
+import numbers
+import re
+from collections.abc import Hashable
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from skmv._messages import listing
+
+Kind: TypeAlias = Literal["number", "boolean", "text", "category", "date"]
+
+FILL_OR_DROP = "Fill the gaps with an imputer, or drop those rows yourself."
+
+_NUMBER = re.compile(
+    r"[(+\-−]?[$€£¥]?\s?[+\-−]?(\d+([.,'’_\s]\d+)*[.,]?|[.,]\d+)(e[+\-]?\d+)?\s?[%$€£¥]?\)?",
+    re.IGNORECASE,
+)
+_DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d))([ T]\d\d?:\d\d.*)?")
+_GAP_MARKS = frozenset(
+    {"", "?", "-", "--", ".", "*", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "missing"}
+)
+_INFERRED: dict[str, Kind] = {
+    "boolean": "boolean",
+    "string": "text",
+    **dict.fromkeys(["integer", "floating", "mixed-integer-float", "decimal", "empty"], "number"),
+    **dict.fromkeys(["date", "datetime", "datetime64", "time", "period"], "date"),
+    **dict.fromkeys(["timedelta", "timedelta64"], "date"),
+}
+
+
+def kind_of(column: pd.Series) -> Kind:
+    """Classify a column by its dtype or, for objects, by its values."""
+    dtype = column.dtype
+    if dtype.kind in "iuf":
+        return "number"
+    if dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: column {column.name!r} is complex.")
+    if isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary"):
+        return "category"
+    if dtype.kind == "b":
+        return "boolean"
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
+        return "date"
+    if isinstance(dtype, pd.StringDtype):
+        return "text" if column.notna().any() else "number"
+    values = column.dropna().to_numpy(dtype=object)
+    return _INFERRED.get(types.infer_dtype(values)) or _kind_of_mixture(values, column.name)
+
+
+def _kind_of_mixture(values: np.ndarray, name: Hashable) -> Kind:
+    found = set(map(type, values))
+    if all(issubclass(t, numbers.Real | decimal.Decimal | np.bool_) for t in found):
+        return "number"
+    for t in found:
+        if issubclass(t, datetime.date | datetime.time | datetime.timedelta):
+            return "date"
+        if issubclass(t, complex) or not issubclass(t, Hashable):
+            raise TypeError(
+                f"Column {name!r} holds a {t.__name__}, but each value of the argument must be a "
+                "string or a real number. Unpack it into columns of their own."
+            )
+    return "text"
+
+
+def first_offender(column: pd.Series, offends: np.ndarray) -> str:
+    """Describe, for a message, the first flagged value and how many there are."""
+    row, count = int(np.argmax(offends)), int(offends.sum())
+    value = "NaN" if pd.isna(column.iloc[row]) else listing([column.iloc[row]])
+    others = f" ({count:,} rows in all)" if count > 1 else ""
+    return f"{value} in row {listing([column.index[row]])}{others}"
+
+
+def refuse_gaps(column: pd.Series, remedy: str = FILL_OR_DROP) -> None:
+    """Raise if the column has a missing value."""
+    missing = column.isna().to_numpy()
+    if missing.any():
+        raise ValueError(
+            f"Column {column.name!r} has a missing value: {first_offender(column, missing)}. "
+            + remedy
+        )
+
+
+def as_numbers(column: pd.Series, *, allow_gaps: bool = False) -> np.ndarray:
+    """Return a column that must hold numbers. A NumPy dtype is kept, to spare a copy."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        values = column.to_numpy()
+    else:
+        if kind_of(column) == "category":
+            column = column.astype(object)
+        if kind_of(column) not in ("number", "boolean"):
+            refuse_misread(column)
+            raise ValueError(
+                f"Column {column.name!r} must hold numbers, but has "
+                f"{first_offender(column, column.notna().to_numpy())}. Pass the column as numbers."
+            )
+        values = np.full(len(column), np.nan)
+        values[column.notna().to_numpy()] = column.dropna().to_numpy(dtype=np.float64)
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
+        if np.isinf(values).any():
+            raise ValueError(
+                f"Column {column.name!r} has an infinite value: "
+                f"{first_offender(column, np.isinf(values))}. Correct it, or drop those rows."
+            )
+        if not allow_gaps:
+            refuse_gaps(pd.Series(values, index=column.index, name=column.name))
+    return values
+
+
+def refuse_misread(column: pd.Series, date_remedy: str = "") -> None:
+    """Raise for dates, and for text that looks like numbers, dates or blanks.
+
+    Such a column would become a factor with a level for each value, and fit without
+    complaint.
+    """
+    kind = kind_of(column)
+    if kind == "date":
+        raise _date_error(column, column.notna().to_numpy(), date_remedy)
+    if kind != "text":
+        return
+    codes, distinct = pd.factorize(column)
+    counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+    texts = [str(value).strip() for value in distinct]
+    meaningful = np.array([text.casefold() not in _GAP_MARKS for text in texts])
+
+    def dominate(flags: np.ndarray) -> bool:
+        by_value = 2 * flags.sum() >= meaningful.sum()
+        return bool(flags.any() and (by_value or 2 * counts @ flags >= counts @ meaningful))
+
+    def rows_with(flags: np.ndarray) -> np.ndarray:
+        return flags[codes] & (codes >= 0)
+
+    declare = f"If it is a factor, write C({column.name}) in a formula or use a Categorical dtype."
+    dates = np.array([bool(_DATE.fullmatch(text)) for text in texts])
+    if dominate(dates):
+        raise _date_error(column, rows_with(dates), f"{date_remedy} {declare}".strip())
+    numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in texts])
+    if dominate(numeric):
+        # Show what most likely kept the column from being read as numbers.
+        unparsed = pd.to_numeric(pd.Series(texts), errors="coerce").isna().to_numpy()
+        is_text = np.array([isinstance(value, str) for value in distinct])
+        suspects = next(f for f in (~numeric, unparsed, is_text, numeric) if f.any())
+        raise ValueError(
+            f"Column {column.name!r} is text that looks like numbers: it has "
+            f"{first_offender(column, rows_with(suspects))}. Convert it with pandas.to_numeric, "
+            f"or read the file with the right decimal=, thousands= and na_values=. {declare}"
+        )
+    blank = np.array([not text for text in texts])
+    if blank.any():
+        raise ValueError(
+            f"Column {column.name!r} has blank text: {first_offender(column, rows_with(blank))}. "
+            "Give those rows a label, or treat them as missing values."
+        )
+
+
+def _date_error(column: pd.Series, offends: np.ndarray, remedy: str) -> ValueError:
+    return ValueError(
+        f"Column {column.name!r} holds dates or times: {first_offender(column, offends)}. Convert "
+        f"it to a number, such as days since a start date, or leave it out. {remedy}".strip()
+    )

@@ -1,0 +1,159 @@
+"""Evaluating the Python expressions of a formula, with the state that they learn."""
+
+import ast
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from types import CodeType
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from skmv._inputs._formula import Source, formula_names
+from skmv._messages import listing
+
+#: What each stateful call in an expression, such as ``center(x)``, learned in ``fit``.
+State: TypeAlias = tuple[dict[str, Any], ...]
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """An expression's value: one factor, or numeric columns with their name suffixes."""
+
+    columns: tuple[pd.Series, ...]
+    suffixes: tuple[str, ...] = ("",)
+    is_factor: bool = False
+    contrasts: Any = None
+
+
+def _declare_factor(data: Any, contrasts: Any = None, *, levels: Any = None) -> Evaluated:
+    """Stand in for formulaic's ``C``, keeping the labels and leaving the coding for later."""
+    column = pd.Series(getattr(data, "__wrapped__", data))
+    if levels is not None:
+        outside = column[~column.isin(list(levels))].unique()
+        if len(outside):
+            raise ValueError(f"the value {listing(outside)} is not among its levels")
+        column = column.astype(object).astype(pd.CategoricalDtype(list(levels)))
+    return Evaluated((column,), is_factor=True, contrasts=contrasts)
+
+
+@lru_cache(maxsize=256)
+def _compile(code: str) -> tuple[CodeType, tuple[str, ...]]:
+    """Compile an expression, giving each stateful call a function name of its own."""
+    tree = ast.parse(code, mode="eval")
+    stateful: list[str] = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            function = formula_names().get(node.func.id)
+            if getattr(function, "__is_stateful_transform__", False):
+                stateful.append(node.func.id)
+                node.func.id = f"_stateful_{len(stateful) - 1}"
+    return compile(tree, "<formula>", "eval"), tuple(stateful)
+
+
+def declares_factor(source: Source) -> bool:
+    """Tell whether the expression takes its columns as labels, whatever they hold."""
+    return (source.code or "").startswith(("C(", "hashed("))
+
+
+def evaluate(
+    source: Source, columns: Sequence[pd.Series], state: State | None = None
+) -> tuple[Evaluated, State]:
+    """Evaluate an expression under a fitted state, or learn one if there is none."""
+    assert source.code is not None
+    compiled, stateful = _compile(source.code)
+    state = tuple({} for _ in stateful) if state is None else copy.deepcopy(state)
+    scope = {**formula_names(), "C": _declare_factor}
+    for i, (name, memory) in enumerate(zip(stateful, state, strict=True)):
+        scope[f"_stateful_{i}"] = partial(scope[name], _state=memory)
+    for j, column in enumerate(columns):
+        scope[f"_column_{j}"] = column.reset_index(drop=True).copy()
+    try:
+        with np.errstate(all="ignore"):
+            value = _as_evaluated(eval(compiled, scope))
+    except Exception as error:
+        raise ValueError(
+            f"{source.label} in the formula cannot be evaluated on these rows: {error}"
+        ) from error
+    index = columns[0].index
+    if any(len(column) != len(index) for column in value.columns):
+        raise ValueError(f"{source.label} in the formula must give one value for each row.")
+    named = tuple(
+        column.set_axis(index).rename(source.label + suffix)
+        for column, suffix in zip(value.columns, value.suffixes, strict=True)
+    )
+    return Evaluated(named, value.suffixes, value.is_factor, value.contrasts), state
+
+
+def _as_evaluated(value: Any) -> Evaluated:
+    if isinstance(value, Evaluated):
+        return value
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    value = getattr(value, "__wrapped__", value)
+    if metadata is not None and metadata.kind.value == "categorical":
+        return _declare_factor(value)
+    if isinstance(value, dict | pd.DataFrame):
+        parts = dict(value.items())
+    elif np.ndim(value) == 2:
+        fields = getattr(metadata, "column_names", None) or range(np.shape(value)[1])
+        parts = dict(zip(fields, np.asarray(value).T, strict=True))
+    else:
+        return Evaluated((pd.Series(value),))
+    return Evaluated(tuple(map(pd.Series, parts.values())), tuple(f"[{f}]" for f in parts))
+
+
+def refuse_batch_dependence(
+    source: Source, columns: Sequence[pd.Series], state: State, whole: Evaluated
+) -> None:
+    """Raise unless rows get the same value in other company as they got in ``whole``."""
+    n_rows = len(columns[0])
+    telling = {0, n_rows // 2, n_rows - 1}
+    for column in (*columns, *whole.columns):
+        if column.dtype.kind in "biuf" and column.notna().any():
+            telling |= {int(column.argmin()), int(column.argmax())}
+        elif column.notna().any():
+            codes = pd.factorize(column)[0]
+            telling.add(int(np.argmax(codes == np.argmin(np.bincount(codes[codes >= 0])))))
+    backwards = np.arange(n_rows - 1, -1, -max(2, n_rows // 500))
+    for rows in (backwards, *([row] for row in sorted(telling))):
+        try:
+            part, _ = evaluate(source, [column.iloc[rows] for column in columns], state)
+            same = all(
+                _agree(alone, together, rows)
+                for alone, together in zip(part.columns, whole.columns, strict=True)
+            )
+        except ValueError:
+            same = False
+        if not same:
+            raise ValueError(
+                f"{source.label} in the formula depends on the other rows in the batch, so a row's "
+                "prediction would change with its company. Use center(x), scale(x) or poly(x, 2), "
+                "which remember the training data, or compute the column before the fit."
+            )
+
+
+def _agree(alone: pd.Series, together: pd.Series, rows: Any) -> bool:
+    if alone.dtype.kind == "f" and together.dtype.kind == "f":
+        values = together.to_numpy()[rows]
+        largest = np.abs(together.to_numpy()[np.isfinite(together.to_numpy())]).max(initial=0.0)
+        return np.allclose(alone, values, rtol=0, atol=1e-13 * largest, equal_nan=True)
+    return alone.astype(object).equals(together.iloc[rows].astype(object))
+
+
+def refuse_learning(source: Source, columns: Sequence[pd.Series], state: State) -> None:
+    """Raise if the expression's state comes from the data, which batches see only in part."""
+    if not state:
+        return
+    for rows in (slice(None), slice(0, 1), slice(-1, None)):
+        try:
+            same = repr(evaluate(source, [c.iloc[rows] for c in columns])[1]) == repr(state)
+        except ValueError:
+            same = False
+        if not same:
+            raise ValueError(
+                f"{source.label} in the formula learns from all the rows at once, which a fit in "
+                "batches cannot do. Write its constants out, as in I(x - 40) or bs(x, knots=[5], "
+                "lower_bound=0, upper_bound=10), or use fit."
+            )

@@ -1,0 +1,206 @@
+"""Formula text, parsed by formulaic into terms made of columns and expressions."""
+
+import ast
+import keyword
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any
+
+from skmv._messages import listing
+
+_STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_QUOTED = re.compile(rf"`(?P<ticks>[^`]*)`|\bQ\(\s*(?P<q>{_STRING})\s*\)|{_STRING}")
+_PLACEHOLDER = re.compile(r"_quoted_\d+_")
+_BUILTINS = {f.__name__: f for f in (abs, bool, float, int, len, list, range, round, str, dict)}
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a variable's values come from.
+
+    Attributes
+    ----------
+    label : str
+        The variable as formulaic spells it.
+    columns : tuple of str
+        The columns that it reads.
+    code : str or None
+        None for a plain column. Otherwise a Python expression that calls the columns
+        ``_column_0``, ``_column_1`` and so on, so that their names never become code.
+    """
+
+    label: str
+    columns: tuple[str, ...]
+    code: str | None = None
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A right-hand side: the intercept, and terms that are products of variables."""
+
+    intercept: bool
+    terms: tuple[tuple[Source, ...], ...]
+
+
+@cache
+def formula_names() -> dict[str, Any]:
+    """Return what a formula can refer to besides columns."""
+    from formulaic.transforms import TRANSFORMS
+
+    # formulaic's own exp10 computes x**10.
+    return {**_BUILTINS, **TRANSFORMS, "exp10": lambda x: 10.0**x}
+
+
+@lru_cache(maxsize=64)
+def each_column(names: tuple[str, ...], intercept: bool) -> Formula:
+    """Return the formula with one term for each of these columns."""
+    return Formula(intercept, tuple((Source(name, (name,)),) for name in names))
+
+
+@lru_cache(maxsize=256)
+def parse_formula(text: str, names: tuple[str, ...], intercept: bool) -> Formula:
+    """Parse a right-hand side over columns with these names."""
+    import formulaic
+
+    quoted: dict[str, Source] = {}
+    masked = _QUOTED.sub(lambda match: _mask(match, quoted), text)
+    _refuse_operators(re.sub(_STRING, "''", masked), text)
+    # "." stands for every column, which formulaic is given under the same disguise.
+    everything = [_disguise(Source(name, (name,)), quoted) for name in names]
+    try:
+        parsed = formulaic.Formula(
+            masked, _context={"__formulaic_variables_available__": everything}
+        )
+    except Exception as error:
+        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise ValueError(
+            f"The formula {text!r} cannot be parsed: {reason} Write terms as in 'a * b + "
+            "np.log(x)', and put a name that has spaces or signs in backticks."
+        ) from error
+    if not isinstance(parsed, Sequence):
+        raise ValueError(
+            f"The formula {text!r} has parts divided by '|', which this estimator does not take. "
+            "Join terms with '+'."
+        )
+
+    terms, has_constant = [], False
+    for term in parsed:
+        kinds = [factor.eval_method.value for factor in term.factors]
+        if kinds == ["literal"]:
+            has_constant = True
+        elif "literal" in kinds:
+            raise ValueError(
+                f"The formula {text!r} multiplies a term by a constant. Write I(2 * x) instead."
+            )
+        else:
+            terms.append(tuple(_source(factor, quoted, names, text) for factor in term.factors))
+    return Formula(intercept and has_constant, tuple(terms))
+
+
+def _disguise(source: Source, quoted: dict[str, Source]) -> str:
+    """Return an identifier that formulaic can take for this column."""
+    name = source.label
+    plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
+    if plain and not _PLACEHOLDER.search(name):
+        return name
+    for placeholder, known in quoted.items():
+        if known == source:
+            return placeholder
+    placeholder = f"_quoted_{len(quoted)}_"
+    quoted[placeholder] = source
+    return placeholder
+
+
+def _mask(match: re.Match[str], quoted: dict[str, Source]) -> str:
+    if match["ticks"] is not None:
+        return _disguise(Source(match["ticks"], (match["ticks"],)), quoted)
+    if match["q"] is not None:
+        name = ast.literal_eval(match["q"])
+        return _disguise(Source(f"Q({name!r})", (name,)), quoted)
+    return match[0]
+
+
+def _refuse_operators(bare: str, text: str) -> None:
+    """Refuse a left-hand side, and the power that formulas silently ignore."""
+    call = re.compile(r"(?<=[\w\]])\([^()]*\)|\{[^{}]*\}")
+    grouping = re.compile(r"(?<![\w\]])\(([^()]*)\)")
+    while True:
+        reduced = call.sub("", bare)
+        if reduced == bare:
+            reduced = grouping.sub(r"<\1>", bare)
+        if reduced == bare:
+            break
+        bare = reduced
+    if "~" in bare:
+        raise ValueError(
+            f"The formula {text!r} has a '~'. Give only its right-hand side, such as 'a + b': "
+            "the targets come from y."
+        )
+    if re.search(r"\w\s*(\*\*|\^)", bare):
+        raise ValueError(
+            f"The formula {text!r} raises a single variable to a power, which in a formula "
+            "leaves it as it is. For a square write I(x**2), or poly(x, 2)."
+        )
+
+
+def _source(factor: Any, quoted: dict[str, Source], names: tuple[str, ...], text: str) -> Source:
+    """Describe one of formulaic's factors."""
+    if factor.eval_method.value == "lookup":
+        source = quoted.get(factor.expr) or Source(factor.expr, (factor.expr,))
+    else:
+        finder = _ColumnFinder(quoted, names)
+        code = ast.unparse(finder.visit(ast.parse(factor.expr, mode="eval")))
+
+        def unmask(match: re.Match[str]) -> str:
+            source = quoted[match[0]]
+            return f"`{source.label}`" if source.label in source.columns else source.label
+
+        source = Source(_PLACEHOLDER.sub(unmask, factor.expr), tuple(finder.columns), code)
+    if absent := [column for column in source.columns if column not in names]:
+        raise ValueError(
+            f"The formula {text!r} uses {listing(absent)}, which is not a column of X. The columns "
+            f"are {listing(names)}; put a name that has spaces or signs in backticks. A formula "
+            "sees the columns, formulaic's transforms and np, but not your variables."
+        )
+    if not source.columns:
+        raise ValueError(f"{source.label} in the formula uses no column of X. Remove it.")
+    return source
+
+
+class _ColumnFinder(ast.NodeTransformer):
+    """Rename the columns in an expression. A name that is called is never a column."""
+
+    def __init__(self, quoted: dict[str, Source], names: tuple[str, ...]) -> None:
+        self.columns: list[str] = []
+        # Python normalises identifiers: the micro sign becomes the Greek letter.
+        self._known = {unicodedata.normalize("NFKC", name): name for name in names}
+        self._known |= {name: name for name in names}
+        self._known |= {key: source.columns[0] for key, source in quoted.items()}
+
+    def _column(self, name: str) -> ast.Name:
+        if name not in self.columns:
+            self.columns.append(name)
+        return ast.Name(f"_column_{self.columns.index(name)}", ast.Load())
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id in self._known or node.id not in formula_names():
+            return self._column(self._known.get(node.id, node.id))
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        dotted = ast.unparse(node)
+        if dotted in self._known:
+            return self._column(self._known[dotted])
+        if dotted.startswith(("np.", "contr.")):
+            return node
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not (isinstance(node.func, ast.Name) and node.func.id in formula_names()):
+            node.func = self.visit(node.func)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(argument) for argument in node.keywords]
+        return node

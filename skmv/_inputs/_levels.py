@@ -1,0 +1,124 @@
+"""The levels of a factor, and rows coded by them."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skmv._inputs._columns import kind_of, refuse_gaps
+from skmv._messages import listing, warn
+from skmv._typing import Integers
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A factor's levels in order.
+
+    Attributes
+    ----------
+    labels : tuple
+        The levels that have rows.
+    counts : tuple of int
+        Rows at each of them.
+    declared : tuple
+        Every level known to be possible: a Categorical's categories, or both booleans.
+    """
+
+    labels: tuple[Hashable, ...]
+    counts: tuple[int, ...]
+    declared: tuple[Hashable, ...]
+
+    @classmethod
+    def of(cls, column: pd.Series) -> Self:
+        """Read the levels of a column, ignoring its gaps."""
+        counts = _count(column)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            declared = tuple(map(_plain, column.cat.categories))
+        elif kind_of(column) == "boolean":
+            declared = (False, True)
+        else:
+            declared = _sorted(counts)
+        levels = cls._with_rows(counts, declared)
+        levels._warn_of_lookalikes(column.name)
+        return levels
+
+    @classmethod
+    def _with_rows(cls, counts: dict[Hashable, int], declared: tuple[Hashable, ...]) -> Self:
+        labels = tuple(label for label in declared if label in counts)
+        return cls(labels, tuple(counts[label] for label in labels), declared)
+
+    def including(self, column: pd.Series) -> Self:
+        """Add a batch of rows, whose levels must all have been declared."""
+        counts = _count(column)
+        known = set(self.declared)
+        if new := [label for label in counts if label not in known]:
+            raise ValueError(
+                f"Column {column.name!r} has the level {listing(new)}, which the first batch did "
+                "not have or declare. Give the column a Categorical dtype that lists every level, "
+                "and start again from the first batch."
+            )
+        for label, count in zip(self.labels, self.counts, strict=True):
+            counts[label] = counts.get(label, 0) + count
+        return self._with_rows(counts, self.declared)
+
+    def locate(self, column: pd.Series) -> Integers:
+        """Return each row's position in ``labels``, or −1 for a gap or another level."""
+        codes, distinct = pd.factorize(column)
+        positions = {label: j for j, label in enumerate(self.labels)}
+        lookup = [positions.get(_plain(label), -1) for label in distinct]
+        return np.array([*lookup, -1], dtype=np.int32)[codes]
+
+    def encode(self, column: pd.Series, handle_unknown: str) -> Integers:
+        """Return each row's position in ``labels``, treating other levels as told."""
+        refuse_gaps(column)
+        codes = self.locate(column)
+        unknown = codes < 0
+        if unknown.any():
+            new = list(_count(column[unknown]))
+            declared = set(self.declared)
+            undeclared = [label for label in new if label not in declared]
+            if undeclared and handle_unknown == "error":
+                raise ValueError(
+                    f"Column {column.name!r} has the level {listing(undeclared)}, which was not "
+                    f"seen in fit. The levels are {listing(self.labels)}. Correct the value, or "
+                    "set handle_unknown='warn' to treat it as the most frequent level."
+                )
+            codes[unknown] = commonest = int(np.argmax(self.counts))
+            warn(
+                f"Column {column.name!r} has the level {listing(new)}, which had no rows in fit. "
+                f"It is treated as the most frequent level, {self.labels[commonest]!r}."
+            )
+        return codes
+
+    def _warn_of_lookalikes(self, name: Hashable) -> None:
+        spellings = defaultdict(list)
+        for label in self.labels:
+            if isinstance(label, str):
+                spellings[" ".join(label.split()).casefold()].append(label)
+        if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
+            warn(
+                f"Column {name!r} has levels that differ only by case or spaces: {listing(alike)}. "
+                "They are fitted as different levels. If they are the same, clean the column with "
+                ".str.strip().str.lower()."
+            )
+
+
+def _count(column: pd.Series) -> dict[Hashable, int]:
+    codes, distinct = pd.factorize(column)
+    counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+    return dict(zip(map(_plain, distinct), counts.tolist(), strict=True))
+
+
+def _plain(label: Any) -> Hashable:
+    """Turn a NumPy scalar into Python's, which prints and pickles the same everywhere."""
+    return label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
+
+
+def _sorted(labels: Iterable[Any]) -> tuple[Hashable, ...]:
+    try:
+        return tuple(sorted(labels))
+    except TypeError:
+        return tuple(sorted(labels, key=str))

@@ -1,0 +1,68 @@
+"""Checks of parameters and of methods' arguments."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from skmv._messages import listing
+from skmv._typing import Floats, Seed
+
+
+def check_choice(name: str, value: Any, options: Sequence[Any]) -> None:
+    """Raise unless the value is one of the options."""
+    simple = value is None or isinstance(value, str | numbers.Number | np.bool_)
+    is_flag = isinstance(value, bool | np.bool_)
+    if not (simple and any(value == o and is_flag == isinstance(o, bool) for o in options)):
+        raise ValueError(f"{name} must be one of {listing(options)}, not {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return a parameter that must be True or False."""
+    check_choice(name, value, (True, False))
+    return bool(value)
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return a parameter that must be a whole number."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def check_probability(name: str, value: Any, example: float = 0.95) -> float:
+    """Return a parameter that must lie strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(
+            f"{name} must lie strictly between 0 and 1, such as {example}, not {value!r}."
+        )
+    return float(value)
+
+
+def check_level(confidence_level: Any) -> float:
+    """Return a checked ``confidence_level``."""
+    return check_probability("confidence_level", confidence_level)
+
+
+def finite_array(name: str, value: Any) -> Floats:
+    """Return an argument that must consist of finite numbers."""
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must consist of numbers, not {value!r}.") from error
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must consist of finite numbers, but has NaN or infinity.")
+    return array
+
+
+def as_generator(random_state: Seed) -> np.random.Generator:
+    """Return a generator that can spawn others. One that is passed in is advanced."""
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        return np.random.default_rng(np.frombuffer(random_state.bytes(16), dtype="<u4"))
+    if random_state is None or (isinstance(random_state, int | np.integer) and random_state >= 0):
+        return np.random.default_rng(random_state)
+    raise ValueError(
+        "random_state must be None, a whole number that is not negative, a RandomState or a "
+        f"Generator, not {random_state!r}."
+    )

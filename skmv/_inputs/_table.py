@@ -1,0 +1,203 @@
+"""One view of the arrays, sparse matrices and frames that users pass."""
+
+import sys
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skmv._messages import listing
+from skmv._typing import Data, Floats, Integers
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns over the caller's data, which is neither copied nor changed.
+
+    Attributes
+    ----------
+    values : ndarray, CSR matrix, or pandas or polars frame
+        The data.
+    names : tuple of str
+        A frame's column names, or ``x0, x1, …``.
+    named : bool
+        Whether the names are the user's own.
+    index : pandas.Index or None
+        Row labels, where they are not the positions.
+    role : str
+        What messages call the table: ``"X"`` or ``"y"``.
+    """
+
+    values: Any
+    names: tuple[str, ...]
+    named: bool
+    index: pd.Index | None
+    role: str
+
+    @property
+    def n_rows(self) -> int:
+        """Number of rows."""
+        return self.values.shape[0]
+
+    @property
+    def is_numeric_matrix(self) -> bool:
+        """Whether this is an array or sparse matrix of numbers."""
+        return not is_frame(self.values) and self.values.dtype.kind in "biuf"
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        counts = Counter(self.names)
+        return {name: j if counts[name] == 1 else -1 for j, name in enumerate(self.names)}
+
+    def position(self, name: str) -> int:
+        """Return the position of the one column with this name."""
+        position = self._positions.get(name)
+        if position is None:
+            raise ValueError(
+                f"{self.role} has no column {name!r}. Its columns are {listing(self.names)}."
+            )
+        if position < 0:
+            raise ValueError(
+                f"{self.role} has more than one column named {name!r}. Rename or drop the others."
+            )
+        return position
+
+    def resolve(self, column: object, parameter: str) -> str:
+        """Return the name of a column that a parameter gives by name or by position."""
+        if isinstance(column, str) and column in self._positions:
+            return column
+        if isinstance(column, int | np.integer) and not isinstance(column, bool):
+            if self.named and str(column) in self._positions:
+                return str(column)
+            if -len(self.names) <= column < len(self.names):
+                return self.names[column]
+        raise ValueError(
+            f"{parameter} names the column {listing([column])}, which {self.role} does not have. "
+            f"Use one of {listing(self.names)}, or a position below {len(self.names)}."
+        )
+
+    def column(self, name: str) -> pd.Series:
+        """Return a column as a pandas Series under the table's row labels."""
+        j = self.position(name)
+        if isinstance(self.values, pd.DataFrame):
+            column = self.values.iloc[:, j]
+            if isinstance(column.dtype, pd.SparseDtype):
+                column = column.sparse.to_dense()
+            return column if column.name == name else column.rename(name)
+        if is_frame(self.values):
+            values = _from_polars(self.values.to_series(j))
+        elif sparse.issparse(self.values):
+            values = self.values[:, [j]].toarray().ravel()
+        else:
+            values = self.values[:, j]
+        if self.is_numeric_matrix and values.dtype.kind == "b":
+            values = values.astype(np.float64)
+        dtype = object if values.dtype == object else None
+        return pd.Series(values, index=self.index, name=name, dtype=dtype, copy=False)
+
+    def take(self, rows: Integers) -> Self:
+        """Return these rows, under the labels that they have here."""
+        index = pd.Index(rows) if self.index is None else self.index[rows]
+        if isinstance(self.values, pd.DataFrame):
+            return replace(self, values=self.values.iloc[rows], index=index)
+        return replace(self, values=self.values[rows], index=index)
+
+
+@dataclass(frozen=True)
+class MatrixRows:
+    """Rows of a numeric array or sparse matrix, made dense and float64 block by block."""
+
+    values: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Number of rows and of columns."""
+        return self.values.shape
+
+    def __getitem__(self, rows: slice) -> Floats:
+        block = self.values[rows]
+        return np.asarray(block.toarray() if sparse.issparse(block) else block, dtype=np.float64)
+
+
+def is_polars(data: Data, *types: str) -> bool:
+    """Tell whether data has one of these polars types, without importing polars."""
+    polars = sys.modules.get("polars")
+    return polars is not None and isinstance(data, tuple(getattr(polars, t) for t in types))
+
+
+def is_frame(data: Data) -> bool:
+    """Tell whether data is a pandas or polars frame."""
+    return isinstance(data, pd.DataFrame) or is_polars(data, "DataFrame")
+
+
+def as_table(data: Data, role: str = "X") -> Table:
+    """Wrap two-dimensional data, refusing what has the wrong shape or type."""
+    values: Any
+    index, named = None, False
+    if is_frame(data):
+        values, labels = data, list(data.columns)
+        named = labels != list(range(len(labels)))
+        index = data.index if isinstance(data, pd.DataFrame) else None
+    else:
+        values = data if sparse.issparse(data) else as_array(data, role)
+        if values.ndim != 2:
+            raise ValueError(
+                f"{role} must have one row per observation and one column per variable, but its "
+                f"shape is {values.shape}. Reshape your data: frame[['x']] or array.reshape(-1, 1) "
+                "for a single column, array.reshape(1, -1) for a single row."
+            )
+        if values.dtype.kind == "c":
+            raise ValueError(f"Complex data not supported: pass the parts of {role} as columns.")
+        if sparse.issparse(values):
+            values = values.tocsr()
+        # A frame may be left without columns by a selector; the model then has an intercept only.
+        if values.shape[1] == 0:
+            raise ValueError(
+                f"{role} has 0 feature(s) (shape={values.shape}) while a minimum of 1 is required."
+            )
+    if values.shape[0] == 0:
+        raise ValueError(f"{role} has 0 sample(s) (shape={values.shape}). Pass at least one row.")
+    if named:
+        names = tuple(map(str, labels))
+    else:
+        names = tuple(f"{role.lower()}{j}" for j in range(values.shape[1]))
+    return Table(values, names, named, index, role)
+
+
+def as_array(data: Data, role: str) -> np.ndarray:
+    """Convert to an array without turning numbers into text or unmasking values."""
+    if isinstance(data, np.ma.MaskedArray):
+        return np.ma.filled(data.astype(float if data.dtype.kind in "biuf" else object), np.nan)
+    if not isinstance(data, np.ndarray):
+        foreign_frame = is_polars(data, "LazyFrame") or hasattr(type(data), "columns")
+        if data is None or foreign_frame or isinstance(data, Mapping | str):
+            raise TypeError(
+                f"{role} must be an array, a list of rows, a sparse matrix, or a pandas or polars "
+                f"DataFrame, not {type(data).__name__}. Convert it to one of these."
+            )
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(
+            f"The rows of {role} differ in length. Give every row one value per column."
+        ) from error
+    if array.dtype.kind in "US":
+        return np.array(data, dtype=object) if isinstance(data, Sequence) else array.astype(object)
+    return array
+
+
+def _from_polars(column: Any) -> Any:
+    """Convert a polars column, which must work without pyarrow."""
+    polars = sys.modules["polars"]
+    if column.dtype == polars.Enum:
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    if column.dtype == polars.Categorical:
+        return pd.Categorical(column.to_list())
+    if column.dtype.is_nested():
+        return np.fromiter(column.to_list(), dtype=object, count=len(column))
+    return column.to_numpy()

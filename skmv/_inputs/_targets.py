@@ -1,0 +1,204 @@
+"""Reading y, and the rows of X, y and weights together."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps, refuse_misread
+from skmv._inputs._table import Table, as_array, as_table, is_frame, is_polars
+from skmv._messages import listing, warn
+from skmv._typing import Data, Floats, Integers
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The layout of y in ``fit``.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The targets' names, or ``y0, y1, …``.
+    named : bool
+        Whether the names are the user's own, so that later frames are matched by them.
+    flat : bool
+        Whether y was one-dimensional, so that results are too.
+    """
+
+    names: tuple[str, ...]
+    named: bool
+    flat: bool
+
+    def align(self, table: Table) -> Table:
+        """Return a later y with the names, and in the order, of these targets."""
+        if self.named and table.named and len(table.names) + len(self.names) > 2:
+            if absent := [name for name in self.names if name not in table.names]:
+                raise ValueError(
+                    f"y has no column {listing(absent)}. The model was fitted to the targets "
+                    f"{listing(self.names)}, and a frame is matched to them by name."
+                )
+            positions = [table.position(name) for name in self.names]
+            values = table.values
+            values = (values.iloc if isinstance(values, pd.DataFrame) else values)[:, positions]
+            return replace(table, values=values, names=self.names)
+        if len(table.names) != len(self.names):
+            raise ValueError(
+                f"y has {len(table.names)} column(s), but the model was fitted to "
+                f"{len(self.names)}: {listing(self.names)}. Pass one column for each target."
+            )
+        return replace(table, names=self.names)
+
+    def positions_of(self, other: Self) -> list[int] | None:
+        """Return where another fit's targets stand among these, or None if they differ."""
+        if sorted(self.names) == sorted(other.names):
+            return [self.names.index(name) for name in other.names]
+        return list(range(len(self.names))) if len(self.names) == len(other.names) else None
+
+    def shaped(self, array: np.ndarray, axis: int = 1) -> np.ndarray:
+        """Drop the targets' axis from a result if y was one-dimensional."""
+        return np.take(array, 0, axis=axis) if self.flat else array
+
+
+def target_table(y: Data) -> tuple[Table, Targets]:
+    """Wrap y, which may be one-dimensional."""
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    if sparse.issparse(y):
+        y = y.toarray()
+    if isinstance(y, pd.Series):
+        flat, y = True, y.to_frame(0 if y.name is None else y.name)
+    elif is_polars(y, "Series"):
+        table = as_table(y.to_frame(y.name or "y0"), "y")
+        return replace(table, named=bool(y.name)), Targets(table.names, bool(y.name), True)
+    elif is_frame(y):
+        flat = False
+    else:
+        y = as_array(y, "y")
+        flat = y.ndim == 1
+        y = y[:, None] if flat else y
+    table = as_table(y, "y")
+    if not table.names:
+        raise ValueError("y has no columns. Pass at least one target.")
+    return table, Targets(table.names, table.named, flat)
+
+
+def target_values(
+    table: Table, *, gap_remedy: str | None = None, single_gaps: bool = False
+) -> Floats:
+    """Return numeric targets as an (n, p) array.
+
+    Gaps are refused if a remedy is given, and in a single target unless ``single_gaps``.
+    """
+    if table.is_numeric_matrix:
+        values = np.asarray(table.values, dtype=np.float64)
+        with np.errstate(all="ignore"):
+            if np.isfinite(values.sum()):
+                return values
+    values = np.empty((table.n_rows, len(table.names)), order="F")
+    for j, name in enumerate(table.names):
+        column = table.column(name)
+        refuse_misread(column)
+        if kind_of(column) in ("text", "category"):
+            raise ValueError(
+                f"y must hold numbers, but its column {name!r} is text or categorical: it has "
+                f"{first_offender(column, column.notna().to_numpy())}. Are X and y swapped? The "
+                "call is fit(X, y), with groups and other predictors in X and outcomes in y."
+            )
+        values[:, j] = as_numbers(column, allow_gaps=True)
+        if gap_remedy is not None:
+            refuse_gaps(column, gap_remedy)
+        elif len(table.names) == 1 and not single_gaps:
+            refuse_gaps(column, "With a single target such a row says nothing: drop it.")
+    return values
+
+
+def read_weights(sample_weight: Data, n_rows: int) -> Floats | None:
+    """Return checked weights, one for each row. A single number serves every row."""
+    if sample_weight is None:
+        return None
+    try:
+        weights = np.asarray(as_array(sample_weight, "sample_weight"), dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError("sample_weight must hold one number for each row.") from error
+    if weights.ndim == 0:
+        weights = np.full(n_rows, weights)
+    if weights.shape != (n_rows,):
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}, but X has {n_rows} rows. Pass one weight "
+            "for each row."
+        )
+    if (invalid := ~(np.isfinite(weights) & (weights >= 0))).any():
+        raise ValueError(
+            f"sample_weight has {first_offender(pd.Series(weights), invalid)}. Weights must be "
+            "finite and not negative; use 0 to leave a row out."
+        )
+    return weights
+
+
+def check_paired(X: Table, y: Table) -> None:
+    """Check that X and y can be paired row by row."""
+    if X.n_rows != y.n_rows:
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {X.n_rows} rows against {y.n_rows}. "
+            "Pass one row of y for each row of X."
+        )
+    if X.index is None or y.index is None or X.index.equals(y.index):
+        return
+    if X.index.nlevels == y.index.nlevels and X.index.is_unique and X.index.isin(y.index).all():
+        warn(
+            "X and y have the same row labels in different orders. Rows are paired by position; "
+            "to pair them by label, pass y.loc[X.index]."
+        )
+
+
+@dataclass(frozen=True)
+class TrainingRows:
+    """The rows of X and y that count: those of positive weight.
+
+    Attributes
+    ----------
+    X, y : Table
+        Those rows.
+    weights : ndarray or None
+        Their weights.
+    positions : ndarray or None
+        Where they stand among the rows passed, or None if all count.
+    """
+
+    X: Table
+    y: Table
+    weights: Floats | None
+    positions: Integers | None
+
+    @classmethod
+    def of(cls, X: Table, y: Table, sample_weight: Data) -> Self:
+        """Pair the rows, and set aside those of weight 0."""
+        check_paired(X, y)
+        weights = read_weights(sample_weight, X.n_rows)
+        if weights is None or weights.all():
+            return cls(X, y, weights, None)
+        positions = np.flatnonzero(weights)
+        if len(positions) == 0:
+            raise ValueError("Every sample_weight is zero. Give some rows a positive weight.")
+        return cls(X.take(positions), y.take(positions), weights[positions], positions)
+
+    def spread(self, values: Floats, n_rows: int, fill: float) -> Floats:
+        """Put per-row results back among all the rows passed."""
+        if self.positions is None:
+            return values
+        everywhere = np.full(n_rows, fill)
+        everywhere[self.positions] = values
+        return everywhere
+
+
+def target_totals(Y: Floats) -> Floats:
+    """Return each target's count, sum and sum of squares, by which fits recognise their data."""
+    totals = np.ones(len(Y)) @ Y
+    counts = np.full(Y.shape[1], float(len(Y)))
+    if np.isnan(totals).any():
+        counts -= np.isnan(Y).sum(axis=0)
+        Y = np.nan_to_num(Y)
+        totals = Y.sum(axis=0)
+    return np.stack([counts, totals, np.einsum("ij,ij->j", Y, Y)])

@@ -1,0 +1,192 @@
+"""A variable of a model: a column or an expression, numeric or a factor."""
+
+import inspect
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps, refuse_misread
+from skmv._inputs._expressions import (
+    Evaluated,
+    State,
+    declares_factor,
+    evaluate,
+    refuse_batch_dependence,
+    refuse_learning,
+)
+from skmv._inputs._formula import Source
+from skmv._inputs._levels import Levels
+from skmv._inputs._table import Table
+from skmv._messages import listing
+from skmv._typing import Floats
+
+#: The widest design that is built. Its factor takes 800 MB.
+MAX_COLUMNS = 10_000
+
+
+@dataclass(frozen=True)
+class Variable:
+    """What ``fit`` learned about a variable, in plain values that pickle safely.
+
+    Attributes
+    ----------
+    source : Source
+        The column or expression.
+    suffixes : tuple of str
+        What is added to the label to name each column: of a factor's contrasts, or of a
+        numeric variable.
+    levels : Levels or None
+        None for a numeric variable.
+    contrasts : ndarray of shape (n_levels, n_contrasts) or None
+        None for treatment coding against the first level.
+    state : tuple of dict
+        What the expression's transforms learned.
+    numeric_inputs : tuple of bool
+        Which of the expression's columns must hold numbers.
+    """
+
+    source: Source
+    suffixes: tuple[str, ...] = ("",)
+    levels: Levels | None = None
+    contrasts: Floats | None = None
+    state: State = ()
+    numeric_inputs: tuple[bool, ...] = ()
+
+    @classmethod
+    def learn(cls, source: Source, table: Table, *, in_batches: bool) -> tuple[Self, Any]:
+        """Learn a variable from training rows, and return their values as ``read`` does."""
+        raw = [table.column(name) for name in source.columns]
+        if not declares_factor(source):
+            for column in raw:
+                refuse_misread(column)
+        variable = cls(source)
+        if source.code is None:
+            value = Evaluated((raw[0],))
+        else:
+            numeric = tuple(kind_of(column) == "number" for column in raw)
+            columns = _prepare(source, raw, numeric)
+            value, state = evaluate(source, columns)
+            refuse_batch_dependence(source, columns, state, value)
+            if in_batches:
+                refuse_learning(source, columns, state)
+            variable = cls(source, value.suffixes, state=state, numeric_inputs=numeric)
+        first = value.columns[0]
+        if value.is_factor or (len(value.columns) == 1 and kind_of(first) != "number"):
+            refuse_gaps(first)
+            variable = variable._with_levels(Levels.of(first), value.contrasts)
+        return variable, variable._values(value, "error")
+
+    def including(self, table: Table) -> tuple[Self, Any]:
+        """Take in a further batch of training rows, and return their values."""
+        value = self._evaluate(table, training=True)
+        variable = self
+        if self.levels is not None:
+            refuse_gaps(value.columns[0])
+            variable = self._with_levels(self.levels.including(value.columns[0]), value.contrasts)
+        return variable, variable._values(value, "error")
+
+    def read(self, table: Table, handle_unknown: str) -> Any:
+        """Return a factor's level positions, or the list of a numeric variable's columns."""
+        return self._values(self._evaluate(table), handle_unknown)
+
+    def coding(self, full: bool) -> Floats:
+        """Return a factor's design columns at each level: its indicators or its contrasts."""
+        assert self.levels is not None
+        if full or self.contrasts is None:
+            return np.eye(len(self.levels.labels))[:, 0 if full else 1 :]
+        return self.contrasts
+
+    def column_suffixes(self, full: bool) -> tuple[str, ...]:
+        """Return the suffix of each design column."""
+        if full and self.levels is not None:
+            return tuple(f"[{label}]" for label in self.levels.labels)
+        return self.suffixes
+
+    def _evaluate(self, table: Table, *, training: bool = False) -> Evaluated:
+        raw = [table.column(name) for name in self.source.columns]
+        if self.source.code is None:
+            return Evaluated((raw[0],))
+        columns = _prepare(self.source, raw, self.numeric_inputs)
+        value, _ = evaluate(self.source, columns, self.state)
+        if training:
+            refuse_batch_dependence(self.source, columns, self.state, value)
+            refuse_learning(self.source, columns, self.state)
+        return value
+
+    def _values(self, value: Evaluated, handle_unknown: str) -> Any:
+        if self.levels is not None:
+            return self.levels.encode(value.columns[0], handle_unknown)
+        if self.source.code is not None:
+            for column in value.columns:
+                _refuse_undefined(column, self.source)
+        return [as_numbers(column) for column in value.columns]
+
+    def _with_levels(self, levels: Levels, contrasts: Any) -> Self:
+        labels = list(levels.labels)
+        if len(labels) > MAX_COLUMNS:
+            raise too_wide(self.source.label, len(labels), len(labels) - 1)
+        if contrasts is None or len(labels) == 1:
+            suffixes = tuple(f"[T.{label}]" for label in labels[1:])
+            return replace(self, suffixes=suffixes, levels=levels, contrasts=None)
+        try:
+            matrix, suffixes = _contrast_matrix(contrasts, labels)
+        except Exception as error:
+            raise ValueError(
+                f"The contrasts of {self.source.label} do not suit the levels that have rows, "
+                f"{listing(labels)}: {error}"
+            ) from error
+        return replace(self, suffixes=suffixes, levels=levels, contrasts=matrix)
+
+
+def too_wide(label: str, n_levels: int | None, width: int) -> ValueError:
+    """Return the refusal of a design with too many columns."""
+    cause = f": the factor {label!r} has {n_levels:,} levels" if n_levels else ""
+    return ValueError(
+        f"The design would have {width:,} columns, and the limit is {MAX_COLUMNS:,}{cause}. "
+        + ("Leave an id out of the model, or merge rare levels." if n_levels else "Use fewer.")
+    )
+
+
+def _prepare(source: Source, raw: list[pd.Series], numeric: tuple[bool, ...]) -> list[pd.Series]:
+    """Check the columns that an expression reads, and give them NumPy dtypes."""
+    columns = []
+    for column, is_numeric in zip(raw, numeric, strict=True):
+        refuse_gaps(column)
+        if is_numeric:
+            values = as_numbers(column)
+            if not declares_factor(source):
+                values = values.astype(np.float64)  # integer powers would overflow silently
+            elif column.dtype.kind in "iu" or column.dtype == object:
+                values = column.astype(object).infer_objects().to_numpy()  # keep 3 from being 3.0
+            column = pd.Series(values, index=column.index, name=column.name)
+        elif kind_of(column) == "boolean":
+            column = column.astype(bool)
+        columns.append(column)
+    return columns
+
+
+def _refuse_undefined(column: pd.Series, source: Source) -> None:
+    if column.dtype.kind == "f" and not (finite := np.isfinite(column.to_numpy())).all():
+        raise ValueError(
+            f"{source.label} in the formula gives {first_offender(column, ~finite)}. Use a "
+            f"transformation that is defined for every value of {listing(source.columns)}."
+        )
+
+
+def _contrast_matrix(contrasts: Any, labels: list[Any]) -> tuple[Floats, tuple[str, ...]]:
+    """Ask formulaic for the coding that ``C(column, contrasts)`` names."""
+    from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+
+    if inspect.isclass(contrasts):
+        contrasts = contrasts()
+    if not isinstance(contrasts, Contrasts):
+        contrasts = CustomContrasts(contrasts)
+    matrix = np.array(contrasts.get_coding_matrix(labels, reduced_rank=True), dtype=np.float64)
+    spanned = np.column_stack([np.ones(len(labels)), matrix])
+    if spanned.shape[1] != len(labels) or np.linalg.matrix_rank(spanned) < len(labels):
+        raise ValueError("there must be one independent contrast fewer than there are levels.")
+    pattern = contrasts.get_factor_format(labels, reduced_rank=True)
+    fields = contrasts.get_coding_column_names(labels, reduced_rank=True)
+    return matrix, tuple(pattern.format(name="", field=field) for field in fields)

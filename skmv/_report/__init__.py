@@ -1,0 +1,1 @@
+"""Arrays and names, turned into tables, summaries and result objects."""

@@ -1,0 +1,68 @@
+"""The tables that every estimator shares."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skmv._typing import Floats
+
+
+def labelled_index(labels: Sequence[tuple[object, ...]], names: Sequence[str]) -> pd.MultiIndex:
+    """Return an index that keeps the given order and can still be sliced by label.
+
+    Levels are listed in order of appearance, so that pandas sees sorted codes and does
+    not warn about look-ups.
+    """
+    columns = [
+        pd.factorize(np.fromiter((label[j] for label in labels), dtype=object, count=len(labels)))
+        for j in range(len(names))
+    ]
+    return pd.MultiIndex(
+        levels=[pd.Index(list(level), tupleize_cols=False) for _, level in columns],
+        codes=[codes for codes, _ in columns],
+        names=names,
+    )
+
+
+def coefficient_index(labels: Sequence[tuple[str, str]]) -> pd.MultiIndex:
+    """Return the index ``(target, coefficient)``."""
+    return labelled_index(labels, ["target", "coefficient"])
+
+
+def t_quantile(level: float, df: Floats | float) -> Floats:
+    """Return the half-width of a central t interval. Infinite ``df`` gives the normal's."""
+    tail = (1 - level) / 2
+    return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail))
+
+
+def wald_table(
+    index: pd.Index,
+    estimate: Floats,
+    std_error: Floats,
+    df: Floats | float,
+    level: float,
+    n_comparisons: int = 1,
+) -> pd.DataFrame:
+    """Return estimates with t intervals and tests, Bonferroni-adjusted if several are compared."""
+    half_width = t_quantile(1 - (1 - level) / n_comparisons, df) * std_error
+    statistic = estimate / np.where(std_error > 0, std_error, np.nan)
+    tail = np.where(
+        np.isinf(df), special.ndtr(-np.abs(statistic)), special.stdtr(df, -np.abs(statistic))
+    )
+    columns = {
+        "estimate": estimate,
+        "std_error": std_error,
+        "lower": estimate - half_width,
+        "upper": estimate + half_width,
+        "statistic": statistic,
+        "p_value": np.minimum(2 * n_comparisons * tail, 1.0),
+    }
+    return pd.DataFrame(columns, index=index)
+
+
+def square_table(matrix: Floats, labels: pd.Index | Sequence[str]) -> pd.DataFrame:
+    """Return a matrix with the same labels on both axes."""
+    index = labels if isinstance(labels, pd.Index) else pd.Index(list(labels))
+    return pd.DataFrame(matrix, index=index, columns=index)
