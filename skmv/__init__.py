@@ -1,0 +1,16 @@
+"""scikit-learn estimators for data with several correlated outcomes."""
+
+from skmv import metrics
+from skmv._comparison import compare_models
+from skmv._report._results import Ellipsoids, TestResult
+from skmv.linear import MultivariateLinearRegression
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Ellipsoids",
+    "MultivariateLinearRegression",
+    "TestResult",
+    "compare_models",
+    "metrics",
+]

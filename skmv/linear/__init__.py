@@ -1,0 +1,5 @@
+"""Multivariate linear regression."""
+
+from skmv.linear._regression import MultivariateLinearRegression
+
+__all__ = ["MultivariateLinearRegression"]

@@ -1,0 +1,136 @@
+"""The covariance of the coefficients: classical, or a sandwich."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skmv._linalg._blocks import block_length, row_blocks
+from skmv._linalg._least_squares import LeastSquares
+from skmv._linalg._triangular import column_norms
+from skmv._typing import Floats, Rows
+from skmv.linear._influence import EXACT_FIT
+
+COV_TYPES = ("classical", "HC0", "HC1", "HC2", "HC3")
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """A heteroscedasticity-consistent covariance of the effects Q'Y.
+
+    Attributes
+    ----------
+    meat : ndarray of shape (p, rank, p, rank)
+        Σ ω (e ⊗ u)(e ⊗ u)' over the rows, with u a row of the orthonormal basis Q.
+    variances : ndarray of shape (p, 1 + k)
+        Of the coefficients. They are summed on their own, since one that is nearly zero
+        would lose half its digits on the way through the meat.
+    blind : ndarray of shape (n_exact, rank)
+        The u of rows with leverage 1. HC2 and HC3 divide 0 by 0 there, which leaves
+        undefined the variance of whatever depends on those rows.
+    """
+
+    meat: Floats
+    variances: Floats
+    blind: Floats
+
+    @classmethod
+    def of(
+        cls, fit: LeastSquares, X: Rows, Y: Floats, weights: Floats | None, cov_type: str
+    ) -> Self:
+        """Sum over the training rows."""
+        (n, p), rank = Y.shape, fit.rank
+        meat, blind = np.zeros((p * rank, p * rank)), [np.empty((0, rank))]
+        variances = np.zeros((p, len(fit.coef)))
+        power = {"HC2": 0.5, "HC3": 1.0}.get(cov_type)
+        fitted_exactly = column_norms(fit.residual_root) == 0
+        for rows in row_blocks(n, 4 * block_length(p * rank)):
+            block = X[rows]
+            root_weight = 1.0 if weights is None else np.sqrt(weights[rows, None])
+            u, e = fit.whiten(block) * root_weight, (Y[rows] - fit.predict(block)) * root_weight
+            e[:, fitted_exactly] = 0.0
+            if power is not None:
+                slack = 1 - np.einsum("ij,ij->i", u, u)
+                blind.append(u[slack <= EXACT_FIT])
+                e /= np.where(slack > EXACT_FIT, slack, np.inf)[:, None] ** power
+            scores = (e[:, :, None] * u[:, None, :]).reshape(len(u), -1)
+            meat += scores.T @ scores
+            variances += (e**2).T @ (u @ fit.whitener.T) ** 2
+        classical = np.outer(column_norms(fit.residual_root), column_norms(fit.whitener.T)) ** 2
+        variances[variances <= 1e-24 * classical / n] = 0.0
+        factor = np.nan if n == rank else n / (n - rank) if cov_type == "HC1" else 1.0
+        return cls(factor * meat.reshape(p, rank, p, rank), factor * variances, np.vstack(blind))
+
+    def undefined(self, directions: Floats) -> np.ndarray:
+        """Tell which combinations of the effects (the last axis) have no variance estimate."""
+        size = np.linalg.norm(directions, axis=-1, keepdims=True)
+        return (np.abs(directions @ self.blind.T) > 1e-7 * size).any(axis=-1)
+
+
+@dataclass(frozen=True)
+class CoefficientCovariance:
+    """The covariance of B = W Q'Y, with targets as the outer index.
+
+    Attributes
+    ----------
+    whitener : ndarray of shape (m, rank)
+        W, with a row for each coefficient that is reported. An aliased one has zeros.
+    residual_covariance : ndarray of shape (p, p)
+        S.
+    sandwich : Sandwich or None
+        None for the classical S ⊗ WW'.
+    """
+
+    whitener: Floats
+    residual_covariance: Floats
+    sandwich: Sandwich | None
+
+    def _undefined(self) -> np.ndarray:
+        undefined = ~self.whitener.any(axis=1)
+        if self.sandwich is not None:
+            undefined |= self.sandwich.undefined(self.whitener)
+        return np.tile(undefined, len(self.residual_covariance))
+
+    def variances(self) -> Floats:
+        """Return the diagonal, without forming the matrix."""
+        W = self.whitener
+        if self.sandwich is None:
+            variances = np.outer(np.diagonal(self.residual_covariance), (W**2).sum(axis=1))
+        else:
+            variances = self.sandwich.variances[:, self.sandwich.variances.shape[1] - len(W) :]
+        return np.where(self._undefined(), np.nan, variances.ravel())
+
+    def matrix(self) -> Floats:
+        """Return the whole matrix, NaN for coefficients without a variance."""
+        W, undefined, variances = self.whitener, self._undefined(), self.variances()
+        if self.sandwich is None:
+            matrix = np.kron(self.residual_covariance, W @ W.T)
+        else:
+            matrix = np.einsum("ca,iajb,db->icjd", W, self.sandwich.meat, W, optimize=True)
+            matrix = matrix.reshape(len(undefined), len(undefined))
+        matrix[variances == 0] = matrix[:, variances == 0] = 0.0
+        np.fill_diagonal(matrix, variances)
+        matrix[undefined] = matrix[:, undefined] = np.nan
+        return matrix
+
+    def whitened_contrasts(self, weights: Floats, departure: Floats) -> tuple[Floats, Floats]:
+        """Restate R β − q in an equivalent, well-conditioned form, with its covariance.
+
+        The covariance is NaN if it is undefined.
+        """
+        p = len(self.residual_covariance)
+        sd = np.sqrt(np.diagonal(self.residual_covariance))
+        sd = np.where(sd > 0, sd, 1.0)
+        directions = weights.reshape(len(weights), p, -1) @ self.whitener
+        basis, upper = np.linalg.qr((directions * sd[:, None]).reshape(len(weights), -1).T)
+        basis = basis.T.reshape(directions.shape) / sd[:, None]
+        if self.sandwich is None:
+            spread = self.residual_covariance @ basis
+        else:
+            spread = np.tensordot(basis, self.sandwich.meat, axes=2)
+            if self.sandwich.undefined(directions).any():
+                spread[:] = np.nan
+        covariance = np.tensordot(spread, basis, axes=([1, 2], [1, 2]))
+        # The classical covariance is of order 1 in this form, so less is rounding error.
+        covariance[np.diagonal(covariance) < 1e-13] = np.nan
+        return np.linalg.solve(upper.T, departure), covariance

@@ -1,0 +1,50 @@
+"""Roots of hypothesis matrices H: for the terms of a model, and for L B M = C."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from skmv._linalg._least_squares import LeastSquares, rotate_onto
+from skmv._linalg._moments import Moments
+from skmv._typing import Floats
+
+
+def sequential_root(fit: LeastSquares, columns: range) -> Floats:
+    """Return the root of H for adding these columns to those before them (Type 1)."""
+    return fit.effects[(fit.kept >= columns.start) & (fit.kept < columns.stop)]
+
+
+def partial_root(
+    fit: LeastSquares, moments: Moments, columns: range, left_out: Sequence[int], intercept: bool
+) -> Floats:
+    """Return the root of H for adding these columns to all but ``left_out`` (Type 2)."""
+    width = len(fit.coef)
+    if fit.rank == width - 1 + intercept:
+        # The rows of the whitener for some columns span what the other columns do not.
+        directions = fit.whitener[[*left_out, *columns]].T
+        basis = np.linalg.qr(directions)[0] if directions.size else directions
+        return basis[:, len(left_out) :].T @ fit.effects
+    # Leaving a term out can free a column that was aliased, so the rank is found anew.
+    given = np.setdiff1d(np.arange(0 if intercept else 1, width), [*left_out, *columns])
+    kept, rotated = rotate_onto(moments, np.concatenate([given, np.array(columns, dtype=np.intp)]))
+    return rotated[: len(kept), width:][np.isin(kept, columns)]
+
+
+def general_root(fit: LeastSquares, L: Floats, M: Floats, C: Floats) -> Floats:
+    """Return the root of H for L B M = C. The rows of L must be independent.
+
+    H = D'[L (X'X)⁻¹ L']⁻¹ D with D = L B M − C. If (L W)' = Q R for the whitener W, its
+    root is R⁻ᵀ D.
+    """
+    if len(L) == 0:
+        return np.empty((0, M.shape[1]))
+    basis, upper = np.linalg.qr((L @ fit.whitener).T)
+    return basis.T @ fit.effects @ M - solve_triangular(upper, C, trans="T")
+
+
+def nested_eigenvalues(larger_root: Floats, smaller_root: Floats) -> Floats:
+    """Return the eigenvalues of (E₀ − E) E⁻¹, from the residual roots of two fits."""
+    ratio = solve_triangular(larger_root, smaller_root.T, trans="T")
+    singular = np.linalg.svd(ratio, compute_uv=False)
+    return (singular - 1) * (singular + 1)

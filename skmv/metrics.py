@@ -1,0 +1,64 @@
+"""Scorers that see the joint distribution of the targets."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from skmv._base._wrappers import unwrap
+from skmv._inputs._targets import read_weights
+from skmv._typing import Data
+
+__all__ = ["log_density_scorer"]
+
+
+def log_density_scorer(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+    """Return the mean joint log predictive density. Pass it as ``scoring=``.
+
+    R² looks at one target at a time, so it cannot see a gain from modelling their
+    correlation. This score can.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        One with ``log_density``, or a pipeline or fitted search that ends in one.
+    X : array-like, sparse matrix or frame of shape (n, n_features)
+        The predictors.
+    y : array-like or frame of shape (n, p) or (n,)
+        The targets. NaN marks one that was not observed.
+    sample_weight : array-like of shape (n,), optional
+        The rows' precisions, for an estimator whose ``fit`` takes them; rows of weight 0
+        are left out of the mean. For other estimators, the weights of the mean.
+
+    Returns
+    -------
+    float
+        Higher is better.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_linnerud
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from skmv import MultivariateLinearRegression
+    >>> from skmv.metrics import log_density_scorer
+    >>> X, y = load_linnerud(return_X_y=True, as_frame=True)
+    >>> grid = {"formula": ["Situps", "Chins * Situps * Jumps"]}
+    >>> search = GridSearchCV(MultivariateLinearRegression(), grid, scoring=log_density_scorer)
+    >>> search.fit(X, y).best_params_
+    {'formula': 'Situps'}
+    """
+    model, X = unwrap(estimator, X)
+    if not hasattr(model, "log_density"):
+        raise TypeError(
+            f"{type(model).__name__} has no log_density method, so log_density_scorer cannot "
+            "score it. Pass a fitted skmv model, or a pipeline or refitted search that ends in one."
+        )
+    takes_precisions = "sample_weight" in inspect.signature(model.log_density).parameters
+    keywords = {"sample_weight": sample_weight} if takes_precisions else {}
+    densities = model.log_density(X, y, **keywords)
+    weights = read_weights(sample_weight, len(densities))
+    if weights is None:
+        return float(densities.mean())
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero. Give some rows a positive weight.")
+    return float(np.average(densities, weights=weights > 0 if takes_precisions else weights))

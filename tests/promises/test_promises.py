@@ -1,0 +1,62 @@
+"""Released programs keep working, and released pickles keep opening."""
+
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+
+import pytest
+from sklearn.base import BaseEstimator
+
+import skmv
+from tests.promises.cases import CASES
+from tests.promises.record import HERE, PIN, as_json, public_api
+from tests.support import close
+
+PICKLES = sorted(HERE.glob("pickles/v*/*.pkl"))
+
+
+def test_public_names_and_signatures_are_as_pinned():
+    pinned, api = json.loads(PIN.read_text()), public_api()
+    assert api.keys() == pinned.keys(), "a removal is a break; record additions with record.py"
+    for name, parameters in pinned.items():
+        assert sorted(api[name]) == sorted(parameters), name
+        assert [p for p in api[name] if p[0] != "*"] == [p for p in parameters if p[0] != "*"], name
+
+
+@pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_stored_estimators_give_the_same_tables(path):
+    model = pickle.loads(path.read_bytes())
+    results = as_json(CASES[path.stem][1](model))
+    for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
+        assert results[name]["labels"] == expected["labels"]
+        close(results[name]["values"], expected["values"], 1e-7)
+    if hasattr(model, "summary"):
+        assert "Rows used" in str(model.summary())
+
+
+@pytest.mark.parametrize("path", PICKLES, ids=lambda path: path.stem)
+def test_pickles_hold_no_object_of_a_library_that_may_change_it(path):
+    texts = [arg for _, arg, _ in pickletools.genops(path.read_bytes()) if isinstance(arg, str)]
+    assert not [
+        text for text in texts if text.startswith(("pandas", "formulaic", "scipy", "numba"))
+    ]
+
+
+def test_every_estimator_has_a_stored_pickle():
+    public = [getattr(skmv, name) for name in skmv.__all__]
+    estimators = {c for c in public if isinstance(c, type) and issubclass(c, BaseEstimator)}
+    assert estimators == {type(pickle.loads(path.read_bytes())) for path in PICKLES}
+
+
+def test_a_pickle_from_a_later_release_is_refused():
+    model = skmv.MultivariateLinearRegression()
+    with pytest.raises(ValueError, match="Upgrade skmv"):
+        model.__setstate__({**model.__getstate__(), "_format_version": 99})
+
+
+def test_importing_is_light():
+    heavy = "{'numba', 'matplotlib', 'statsmodels', 'formulaic', 'arviz_stats', 'dask'}"
+    code = f"import sys, skmv; print({heavy} & sys.modules.keys())"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
