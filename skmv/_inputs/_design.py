@@ -143,7 +143,7 @@ class Design:
     def matrix(self, table: Table, handle_unknown: str) -> Rows:
         """Check rows and return their design matrix, without the constant."""
         if table.is_numeric_matrix and self._copies(table.names):
-            _refuse_non_finite(table)
+            refuse_non_finite(table)
             return MatrixRows(table.values)
         values = [variable.read(table, handle_unknown) for variable in self.variables]
         return DesignRows(self, values, table.n_rows)
@@ -237,7 +237,7 @@ def _numeric_design(names: tuple[str, ...], intercept: bool) -> Design:
     return Design.lay_out(variables, [(j,) for j in range(len(names))], intercept)
 
 
-def _refuse_non_finite(table: Table) -> None:
+def refuse_non_finite(table: Table) -> None:
     """Check a numeric matrix in one pass, and look for the culprit only if there is one."""
     values = table.values
     if values.dtype.kind != "f":

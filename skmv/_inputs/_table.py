@@ -100,6 +100,12 @@ class Table:
         dtype = object if values.dtype == object else None
         return pd.Series(values, index=self.index, name=name, dtype=dtype, copy=False)
 
+    def select(self, positions: list[int]) -> Self:
+        """Return these columns."""
+        values = self.values.iloc if isinstance(self.values, pd.DataFrame) else self.values
+        names = tuple(self.names[j] for j in positions)
+        return replace(self, values=values[:, positions], names=names)
+
     def take(self, rows: Integers) -> Self:
         """Return these rows, under the labels that they have here."""
         index = pd.Index(rows) if self.index is None else self.index[rows]

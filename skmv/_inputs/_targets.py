@@ -39,10 +39,7 @@ class Targets:
                     f"y has no column {listing(absent)}. The model was fitted to the targets "
                     f"{listing(self.names)}, and a frame is matched to them by name."
                 )
-            positions = [table.position(name) for name in self.names]
-            values = table.values
-            values = (values.iloc if isinstance(values, pd.DataFrame) else values)[:, positions]
-            return replace(table, values=values, names=self.names)
+            return table.select([table.position(name) for name in self.names])
         if len(table.names) != len(self.names):
             raise ValueError(
                 f"y has {len(table.names)} column(s), but the model was fitted to "

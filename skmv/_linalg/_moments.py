@@ -1,14 +1,14 @@
 """The small, mergeable summary of [X Y] from which the Gaussian models are fitted."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from skmv._linalg._blocks import block_length, row_blocks
 from skmv._linalg._triangular import ROUNDING, column_norms, invert, triangle
-from skmv._typing import Floats, Rows
+from skmv._typing import Floats, Integers, Rows
 
 # Cross-products lose about log10 of the largest variance inflation factor in digits.
 _MAX_INFLATION = 1e4
@@ -82,6 +82,10 @@ class Moments:
             mean=self.mean + other.weight / weight * gap,
             root=triangle(np.vstack([self.root, other.root, between])),
         )
+
+    def select(self, columns: Integers) -> Self:
+        """Return the summary of these columns, in this order."""
+        return replace(self, mean=self.mean[columns], root=triangle(self.root[:, columns]))
 
     def recode(self, matrix: Floats) -> Self:
         """Return the summary of [1 X] @ matrix beside the unchanged targets."""
