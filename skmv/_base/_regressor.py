@@ -52,6 +52,10 @@ class DesignModel(Estimator):
         names = self._design.coefficient_names
         return [(target, name) for target in self._targets.names for name in names]
 
+    def _correlation_names(self) -> list[str]:
+        """Return the names on the axes of ``correlation_``."""
+        return list(self._targets.names)
+
     def _table(self, X: Data) -> Table:
         self._check_fitted()
         return self._later_table(X, self._design.columns_used if self._matches_names else None)

@@ -9,7 +9,7 @@ import pandas as pd
 from skmv._base._likelihood import aic, aicc, bic, gaussian_log_likelihood, linear_parameters
 from skmv._base._regressor import by_blocks
 from skmv._base._singular import check_range, why_singular
-from skmv._inputs._parameters import check_choice
+from skmv._inputs._parameters import as_generator, check_choice, check_count
 from skmv._inputs._recoding import recoding_matrix
 from skmv._inputs._table import Table
 from skmv._inputs._targets import (
@@ -28,12 +28,14 @@ from skmv._linalg._triangular import column_norms, log_determinant
 from skmv._messages import warn
 from skmv._report._labels import RowLabels
 from skmv._report._summary import Summary
-from skmv._typing import Data, Floats, Rows
+from skmv._typing import Data, Floats, Rows, Seed
+from skmv.linear._bootstrap import BootstrapResult, batch_sizes, run_bootstrap
 from skmv.linear._covariance import COV_TYPES, Sandwich
 from skmv.linear._inference import LinearInference, tests_table
 from skmv.linear._influence import cooks_distance, influence_columns, leverage_and_distance
 from skmv.linear._nesting import compare_fits
 from skmv.linear._predictive import StudentPredictive
+from skmv.linear._resampling import Resampler
 from skmv.linear._summary import summarise, undefined_errors
 
 _GAP_REMEDY = (
@@ -329,9 +331,10 @@ class MultivariateLinearRegression(LinearInference):
         columns = influence_columns(leverage, distance, self.rank_, self.df_resid_, p)
         return pd.DataFrame(columns, index=index)
 
-    def _measure_again(
+    def _training_rows(
         self, X: Data, y: Data, sample_weight: Data
-    ) -> tuple[Floats, Floats, pd.Index | None]:
+    ) -> tuple[Table, TrainingRows, Rows, Floats]:
+        """Read training rows that are passed again after the fit."""
         table, targets = self._paired(X, y)
         if self._weighted and sample_weight is None:
             warn(
@@ -340,13 +343,58 @@ class MultivariateLinearRegression(LinearInference):
             )
         data = TrainingRows.of(table, targets, sample_weight)
         Y = target_values(data.y, gap_remedy="Pass rows that took part in the fit.")
-        leverage, distance = self._row_measures(table, data, self._rows(data.X), Y)
+        return table, data, self._rows(data.X), Y
+
+    def _measure_again(
+        self, X: Data, y: Data, sample_weight: Data
+    ) -> tuple[Floats, Floats, pd.Index | None]:
+        table, data, rows, Y = self._training_rows(X, y, sample_weight)
+        leverage, distance = self._row_measures(table, data, rows, Y)
         if (leverage > 1 + 1e-6).any() or (distance > self.df_resid_ * (1 + 1e-4)).any():
             raise ValueError(
                 "These rows cannot all have taken part in the fit, and influence is defined for "
                 "training rows only. Judge new rows by predict_region or log_density."
             )
         return np.minimum(leverage, 1.0), distance, table.index
+
+    def bootstrap(
+        self,
+        X: Data,
+        y: Data,
+        sample_weight: Data = None,
+        *,
+        n_resamples: int = 2000,
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> BootstrapResult:
+        """Refit the model to resamples of whole rows, which assumes no normal errors.
+
+        Factor levels and transforms stay as ``fit`` learned them. A resample that loses
+        rank is drawn again.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            The training data. A row keeps its weight in every resample.
+        n_resamples : int, default=2000
+            Number of resamples.
+        random_state : int, RandomState or Generator, optional
+            The same value gives the same result, whatever ``n_jobs`` is.
+        n_jobs : int, optional
+            Threads to use; -1 for all cores.
+        verbose : bool, default=False
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        BootstrapResult
+        """
+        _, data, rows, Y = self._training_rows(X, y, sample_weight)
+        n_resamples, rng = check_count("n_resamples", n_resamples, 2), as_generator(random_state)
+        sizes = batch_sizes(n_resamples, len(Y), rows.shape[1] + Y.shape[1])
+        resampler = Resampler(rows[:], Y, data.weights, self._design.intercept)
+        return run_bootstrap(resampler, self._design, self._targets, sizes, rng, n_jobs, verbose)
 
     def summary(self) -> Summary:
         """Return a report on the fit, to print or to show in a notebook."""
