@@ -1,16 +1,19 @@
 """scikit-learn estimators for data with several correlated outcomes."""
 
-from skmv import metrics
+from skmv import metrics, plots
 from skmv._comparison import compare_models
 from skmv._report._results import Ellipsoids, TestResult
 from skmv.linear import MultivariateLinearRegression
+from skmv.selection import StepwiseSelector
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Ellipsoids",
     "MultivariateLinearRegression",
+    "StepwiseSelector",
     "TestResult",
     "compare_models",
     "metrics",
+    "plots",
 ]

@@ -5,6 +5,7 @@ import runpy
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples" / "example_data.py"})
@@ -17,6 +18,8 @@ PAGES = [
 #: What each example's story rests on.
 FINDINGS = {
     "plastic_film": [r"rate +wilks +0\.382", r"model *\nrate \+ additive .* 137\.959"],
+    "plastic_film_selection": [r"Chosen: rate, additive", r"tear +0\.59 +0\.\d+ +0\.\d+\n"],
+    "mario_kart": [r"Odd auctions: \[19, 64\]"],
 }
 
 
@@ -26,6 +29,8 @@ def _scratch_folder(tmp_path, monkeypatch):
     (tmp_path / "tests").symlink_to(ROOT / "tests")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
+    yield
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)

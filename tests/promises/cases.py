@@ -43,7 +43,14 @@ def read_unfinished(model):
     return {"manova": model.partial_fit(CARS[30:], PRICES[30:]).manova()}
 
 
+def read_selector(model):
+    return {"path": model.path_, "kept": model.transform(CARS[CANDIDATES]).head().count()}
+
+
+CANDIDATES = ["n_bids", "cond", "photo", "wheels", "duration"]
+
 CASES = {
+    "selector": (lambda: skmv.StepwiseSelector().fit(CARS[CANDIDATES], PRICES), read_selector),
     "linear": (lambda: linear(cov_type="HC3").fit(CARS, PRICES, CARS["duration"]), read_linear),
     "linear_partial": (
         lambda: linear().set_params(formula="cond * n_bids").partial_fit(CARS[:30], PRICES[:30]),

@@ -1,0 +1,18 @@
+"""Plots of fitted models. They need matplotlib, which the extra ``plot`` installs.
+
+Each function draws on ``ax`` (an array of axes where there are panels) or on a new
+figure, and returns the axes. A model may be given inside a pipeline or a fitted search.
+"""
+
+from skmv.plots._diagnostics import plot_influence, plot_residuals
+from skmv.plots._ellipses import plot_hypothesis, plot_regions
+from skmv.plots._estimates import plot_coefficients, plot_correlation
+
+__all__ = [
+    "plot_coefficients",
+    "plot_correlation",
+    "plot_hypothesis",
+    "plot_influence",
+    "plot_regions",
+    "plot_residuals",
+]
