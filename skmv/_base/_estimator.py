@@ -93,10 +93,11 @@ class Estimator(BaseEstimator):
             return table
         if table.named and table.names == self._column_names:
             return table
-        values, known = table.values, set(self._column_names)
+        values, known = table.values, self._column_names
+        reordered = table.names != known and set(table.names) == set(known)
         if isinstance(values, pd.DataFrame) and any(isinstance(c, str) for c in values.columns):
             values = values.iloc[:1].set_axis(table.names, axis=1)
-        elif isinstance(values, pd.DataFrame) and table.named and set(table.names) == known:
+        elif isinstance(values, pd.DataFrame) and reordered:
             # scikit-learn would not notice, since it ignores names that are numbers.
             raise ValueError("The columns of X must be in the same order as they were in fit.")
         validate_data(self, values, reset=False, skip_check_array=True)

@@ -36,5 +36,6 @@ def same_totals(a: Floats, b: Floats) -> bool:
     """Tell whether two results of ``target_totals`` come from the same values."""
     if a.shape != b.shape or not np.array_equal(a[0], b[0]):
         return False
-    tolerance = 1e-11 * np.stack([np.sqrt(a[0] * a[2]), a[2]])
-    return bool((np.abs(a[1:] - b[1:]) <= tolerance).all())
+    # The cubes tell standardised targets apart.
+    tolerance = 1e-11 * np.stack([np.sqrt(a[0] * a[2]), a[2], a[2] ** 1.5])
+    return bool(not (np.abs(a[1:] - b[1:]) > tolerance).any())

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from skmv._base._regressor import Regressor
+from skmv._base._regressor import Regressor, by_blocks
 from skmv._inputs._parameters import (
     as_generator,
     check_choice,
@@ -13,11 +13,11 @@ from skmv._inputs._parameters import (
     check_level,
 )
 from skmv._inputs._table import Table
-from skmv._inputs._targets import read_weights, target_values
+from skmv._inputs._targets import TrainingRows, read_weights, target_values
 from skmv._linalg._normal import conditional_means
-from skmv._messages import warn
+from skmv._messages import listing, warn
 from skmv._report._results import Ellipsoids
-from skmv._typing import Data, Floats, Seed
+from skmv._typing import Booleans, Data, Floats, Rows, Seed
 
 
 class Predictive(Protocol):
@@ -86,10 +86,11 @@ class JointRegressor(Regressor):
 
     def _log_density(self, X: Data, y: Data, sample_weight: Data = None) -> Floats:
         table, targets = self._paired(X, y)
-        noise = self._noise(table, "prediction", sample_weight)
-        counted = np.isfinite(noise)
-        predictive = self._predictive(table, np.where(counted, noise, 1.0))
-        return np.where(counted, predictive.log_density(target_values(targets)), 0.0)
+        if np.isinf(noise := self._noise(table, "prediction", sample_weight)).all():
+            return np.zeros(table.n_rows)
+        data = TrainingRows.of(table, targets, sample_weight)
+        predictive = self._predictive(data.X, noise[np.isfinite(noise)])
+        return data.spread(predictive.log_density(target_values(data.y)), table.n_rows, 0.0)
 
 
 class GaussianRegressor(JointRegressor):
@@ -128,8 +129,8 @@ class GaussianRegressor(JointRegressor):
             ``y`` in the order of ``target_names_``, with each NaN replaced by its
             conditional expectation under ``covariance_``.
         """
-        table, targets = self._paired(X, y)
-        Y = target_values(targets, single_gaps=True)
+        data = self._counted_rows(X, y)
+        table, Y = data.X, target_values(data.y, single_gaps=True)
         return self._targets.shaped(
             conditional_means(Y, self._means(table), self._covariance_root())
         )
@@ -138,7 +139,23 @@ class GaussianRegressor(JointRegressor):
 class WeightedGaussianRegressor(GaussianRegressor):
     """A Gaussian regressor whose rows have precisions: row i has covariance Σ/wᵢ."""
 
+    aliased_: list[str]
     _weighted: bool
+
+    def _extrapolates(self, X: Floats) -> Booleans:
+        """Tell which rows of the design break a relation that held among the training rows."""
+        raise NotImplementedError
+
+    def _estimable_rows(self, table: Table) -> Rows:
+        """Return the design of rows to predict, with a warning if the fit cannot decide some."""
+        rows = self._rows(table)
+        if self.aliased_ and (count := by_blocks(self._extrapolates, rows).sum()):
+            warn(
+                f"The fit cannot estimate the mean of {count} row(s), as in an empty cell: their "
+                f"predictions are arbitrary, and take the aliased {listing(self.aliased_)} as 0. "
+                "Use fewer terms, or more training rows."
+            )
+        return rows
 
     def _noise(self, table: Table, kind: str, sample_weight: Data = None) -> Floats:
         weights = read_weights(sample_weight, table.n_rows)

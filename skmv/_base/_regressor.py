@@ -12,7 +12,7 @@ from skmv._base._estimator import Estimator
 from skmv._inputs._design import Design, read_formula
 from skmv._inputs._parameters import check_choice, check_flag
 from skmv._inputs._table import Table
-from skmv._inputs._targets import Targets, check_paired, read_weights, target_table, target_values
+from skmv._inputs._targets import Targets, TrainingRows, target_values
 from skmv._linalg._blocks import block_length, row_blocks
 from skmv._typing import Data, Floats, Rows
 
@@ -66,9 +66,13 @@ class DesignModel(Estimator):
     def _paired(self, X: Data, y: Data) -> tuple[Table, Table]:
         """Wrap a later X and y, with y in the order of the targets."""
         table = self._table(X)
-        targets = self._targets.align(target_table(y)[0])
-        check_paired(table, targets)
+        targets = self._targets.align(y)
         return table, targets
+
+    def _counted_rows(self, X: Data, y: Data, sample_weight: Data = None) -> TrainingRows:
+        """Return the rows of a later X and y that have a positive weight."""
+        table, targets = self._paired(X, y)
+        return TrainingRows.of(table, targets, sample_weight)
 
 
 class Regressor(RegressorMixin, DesignModel):
@@ -115,11 +119,10 @@ class Regressor(RegressorMixin, DesignModel):
         -------
         float
         """
-        table, targets = self._paired(X, y)
-        Y, predicted = target_values(targets), self._means(table)
-        weights = read_weights(sample_weight, len(Y))
-        weights = np.ones(len(Y)) if weights is None else weights
-        counted = ~np.isnan(Y) & (weights > 0)[:, None]
+        data = self._counted_rows(X, y, sample_weight)
+        Y, predicted = target_values(data.y), self._means(data.X)
+        weights = np.ones(len(Y)) if data.weights is None else data.weights
+        counted = ~np.isnan(Y)
         if not counted.any():
             raise ValueError("y has no observed value of positive weight to score.")
         enough = min(2, counted.sum(axis=0).max())

@@ -4,6 +4,7 @@ import datetime
 import decimal
 import numbers
 import re
+import unicodedata
 from collections.abc import Hashable
 from typing import Literal, TypeAlias
 
@@ -18,10 +19,16 @@ Kind: TypeAlias = Literal["number", "boolean", "text", "category", "date"]
 FILL_OR_DROP = "Fill the gaps with an imputer, or drop those rows yourself."
 
 _NUMBER = re.compile(
-    r"[(+\-−]?[$€£¥]?\s?[+\-−]?(\d+([.,'’_\s]\d+)*[.,]?|[.,]\d+)(e[+\-]?\d+)?\s?[%$€£¥]?\)?",
+    r"[(+\-−]?[$€£¥]?\s?[+\-−]?(\d+([.,'’_\s]\d+)*[.,]?|[.,]\d+)(e[+\-]?\d+)?\s?[%$€£¥\-]?\)?",
     re.IGNORECASE,
 )
-_DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d))([ T]\d\d?:\d\d.*)?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_CLOCK = r"\d\d?:\d\d(:\d\d)?"
+_DATE = re.compile(
+    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d)|(19|20)\d\d-(0\d|1[0-2])"
+    rf"|\d\d?[-. ]+{_MONTH}[-, ]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})([ T]{_CLOCK}.*)?|{_CLOCK}",
+    re.IGNORECASE,
+)
 _GAP_MARKS = frozenset(
     {"", "?", "-", "--", ".", "*", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "missing"}
 )
@@ -41,7 +48,7 @@ def kind_of(column: pd.Series) -> Kind:
         return "number"
     if dtype.kind == "c":
         raise ValueError(f"Complex data not supported: column {column.name!r} is complex.")
-    if isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary"):
+    if isinstance(dtype, pd.CategoricalDtype):
         return "category"
     if dtype.kind == "b":
         return "boolean"
@@ -66,6 +73,15 @@ def _kind_of_mixture(values: np.ndarray, name: Hashable) -> Kind:
                 "string or a real number. Unpack it into columns of their own."
             )
     return "text"
+
+
+def visible_text(value: object) -> str:
+    """Return what a reader sees of a value: no padding, quotes or invisible characters."""
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFKC", text)
+        text = "".join(c for c in text if c.isprintable() or c.isspace())
+    return " ".join(text.split()).strip("'\" ")
 
 
 def first_offender(column: pd.Series, offends: np.ndarray) -> str:
@@ -125,7 +141,7 @@ def refuse_misread(column: pd.Series, date_remedy: str = "") -> None:
         return
     codes, distinct = pd.factorize(column)
     counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
-    texts = [str(value).strip() for value in distinct]
+    texts = [visible_text(value) for value in distinct]
     meaningful = np.array([text.casefold() not in _GAP_MARKS for text in texts])
 
     def dominate(flags: np.ndarray) -> bool:

@@ -1,27 +1,21 @@
 """The design of a model: its terms, how they are coded, and the columns that they give."""
 
 import itertools
-import math
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
+from skmv._inputs._coding import INTERCEPT, Product, code_terms, name_columns, product_width
 from skmv._inputs._columns import as_numbers
-from skmv._inputs._formula import Formula, each_column, parse_formula
+from skmv._inputs._formula import Formula, Source, each_column, parse_formula
 from skmv._inputs._table import MatrixRows, Table
 from skmv._inputs._variables import MAX_COLUMNS, Variable, too_wide
 from skmv._messages import listing
-from skmv._typing import Floats, Rows
-
-INTERCEPT = "Intercept"
-
-#: A product of variables: each one's position, and whether a factor gets all its indicators.
-Product: TypeAlias = tuple[tuple[int, bool], ...]
+from skmv._typing import Floats, Integers, Rows
 
 
 @dataclass(frozen=True)
@@ -61,48 +55,64 @@ class Design:
         cls, table: Table, formula: Formula, *, in_batches: bool = False
     ) -> tuple["Design", Rows]:
         """Learn the design from training rows, and return their design matrix too."""
-        sources = dict.fromkeys(source for term in formula.terms for source in term)
+        sources = list(dict.fromkeys(source for term in formula.terms for source in term))
         if table.is_numeric_matrix and formula is each_column(table.names, formula.intercept):
             design = _numeric_design(table.names, formula.intercept)
             return design, design.matrix(table, "error")
-        learned = [Variable.learn(source, table, in_batches=in_batches) for source in sources]
-        position = {source: j for j, source in enumerate(sources)}
-        design = cls.lay_out(
-            [variable for variable, _ in learned],
-            [tuple(position[source] for source in term) for term in formula.terms],
-            formula.intercept,
-        )
-        return design, DesignRows(design, [values for _, values in learned], table.n_rows)
+        variables, values = _learn_variables(table, sources, in_batches)
+        design = cls.lay_out(variables, _positions(formula, sources), formula.intercept)
+        return design, design._training_rows(table, values)
+
+    @classmethod
+    def learn_union(
+        cls, table: Table, formulas: Sequence[Formula]
+    ) -> tuple["Design", Rows, list[Integers]]:
+        """Learn one design that holds the columns of several formulas, each coded on its own.
+
+        Also returns the design matrix, and the columns of [1 X] that each formula has.
+        """
+        sources = list(dict.fromkeys(s for f in formulas for term in f.terms for s in term))
+        variables, values = _learn_variables(table, sources, in_batches=False)
+        coded = [
+            list(itertools.chain(*code_terms(_positions(f, sources), variables, f.intercept)))
+            for f in formulas
+        ]
+        products = list(dict.fromkeys(itertools.chain(*coded)))
+        if all(len(p) == 1 and sources[p[0][0]].code is None for p in products):
+            products.sort(key=lambda product: table.position(sources[product[0][0]].columns[0]))
+        terms = [tuple(j for j, _ in product) for product in products]
+        intercept = any(formula.intercept for formula in formulas)
+        design = cls._assemble(variables, terms, [(p,) for p in products], intercept)
+        place = {p: term.columns for p, term in zip(products, design.terms, strict=True)}
+        columns = [
+            np.array([0] * f.intercept + [j for p in own for j in place[p]], dtype=np.intp)
+            for f, own in zip(formulas, coded, strict=True)
+        ]
+        return design, design._training_rows(table, values), columns
 
     @classmethod
     def lay_out(
         cls, variables: Sequence[Variable], terms: Sequence[tuple[int, ...]], intercept: bool
     ) -> Self:
         """Choose each term's coding, and name its columns."""
-        spanned: set[frozenset[int]] = {frozenset()} if intercept else set()
-        products = [_code_term(term, variables, spanned) for term in terms]
-        widths = [sum(_width(product, variables) for product in term) for term in products]
+        return cls._assemble(variables, terms, code_terms(terms, variables, intercept), intercept)
+
+    @classmethod
+    def _assemble(
+        cls,
+        variables: Sequence[Variable],
+        terms: Sequence[tuple[int, ...]],
+        products: Sequence[tuple[Product, ...]],
+        intercept: bool,
+    ) -> Self:
+        widths = [sum(product_width(product, variables) for product in term) for term in products]
         if sum(widths) > MAX_COLUMNS:
             widest = [variables[j] for j in terms[int(np.argmax(widths))]]
             counts = {v.source.label: len(v.levels.labels) for v in widest if v.levels}
             label = max(counts, key=counts.__getitem__, default="")
             raise too_wide(label, counts.get(label), sum(widths))
 
-        for labels in _labellings(variables):
-            names = [
-                name
-                for product in itertools.chain.from_iterable(products)
-                for name in _column_names(product, variables, labels)
-            ]
-            term_names = [":".join(labels[j] for j in term) for term in terms]
-            constant = [INTERCEPT] * intercept
-            if not (clashes := _repeated(constant + names) + _repeated(constant + term_names)):
-                break
-        else:
-            raise ValueError(
-                f"Two design columns would both be named {listing(clashes)}. Rename one of the "
-                "columns or levels behind them."
-            )
+        term_names, names = name_columns(terms, products, variables, intercept)
         starts = itertools.accumulate(widths, initial=1)
         laid_out = tuple(
             Term(name, term, coded, range(start, start + width))
@@ -142,15 +152,17 @@ class Design:
 
     def matrix(self, table: Table, handle_unknown: str) -> Rows:
         """Check rows and return their design matrix, without the constant."""
-        if table.is_numeric_matrix and self._copies(table.names):
-            refuse_non_finite(table)
-            return MatrixRows(table.values)
+        if (columns := self._copied_columns(table)) is not None:
+            refuse_non_finite(table, columns)
+            return MatrixRows(
+                table.values, None if columns == [*range(len(table.names))] else columns
+            )
         values = [variable.read(table, handle_unknown) for variable in self.variables]
         return DesignRows(self, values, table.n_rows)
 
     def including(self, table: Table) -> tuple["Design", Rows]:
         """Take in a further batch of training rows, which may give rows to more levels."""
-        if table.is_numeric_matrix and self._copies(table.names):
+        if self._copied_columns(table) is not None:
             return self, self.matrix(table, "error")
         learned = [variable.including(table) for variable in self.variables]
         design = self.lay_out(
@@ -171,13 +183,20 @@ class Design:
 
         return replace(self, variables=tuple(map(recoded, self.variables)))
 
-    def _copies(self, names: tuple[str, ...]) -> bool:
-        """Tell whether the design columns are just these columns."""
-        return (
-            self.names == names
-            and len(self.variables) == len(names)
-            and all(v.source.code is None and v.levels is None for v in self.variables)
-        )
+    def _copied_columns(self, table: Table) -> list[int] | None:
+        """Return the columns of a numeric matrix that the design merely copies, if it does."""
+        plain = all(v.source.code is None and v.levels is None for v in self.variables)
+        if not (
+            table.is_numeric_matrix and plain and all(len(t.variables) == 1 for t in self.terms)
+        ):
+            return None
+        sources = (self.variables[term.variables[0]].source for term in self.terms)
+        return [table.position(source.columns[0]) for source in sources]
+
+    def _training_rows(self, table: Table, values: list[Any] | None) -> Rows:
+        if values is None:
+            return self.matrix(table, "error")
+        return DesignRows(self, values, table.n_rows)
 
 
 @dataclass(frozen=True)
@@ -237,7 +256,22 @@ def _numeric_design(names: tuple[str, ...], intercept: bool) -> Design:
     return Design.lay_out(variables, [(j,) for j in range(len(names))], intercept)
 
 
-def refuse_non_finite(table: Table) -> None:
+def _learn_variables(
+    table: Table, sources: list[Source], in_batches: bool
+) -> tuple[list[Variable], list[Any] | None]:
+    """Return the variables and their values. Columns of a numeric matrix need no reading."""
+    if table.is_numeric_matrix and all(source.code is None for source in sources):
+        return [Variable(source) for source in sources], None
+    learned = [Variable.learn(source, table, in_batches=in_batches) for source in sources]
+    return [variable for variable, _ in learned], [values for _, values in learned]
+
+
+def _positions(formula: Formula, sources: list[Source]) -> list[tuple[int, ...]]:
+    position = {source: j for j, source in enumerate(sources)}
+    return [tuple(position[source] for source in term) for term in formula.terms]
+
+
+def refuse_non_finite(table: Table, columns: Sequence[int]) -> None:
     """Check a numeric matrix in one pass, and look for the culprit only if there is one."""
     values = table.values
     if values.dtype.kind != "f":
@@ -246,63 +280,5 @@ def refuse_non_finite(table: Table) -> None:
         if np.isfinite((values.data if sparse.issparse(values) else values).sum()):
             return
         totals = np.asarray(values.sum(axis=0)).ravel()
-    for j in np.flatnonzero(~np.isfinite(totals)):
+    for j in np.intersect1d(np.flatnonzero(~np.isfinite(totals)), columns).astype(int):
         as_numbers(table.column(table.names[j]))
-
-
-def _code_term(
-    term: tuple[int, ...], variables: Sequence[Variable], spanned: set[frozenset[int]]
-) -> tuple[Product, ...]:
-    """Code a term so that it adds to the earlier ones exactly what they do not span.
-
-    A factor's indicators are the constant plus its contrasts. So a term spans one piece
-    for each subset of its factors. The pieces that are new are joined again wherever two
-    differ by one factor, which then gets its indicators. This is formulaic's coding.
-    """
-    choices = [(j, None) if variables[j].levels else (j,) for j in term]
-    pieces = [frozenset(j for j in way if j is not None) for way in itertools.product(*choices)]
-    new = [dict.fromkeys(piece, False) for piece in pieces if piece not in spanned]
-    spanned.update(pieces)
-
-    def join(pending: list[dict[int, bool]]) -> list[dict[int, bool]]:
-        joined: list[dict[int, bool]] = []
-        for piece in sorted(pending, key=len):
-            for smaller in joined:
-                extra = piece.items() - smaller.items()
-                if len(piece) == len(smaller) + 1 and len(extra) == 1:
-                    ((j, full),) = extra
-                    if variables[j].levels and not full:
-                        joined.remove(smaller)
-                        joined = join([*joined, {**piece, j: True}])
-                        break
-            else:
-                joined.append(piece)
-        return joined
-
-    return tuple(tuple((j, piece[j]) for j in term if j in piece) for piece in join(new))
-
-
-def _width(product: Product, variables: Sequence[Variable]) -> int:
-    return math.prod(len(variables[j].suffixes) + full for j, full in product)
-
-
-def _column_names(product: Product, variables: Sequence[Variable], labels: list[str]) -> list[str]:
-    """Name a product's columns. As in R, the first variable varies fastest."""
-    parts = [[labels[j] + s for s in variables[j].column_suffixes(full)] for j, full in product]
-    return [":".join(reversed(way)) for way in itertools.product(*reversed(parts))]
-
-
-def _labellings(variables: Sequence[Variable]) -> Iterable[list[str]]:
-    """Yield the variables' labels, then the same with backticks to settle a clash."""
-    sources = [variable.source for variable in variables]
-    yield [source.label for source in sources]
-    yield [
-        f"`{s.label}`"
-        if s.code is None and (s.label == INTERCEPT or set(s.label) & set(":[("))
-        else s.label
-        for s in sources
-    ]
-
-
-def _repeated(names: list[str]) -> list[str]:
-    return [name for name, count in Counter(names).items() if count > 1]

@@ -39,6 +39,11 @@ def _declare_factor(data: Any, contrasts: Any = None, *, levels: Any = None) -> 
     return Evaluated((column,), is_factor=True, contrasts=contrasts)
 
 
+def _countable(value: Any) -> Any:
+    """Make booleans add up as in R. NumPy would take their sum as a logical or."""
+    return value.astype(int) if getattr(value, "dtype", None) == np.bool_ else value
+
+
 @lru_cache(maxsize=256)
 def _compile(code: str) -> tuple[CodeType, tuple[str, ...]]:
     """Compile an expression, giving each stateful call a function name of its own."""
@@ -50,7 +55,9 @@ def _compile(code: str) -> tuple[CodeType, tuple[str, ...]]:
             if getattr(function, "__is_stateful_transform__", False):
                 stateful.append(node.func.id)
                 node.func.id = f"_stateful_{len(stateful) - 1}"
-    return compile(tree, "<formula>", "eval"), tuple(stateful)
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            node.left = ast.Call(ast.Name("_countable", ast.Load()), [node.left], [])
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval"), tuple(stateful)
 
 
 def declares_factor(source: Source) -> bool:
@@ -65,7 +72,7 @@ def evaluate(
     assert source.code is not None
     compiled, stateful = _compile(source.code)
     state = tuple({} for _ in stateful) if state is None else copy.deepcopy(state)
-    scope = {**formula_names(), "C": _declare_factor}
+    scope = {**formula_names(), "C": _declare_factor, "_countable": _countable}
     for i, (name, memory) in enumerate(zip(stateful, state, strict=True)):
         scope[f"_stateful_{i}"] = partial(scope[name], _state=memory)
     for j, column in enumerate(columns):

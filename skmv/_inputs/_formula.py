@@ -67,7 +67,8 @@ def parse_formula(text: str, names: tuple[str, ...], intercept: bool) -> Formula
 
     quoted: dict[str, Source] = {}
     masked = _QUOTED.sub(lambda match: _mask(match, quoted), text)
-    _refuse_operators(re.sub(_STRING, "''", masked), text)
+    outline = _outline(masked)
+    _refuse_operators(outline, text)
     # "." stands for every column, which formulaic is given under the same disguise.
     everything = [_disguise(Source(name, (name,)), quoted) for name in names]
     try:
@@ -85,6 +86,10 @@ def parse_formula(text: str, names: tuple[str, ...], intercept: bool) -> Formula
             f"The formula {text!r} has parts divided by '|', which this estimator does not take. "
             "Join terms with '+'."
         )
+
+    # A misspelt name that is only subtracted, as in ". - id", would leave no trace.
+    for name in re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!§)", outline):
+        _refuse_absent(quoted[name].columns if name in quoted else (name,), names, text)
 
     terms, has_constant = [], False
     for term in parsed:
@@ -123,23 +128,27 @@ def _mask(match: re.Match[str], quoted: dict[str, Source]) -> str:
     return match[0]
 
 
-def _refuse_operators(bare: str, text: str) -> None:
+def _outline(masked: str) -> str:
+    """Reduce a formula to its own grammar: § stands for Python code, and <> for grouping."""
+    code = re.compile(r"(?<=[\w\]§])\([^()]*\)|\{[^{}]*\}|\[[^][]*\]")
+    grouping = re.compile(r"(?<![\w\]§])\(([^()]*)\)")
+    outline, previous = re.sub(_STRING, "''", masked), None
+    while outline != previous:
+        previous = outline
+        outline = re.sub(r"§\.[\w.]+", "§", code.sub("§", outline))
+        if outline == previous:
+            outline = grouping.sub(r"<\1>", outline)
+    return outline
+
+
+def _refuse_operators(outline: str, text: str) -> None:
     """Refuse a left-hand side, and the power that formulas silently ignore."""
-    call = re.compile(r"(?<=[\w\]])\([^()]*\)|\{[^{}]*\}")
-    grouping = re.compile(r"(?<![\w\]])\(([^()]*)\)")
-    while True:
-        reduced = call.sub("", bare)
-        if reduced == bare:
-            reduced = grouping.sub(r"<\1>", bare)
-        if reduced == bare:
-            break
-        bare = reduced
-    if "~" in bare:
+    if "~" in outline:
         raise ValueError(
             f"The formula {text!r} has a '~'. Give only its right-hand side, such as 'a + b': "
             "the targets come from y."
         )
-    if re.search(r"\w\s*(\*\*|\^)", bare):
+    if re.search(r"([\w§]|<\s*\w[\w.§]*\s*>)\s*(\*\*|\^)", outline):
         raise ValueError(
             f"The formula {text!r} raises a single variable to a power, which in a formula "
             "leaves it as it is. For a square write I(x**2), or poly(x, 2)."
@@ -159,15 +168,24 @@ def _source(factor: Any, quoted: dict[str, Source], names: tuple[str, ...], text
             return f"`{source.label}`" if source.label in source.columns else source.label
 
         source = Source(_PLACEHOLDER.sub(unmask, factor.expr), tuple(finder.columns), code)
-    if absent := [column for column in source.columns if column not in names]:
+    _refuse_absent(source.columns, names, text)
+    if not source.columns:
+        raise ValueError(f"{source.label} in the formula uses no column of X. Remove it.")
+    if ".cat." in (source.code or ""):
+        raise ValueError(
+            f"{source.label} in the formula depends on how each frame lists its categories. Map "
+            "the labels to numbers yourself, or use C(column, contr.poly)."
+        )
+    return source
+
+
+def _refuse_absent(used: Sequence[str], names: tuple[str, ...], text: str) -> None:
+    if absent := [column for column in used if column not in names]:
         raise ValueError(
             f"The formula {text!r} uses {listing(absent)}, which is not a column of X. The columns "
             f"are {listing(names)}; put a name that has spaces or signs in backticks. A formula "
             "sees the columns, formulaic's transforms and np, but not your variables."
         )
-    if not source.columns:
-        raise ValueError(f"{source.label} in the formula uses no column of X. Remove it.")
-    return source
 
 
 class _ColumnFinder(ast.NodeTransformer):

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skmv._inputs._columns import kind_of, refuse_gaps
+from skmv._inputs._columns import kind_of, refuse_gaps, visible_text
 from skmv._messages import listing, warn
 from skmv._typing import Integers
 
@@ -97,12 +97,12 @@ class Levels:
         spellings = defaultdict(list)
         for label in self.labels:
             if isinstance(label, str):
-                spellings[" ".join(label.split()).casefold()].append(label)
+                spellings[visible_text(label).casefold().rstrip(".,;")].append(label)
         if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
             warn(
-                f"Column {name!r} has levels that differ only by case or spaces: {listing(alike)}. "
-                "They are fitted as different levels. If they are the same, clean the column with "
-                ".str.strip().str.lower()."
+                f"Column {name!r} has levels that differ only by case, spaces or stray marks: "
+                f"{listing(alike)}. They are fitted as different levels. If they are the same, "
+                "clean the column, as with .str.strip().str.lower()."
             )
 
 

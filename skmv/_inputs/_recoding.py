@@ -27,7 +27,8 @@ _Expansion: TypeAlias = dict[_Key, dict[int, dict[_Key, float]]]
 def recoding_matrix(old: Design, new: Design) -> Floats:
     """Return A with [1 X_new] = [1 X_old] A, on rows whose levels ``old`` knows.
 
-    The designs have the same terms, and differ in contrasts or in further levels.
+    The designs have the same variables. ``new`` may have other contrasts, further levels
+    or fewer terms.
     """
     matrix = np.zeros((1 + len(old.names), 1 + len(new.names)))
     matrix[0, 0] = 1.0

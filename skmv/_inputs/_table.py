@@ -88,6 +88,8 @@ class Table:
             column = self.values.iloc[:, j]
             if isinstance(column.dtype, pd.SparseDtype):
                 column = column.sparse.to_dense()
+            elif str(column.dtype).startswith("dictionary"):
+                column = _from_arrow_dictionary(column)
             return column if column.name == name else column.rename(name)
         if is_frame(self.values):
             values = _from_polars(self.values.to_series(j))
@@ -119,14 +121,16 @@ class MatrixRows:
     """Rows of a numeric array or sparse matrix, made dense and float64 block by block."""
 
     values: Any
+    columns: list[int] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         """Number of rows and of columns."""
-        return self.values.shape
+        n_rows, width = self.values.shape
+        return n_rows, width if self.columns is None else len(self.columns)
 
     def __getitem__(self, rows: slice) -> Floats:
-        block = self.values[rows]
+        block = self.values[rows] if self.columns is None else self.values[rows][:, self.columns]
         return np.asarray(block.toarray() if sparse.issparse(block) else block, dtype=np.float64)
 
 
@@ -168,10 +172,11 @@ def as_table(data: Data, role: str = "X") -> Table:
             )
     if values.shape[0] == 0:
         raise ValueError(f"{role} has 0 sample(s) (shape={values.shape}). Pass at least one row.")
-    if named:
+    positions = range(values.shape[1])
+    if named and set(labels) != set(positions):
         names = tuple(map(str, labels))
-    else:
-        names = tuple(f"{role.lower()}{j}" for j in range(values.shape[1]))
+    else:  # a frame's default labels keep their names when its columns are reordered
+        names = tuple(f"{role.lower()}{j}" for j in (labels if named else positions))
     return Table(values, names, named, index, role)
 
 
@@ -197,6 +202,14 @@ def as_array(data: Data, role: str) -> np.ndarray:
     return array
 
 
+def _from_arrow_dictionary(column: pd.Series) -> pd.Series:
+    """Convert to a Categorical. An unordered dictionary lists its values as they came."""
+    values = column.array.__arrow_array__().to_pandas().array
+    if not values.ordered:
+        values = values.reorder_categories(sorted(values.categories))
+    return pd.Series(values, index=column.index)
+
+
 def _from_polars(column: Any) -> Any:
     """Convert a polars column, which must work without pyarrow."""
     polars = sys.modules["polars"]
@@ -204,6 +217,8 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     if column.dtype == polars.Categorical:
         return pd.Categorical(column.to_list())
+    if str(column.dtype).endswith("Int128"):
+        return column.cast(polars.Float64).to_numpy()
     if column.dtype.is_nested():
         return np.fromiter(column.to_list(), dtype=object, count=len(column))
     return column.to_numpy()

@@ -31,9 +31,11 @@ class Targets:
     named: bool
     flat: bool
 
-    def align(self, table: Table) -> Table:
+    def align(self, y: Data) -> Table:
         """Return a later y with the names, and in the order, of these targets."""
-        if self.named and table.named and len(table.names) + len(self.names) > 2:
+        table, layout = target_table(y)
+        same_names = set(table.names) == set(self.names)
+        if is_frame(y) and (same_names or (self.named and layout.named)):
             if absent := [name for name in self.names if name not in table.names]:
                 raise ValueError(
                     f"y has no column {listing(absent)}. The model was fitted to the targets "
@@ -141,12 +143,16 @@ def check_paired(X: Table, y: Table) -> None:
             f"X and y have inconsistent numbers of samples: {X.n_rows} rows against {y.n_rows}. "
             "Pass one row of y for each row of X."
         )
-    if X.index is None or y.index is None or X.index.equals(y.index):
+    _warn_of_reordering(X.index, y.index, "y")
+
+
+def _warn_of_reordering(index: pd.Index | None, other: pd.Index | None, name: str) -> None:
+    if index is None or other is None or index.equals(other):
         return
-    if X.index.nlevels == y.index.nlevels and X.index.is_unique and X.index.isin(y.index).all():
+    if index.nlevels == other.nlevels and index.is_unique and index.isin(other).all():
         warn(
-            "X and y have the same row labels in different orders. Rows are paired by position; "
-            "to pair them by label, pass y.loc[X.index]."
+            f"X and {name} have the same row labels in different orders. Rows are paired by "
+            f"position; to pair them by label, pass {name}.loc[X.index]."
         )
 
 
@@ -174,12 +180,20 @@ class TrainingRows:
         """Pair the rows, and set aside those of weight 0."""
         check_paired(X, y)
         weights = read_weights(sample_weight, X.n_rows)
+        if isinstance(sample_weight, pd.Series):
+            _warn_of_reordering(X.index, sample_weight.index, "sample_weight")
         if weights is None or weights.all():
             return cls(X, y, weights, None)
         positions = np.flatnonzero(weights)
         if len(positions) == 0:
             raise ValueError("Every sample_weight is zero. Give some rows a positive weight.")
-        return cls(X.take(positions), y.take(positions), weights[positions], positions)
+        return cls(X, y, weights, None).take(positions)
+
+    def take(self, rows: Integers) -> Self:
+        """Keep these of the rows."""
+        weights = None if self.weights is None else self.weights[rows]
+        positions = rows if self.positions is None else self.positions[rows]
+        return type(self)(self.X.take(rows), self.y.take(rows), weights, positions)
 
     def spread(self, values: Floats, n_rows: int, fill: float) -> Floats:
         """Put per-row results back among all the rows passed."""
@@ -191,11 +205,13 @@ class TrainingRows:
 
 
 def target_totals(Y: Floats) -> Floats:
-    """Return each target's count, sum and sum of squares, by which fits recognise their data."""
+    """Return each target's sums of powers 0 to 3, by which fits recognise their data."""
     totals = np.ones(len(Y)) @ Y
     counts = np.full(Y.shape[1], float(len(Y)))
     if np.isnan(totals).any():
         counts -= np.isnan(Y).sum(axis=0)
         Y = np.nan_to_num(Y)
         totals = Y.sum(axis=0)
-    return np.stack([counts, totals, np.einsum("ij,ij->j", Y, Y)])
+    return np.stack(
+        [counts, totals, np.einsum("ij,ij->j", Y, Y), np.einsum("ij,ij,ij->j", Y, Y, Y)]
+    )

@@ -8,10 +8,13 @@ from scipy.linalg import solve_triangular
 
 from skmv._linalg._moments import Moments
 from skmv._linalg._triangular import ROUNDING, column_norms, drop_dependent, invert, triangle
-from skmv._typing import Floats, Integers
+from skmv._typing import Booleans, Floats, Integers
 
-# R's tolerance for aliasing, applied to centred columns so that origins do not matter.
+# R aliases a column that keeps less than this share of its norm, which takes in float32 copies.
 _ALIASED = 1e-7
+
+# R's rule would drop any column far from the origin, so it is capped at this share of the spread.
+_ALIASED_AT_MOST = 3e-6
 
 # Residuals this close to a combination of the others are singular. The margin takes in
 # shares that sum to one in float32.
@@ -97,14 +100,25 @@ class LeastSquares:
         """Return rows u with u·u = x'(X'X)⁻¹x: their coordinates in the basis Q."""
         return self.whiten_centred(X - self.origin[: X.shape[1]])
 
-    def whiten_centred(self, centred: Floats) -> Floats:
-        """Whiten rows from which the origin has been subtracted."""
+    def whiten_centred(self, centred: Floats, constant: Floats | float = 1.0) -> Floats:
+        """Whiten rows of the form constant · (x − origin)."""
         coordinates = centred @ self.whitener[1:]
         if self.rank and self.kept[0] == 0:
-            coordinates[:, 0] = self.whitener[0, 0]
+            coordinates[:, 0] = constant * self.whitener[0, 0]
         return coordinates
 
-    def is_estimable(self, combinations: Floats) -> np.ndarray:
+    def extrapolates(self, X: Floats) -> Booleans:
+        """Tell which rows have a value in an aliased column that the kept ones do not imply."""
+        aliased = np.setdiff1d(np.arange(1, len(self.coef)), self.kept)
+        coordinates, root = self.whiten(X), self.root[:, aliased]
+        spread = column_norms(root[1:] if 0 in self.kept else root)
+        size = column_norms(self.root) @ np.abs(self.whitener @ root)
+        slack = np.outer(
+            1 + column_norms(coordinates.T), 10 * _ALIASED_AT_MOST * spread + 100 * ROUNDING * size
+        )
+        return (np.abs(X[:, aliased - 1] - coordinates @ root) > slack).any(axis=1)
+
+    def is_estimable(self, combinations: Floats) -> Booleans:
         """Tell which rows of L give an L B that does not depend on the columns dropped."""
         implied = combinations @ self.whitener @ self.root
         bound = np.abs(combinations) @ np.abs(self.whitener) @ np.abs(self.root)
@@ -125,12 +139,11 @@ def rotate_onto(moments: Moments, columns: Integers) -> tuple[Integers, Floats]:
     """
     upper = moments.with_constant()
     spread, size = column_norms(upper[1:]), column_norms(upper)
+    floor = np.minimum(_ALIASED * size, _ALIASED_AT_MOST * spread)[columns]
     if np.array_equal(columns, np.arange(len(columns))):
-        return drop_dependent(upper, _ALIASED * spread[columns], size[columns])
+        return drop_dependent(upper, floor, size[columns])
     order = np.concatenate([columns, np.setdiff1d(np.arange(upper.shape[1]), columns)])
-    kept, rotated = drop_dependent(
-        triangle(upper[:, order]), _ALIASED * spread[columns], size[columns]
-    )
+    kept, rotated = drop_dependent(triangle(upper[:, order]), floor, size[columns])
     return columns[kept], rotated[:, np.argsort(order)]
 
 

@@ -64,3 +64,15 @@ def inverse_wishart_roots(
     diagonal = np.arange(p)
     bartlett[:, diagonal, diagonal] = np.sqrt(rng.chisquare(df - diagonal, (n_samples, p)))
     return np.linalg.solve(bartlett, scale_root[None])
+
+
+def normal_log_densities(residuals: Floats, covariances: Floats) -> Floats:
+    """Return the log density of each row's entries that are not NaN, under its own covariance."""
+    observed = ~np.isnan(residuals)
+    both = observed[:, :, None] & observed[:, None, :]
+    sd = np.where(observed, np.sqrt(np.diagonal(covariances, axis1=1, axis2=2)), 1.0)
+    scaled = covariances / sd[:, :, None] / sd[:, None, :]
+    lower = np.linalg.cholesky(np.where(both, scaled, np.eye(observed.shape[1])))
+    white = np.linalg.solve(lower, np.nan_to_num(residuals / sd)[:, :, None])[:, :, 0]
+    log_sd = np.log(np.diagonal(lower, axis1=1, axis2=2) * sd)
+    return -(observed * np.log(2 * np.pi) / 2 + log_sd + white**2 / 2).sum(axis=1)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmv._inputs._design import INTERCEPT, Design
+from skmv._inputs._coding import INTERCEPT
+from skmv._inputs._design import Design
 from skmv._inputs._parameters import finite_array
 from skmv._inputs._targets import Targets
 from skmv._linalg._constraints import Constraints
@@ -19,6 +20,8 @@ def read_hypothesis(
 ) -> tuple[Floats, Floats, Floats]:
     """Return L, M and C as matrices, without the rows of L that repeat others."""
     L = _read_l(L, design, fit)
+    if M is None and isinstance(C, pd.DataFrame | pd.Series):
+        C = _by_label(C.T, list(targets.names), "The columns of C").T
     M = _read_m(M, targets)
     shape = (len(L), M.shape[1])
     C = finite_array("C", 0.0 if C is None else C)

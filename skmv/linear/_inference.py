@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skmv._base._predictive import WeightedGaussianRegressor
-from skmv._inputs._design import Term
+from skmv._inputs._design import Design, Term
 from skmv._inputs._parameters import check_choice, check_level
 from skmv._inputs._recoding import marginal_rows, recoding_matrix
 from skmv._inputs._restrictions import Restrictions, read_restrictions
@@ -145,16 +145,7 @@ class LinearInference(WeightedGaussianRegressor):
         if ss_type == 1:
             return [sequential_root(fit, term.columns) for term in terms]
         if ss_type == 2:
-            interactions = [term for term in design.terms if len(term.variables) > 1]
-            roots = []
-            for term in terms:
-                others = interactions if term.variables else design.terms
-                containing = [t for t in others if set(term.variables) < set(t.variables)]
-                left_out = [column for other in containing for column in other.columns]
-                roots.append(
-                    partial_root(fit, self._moments, term.columns, left_out, design.intercept)
-                )
-            return roots
+            return self._type_2_roots(terms)
         if self.aliased_:
             raise ValueError(
                 f"Type 3 tests are not defined, because {listing(self.aliased_)} is aliased: a "
@@ -167,6 +158,29 @@ class LinearInference(WeightedGaussianRegressor):
             general_root(fit, to_sum_coding[t.columns], np.eye(p), np.zeros((len(t.columns), p)))
             for t in terms
         ]
+
+    def _type_2_roots(self, terms: Sequence[Term]) -> list[Floats]:
+        design, p = self._design, len(self._targets.names)
+        interactions = [term for term in design.terms if len(term.variables) > 1]
+        # Indicators stand in for a missing margin, which then belongs to whichever term came
+        # first. Each comparison is coded anew, so that no order of terms or levels matters.
+        recode = any(full for t in design.terms for product in t.products for _, full in product)
+        roots = []
+        for term in terms:
+            others = interactions if term.variables else design.terms
+            containing = [t for t in others if set(term.variables) < set(t.variables)]
+            if recode and term.variables:
+                order = [t.variables for t in design.terms if t not in (term, *containing)]
+                last = Design.lay_out(design.variables, [*order, term.variables], design.intercept)
+                moments = self._moments.recode(recoding_matrix(design, last)[:, 1:])
+                refit = LeastSquares.solve(moments, p, design.intercept)
+                roots.append(sequential_root(refit, last.terms[-1].columns))
+            else:
+                left_out = [column for other in containing for column in other.columns]
+                roots.append(
+                    partial_root(self._fit, self._moments, term.columns, left_out, design.intercept)
+                )
+        return roots
 
     def _tests(self, hypothesis_root: Floats, residual_root: Floats) -> Floats:
         roots = eigenvalues(hypothesis_root, residual_root)

@@ -28,7 +28,7 @@ from skmv._linalg._triangular import column_norms, log_determinant
 from skmv._messages import warn
 from skmv._report._labels import RowLabels
 from skmv._report._summary import Summary
-from skmv._typing import Data, Floats, Rows, Seed
+from skmv._typing import Booleans, Data, Floats, Rows, Seed
 from skmv.linear._bootstrap import BootstrapResult, batch_sizes, run_bootstrap
 from skmv.linear._covariance import COV_TYPES, Sandwich
 from skmv.linear._inference import LinearInference, tests_table
@@ -193,7 +193,7 @@ class MultivariateLinearRegression(LinearInference):
                 + ("." if self.cov_type == "classical" else ", or use cov_type='classical'.")
             )
         self._cov_type, self._stated_as = self.cov_type, (self.formula, self.fit_intercept)
-        self._weighted, self._n_weightless, self._totals = False, 0, np.zeros((3, Y.shape[1]))
+        self._weighted, self._n_weightless, self._totals = False, 0, np.zeros((4, Y.shape[1]))
         self._count(table, data, Y)
         return table, data, rows, Y
 
@@ -270,14 +270,17 @@ class MultivariateLinearRegression(LinearInference):
         if self._sandwich is not None and len(self._sandwich.blind) and self.df_resid_:
             warn(undefined_errors(self._cov_type, len(self._sandwich.blind)))
 
+    def _extrapolates(self, X: Floats) -> Booleans:
+        return self._fit.extrapolates(X)
+
     def _means(self, table: Table) -> Floats:
-        return by_blocks(self._fit.predict, self._rows(table))
+        return by_blocks(self._fit.predict, self._estimable_rows(table))
 
     def _covariance_root(self) -> Floats:
         return self._regular_root() / np.sqrt(self.df_resid_)
 
     def _predictive(self, table: Table, noise: Floats) -> StudentPredictive:
-        rows = self._rows(table)
+        rows = self._estimable_rows(table)
         return StudentPredictive(self._fit, self.df_resid_, self._regular_root, rows, noise)
 
     def compare(self, nested: "MultivariateLinearRegression") -> pd.DataFrame:

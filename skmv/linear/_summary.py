@@ -12,6 +12,9 @@ from skmv._report._tables import square_table
 if TYPE_CHECKING:
     from skmv.linear._regression import MultivariateLinearRegression
 
+# A longer table of tests is left to manova().
+_MAX_TERMS = 60
+
 
 def summarise(model: "MultivariateLinearRegression") -> Summary:
     """Gather the facts, tables and warnings of a fit."""
@@ -34,7 +37,7 @@ def summarise(model: "MultivariateLinearRegression") -> Summary:
     }
     if len(names) > 1:
         tables["Residual correlations"] = square_table(model.correlation_, names)
-    if model._singular is None and model._design.terms:
+    if model._singular is None and 0 < len(model._design.terms) <= _MAX_TERMS:
         pillai = model.manova().xs("pillai", level="test")
         tables["Pillai's test of each term (Type 2, classical)"] = pillai
 

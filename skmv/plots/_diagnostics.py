@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from skmv._inputs._parameters import check_count
-from skmv._inputs._targets import TrainingRows, target_values
+from skmv._inputs._targets import target_values
 from skmv._linalg._normal import observed_distances
 from skmv._messages import warn
 from skmv._typing import Data, Floats
@@ -39,8 +39,7 @@ def plot_residuals(
     model, X = fitted_model(model, "_covariance_root", "plot_residuals", X)
     if getattr(model, "_weighted", False) and sample_weight is None:
         warn("The model was fitted with weights, and weight 1 is assumed. Pass sample_weight.")
-    table, targets = model._paired(X, y)
-    data = TrainingRows.of(table, targets, sample_weight)
+    data = model._counted_rows(X, y, sample_weight)
     fitted, root = model._means(data.X), model._covariance_root()
     residuals = target_values(data.y) - fitted
     if data.weights is not None:

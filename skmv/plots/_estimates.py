@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skmv._inputs._design import INTERCEPT
+from skmv._inputs._coding import INTERCEPT
 from skmv.plots._canvas import GREY, Axes, draw_intervals, fitted_model, label, one_axes, panels
 
 

@@ -183,7 +183,7 @@ class StepwiseSelector(SelectorMixin, Estimator):
         """
         table, chosen = self._later_table(X), np.flatnonzero(self._get_support_mask())
         if table.is_numeric_matrix:
-            refuse_non_finite(table)
+            refuse_non_finite(table, range(len(table.names)))
         else:
             for column in (table.column(table.names[j]) for j in chosen):
                 (as_numbers if kind_of(column) == "number" else refuse_gaps)(column)

@@ -131,3 +131,27 @@ def test_labels_in_another_order_warn():
     X, y = survey()
     with pytest.warns(UserWarning, match="paired by position"):
         Model().fit(X, y[::-1])
+    with pytest.warns(UserWarning, match="X and sample_weight"):
+        Model().fit(X, y, (X.x**2)[::-1])
+
+
+def test_labels_are_never_overruled_by_position():
+    X, y = survey()
+    with pytest.raises(ValueError, match="y has no column 'u'"):
+        Model().fit(X, y[["u"]]).score(X, y[["v"]])
+    A, B = pd.DataFrame(X[["x", "z"]].to_numpy()), pd.DataFrame(y.to_numpy())
+    model = Model(formula="x0").fit(A, B)
+    close(model.score(A[[1, 0]], B[[2, 1, 0]]), model.score(A, B))
+    for first, later in ((A, A[[1, 0]]), (A[[1, 0]], A)):
+        with pytest.raises(ValueError, match="same order"):
+            Model().fit(first, B).predict(later)
+    model, C = Model().fit(X, y), pd.DataFrame({"w": [3], "v": 2, "u": 1})
+    close(model.linear_hypothesis("x", C=C), model.linear_hypothesis("x", C=[1, 2, 3]))
+
+
+def test_an_ordered_arrow_dictionary_is_a_categorical():
+    values = pa.DictionaryArray.from_arrays(
+        [0, 1, 2] * 30, ["lo", "mid", "hi", "absent"], ordered=True
+    )
+    X = pa.table({"a": values}).to_pandas(types_mapper=pd.ArrowDtype)
+    assert Model().fit(X, survey()[1]).design_names_ == ["a[T.mid]", "a[T.hi]"]

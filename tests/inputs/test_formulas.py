@@ -104,6 +104,11 @@ def test_dependence_on_the_batch_is_refused(expression):
         ("x | a", r"divided by '\|'"),
         ("x + x^2", r"I\(x\*\*2\)"),
         ("a + (b + x**2)", r"I\(x\*\*2\)"),
+        ("{x}**2", r"I\(x\*\*2\)"),
+        ("(x)**2", r"I\(x\*\*2\)"),
+        (". - xx", "uses 'xx'"),
+        ("x * a - x:`a a`", "uses 'a a'"),
+        ("I(a.cat.codes)", "lists its categories"),
         ("2:x", "constant"),
         ("", "right-hand side"),
         (["x"], "right-hand side"),
@@ -121,3 +126,9 @@ def test_bad_formulas(formula, message):
 def test_exp10_is_a_power_of_ten():
     X, y = survey()
     close(Model(formula="exp10(x)").fit(X, y).coef_, Model().fit(pd.DataFrame(10**X.x), y).coef_)
+
+
+def test_booleans_add_up():
+    X, y = survey()
+    count = pd.DataFrame(1 * (X.x > 0) + 1 * (X.z > 0))
+    close(Model(formula="I((x > 0) + (z > 0))").fit(X, y).coef_, Model().fit(count, y).coef_)

@@ -22,6 +22,8 @@ from tests.support import close, survey
         (["n/a", "n/a", "7"], "'n/a'"),
         (["1.2", "3.4", "<0.1"], "'<0.1'"),
         (["1 200", "3 400", "900"], "'1 200'"),
+        (["'1.5", "'2.5", "'3"], '"\'1.5"'),
+        (["1.5\u200b", "2-", "3-"], "'2-'"),
         (["10%", "20%", "35%"], "'10%'"),
         (["$1,200.50", "$3", "$4"], r"'\$1,200.50'"),
     ],
@@ -56,6 +58,8 @@ def test_labels_with_digits_are_factors(levels):
         pd.to_timedelta(range(90), "D"),
         [datetime.date(2020, 1, 1 + i % 9) for i in range(90)],
         ["2020-01-31", "2020-02-29"] * 45,
+        ["05-Jan-2020", "Jan 6, 2020"] * 45,
+        ["12:30", "13:45"] * 45,
         ["31/1/2020", "29/2/2020"] * 45,
     ],
 )
@@ -141,7 +145,9 @@ def test_a_column_cannot_change_its_kind():
 
 def test_lookalike_and_blank_levels():
     X, y = survey()
-    with pytest.warns(UserWarning, match="differ only by case or spaces: 'Ant ', 'ant'"):
+    with pytest.warns(
+        UserWarning, match="differ only by case, spaces or stray marks: 'Ant ', 'ant'"
+    ):
         Model().fit(X.assign(a=["Ant ", *X.a[1:]]), y)
     with pytest.raises(ValueError, match="'a' has blank text"):
         Model().fit(X.assign(a=[" ", *X.a[1:]]), y)

@@ -196,3 +196,30 @@ def test_leaving_out_weights_warns_where_they_matter():
     with pytest.warns(UserWarning, match="weight 1 is assumed"):
         assumed = model.log_density(X, y)
     close(assumed, model.log_density(X, y, sample_weight=np.ones(90)))
+
+
+@pytest.mark.parametrize("formula", ["a * b + x", "0 + a:b + x"])
+def test_predicting_an_empty_cell_warns(formula):
+    X, y = survey()
+    X["x"] += 1e9
+    empty = (X.a == "ant") & (X.b == "yes")
+    model = Model(formula=formula).fit(X[~empty], y[~empty])
+    model.predict(X[~empty])
+    with pytest.warns(UserWarning, match=f"cannot estimate the mean of {empty.sum()} row"):
+        model.predict_interval(X)
+
+
+def test_a_float32_copy_in_other_units_is_aliased():
+    X, y = survey()
+    celsius = (20 + 2 * X.x).to_numpy(np.float32)
+    A = np.column_stack([celsius, celsius * np.float32(1.8) + np.float32(32)])
+    model = Model().fit(A, y)
+    assert model.aliased_ == ["x1"]
+    close(model.predict(A), Model().fit(A[:, :1], y).predict(A[:, :1]))
+
+
+def test_standardised_targets_are_told_apart():
+    X, y = survey()
+    y = ((y - y.mean()) / y.std()).to_numpy()
+    with pytest.raises(ValueError, match="same rows and targets"):
+        compare_models({j: Model().fit(X, y[:, j]) for j in (0, 1)})

@@ -78,6 +78,17 @@ def test_unbalanced_tests_are_the_same_under_any_level_order(formula, ss_type):
         close(model.predict(X), expected.predict(X))
 
 
+@pytest.mark.parametrize("terms", [("0", "a", "b"), ("a / x", "b / x"), ("a:b", "b:x", "z")])
+def test_type_2_ignores_orders_where_a_margin_is_missing(terms):
+    X, y = survey()
+    expected = Model(formula=" + ".join(terms)).fit(X, y).manova()
+    turned = X.assign(
+        a=pd.Categorical(X.a, ["cat", "bee", "ant"]), b=pd.Categorical(X.b, ["yes", "no"])
+    )
+    table = Model(formula=" + ".join(terms[::-1])).fit(turned, y).manova()
+    close(table.loc[expected.index], expected)
+
+
 @pytest.mark.parametrize("coding", ["contr.sum", "contr.helmert", "contr.treatment('cat')"])
 def test_type_3_ignores_the_coding(coding):
     X, y = survey()
@@ -103,6 +114,8 @@ def test_rows_of_weight_zero_count_nowhere():
     assert (a.n_samples_, a.design_names_) == (b.n_samples_, b.design_names_)
     close(a.coef_table(), b.coef_table())
     close(a.bic_, b.bic_)
+    close(a.score(X, y, w), b.score(X[keep], y[keep], w[keep]))
+    assert not a.log_density(X, y, sample_weight=w)[~keep].any()
     close(a.influence()[keep], b.influence())
     assert not a.leverage_[~keep].any()
     assert not a.cooks_distance_[~keep].any()

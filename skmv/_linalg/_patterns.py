@@ -1,0 +1,107 @@
+"""Moments of [X Y] where Y has gaps: a small factor for each pattern of observed targets."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skmv._linalg._blocks import row_patterns
+from skmv._linalg._gaps import has_gaps
+from skmv._linalg._moments import Moments
+from skmv._linalg._triangular import triangle
+from skmv._typing import Booleans, Floats, Integers, Rows
+
+
+@dataclass(frozen=True)
+class PatternRows:
+    """Few rows that have, within each pattern, the cross-products of the data.
+
+    A pattern with more rows than columns is replaced by its triangular factor. A rarer
+    one keeps its rows, since a factor would be no smaller.
+
+    Attributes
+    ----------
+    rows : ndarray of shape (r, 1 + k + p)
+        Stand-ins for √w [1, [X Y] − origin], with 0 at the gaps.
+    observed : ndarray of bool, shape (r, p)
+        Each one's pattern. Rows with nothing observed are left out.
+    counts, log_weights : ndarray of shape (r,)
+        Over a pattern these sum to its number of data rows, and to their Σ log w.
+    origin : ndarray of shape (k + p,)
+        A point near the data.
+    """
+
+    rows: Floats
+    observed: Booleans
+    counts: Floats
+    log_weights: Floats
+    origin: Floats
+
+    @classmethod
+    def of(cls, X: Rows, Y: Floats, weights: Floats | None) -> Self:
+        """Summarise rows in which NaN marks a gap. Every target must be observed somewhere."""
+        if not has_gaps(Y):
+            return cls.from_moments(Moments.of(X, Y, weights), Y.shape[1])
+        (n, k), observed = X.shape, ~np.isnan(Y)
+        weights = np.ones(n) if weights is None else weights
+        data = np.column_stack([np.ones(n), X[:], Y])
+        used = weights * observed.any(axis=1)
+        origin = np.concatenate(
+            [
+                used @ data[:, 1 : 1 + k] / used.sum(),
+                weights @ np.nan_to_num(Y) / (weights @ observed),
+            ]
+        )
+        data[:, 1:] -= origin
+        data[:, 1 + k :][~observed] = 0.0
+        data *= np.sqrt(weights)[:, None]
+        return cls(data, observed, np.ones(n), np.log(weights), origin).compressed()
+
+    @classmethod
+    def from_moments(cls, moments: Moments, n_targets: int) -> Self:
+        """Restate the moments of complete rows."""
+        rows = moments.with_constant()
+        rows[0, 1:] = 0.0
+        share = np.full(len(rows), 1 / len(rows))
+        observed = np.ones((len(rows), n_targets), dtype=bool)
+        return cls(rows, observed, moments.n_rows * share, moments.log_weight * share, moments.mean)
+
+    def compressed(self) -> Self:
+        """Replace each long pattern by its factor, and drop rows with nothing observed."""
+        width, keep = self.rows.shape[1], np.array(self.observed.any(axis=1))
+        parts = []
+        for pattern, at in row_patterns(self.observed):
+            if len(at) > width and pattern.any():
+                keep[at] = False
+                shares = (
+                    np.full(width, v[at].sum() / width) for v in (self.counts, self.log_weights)
+                )
+                parts.append((triangle(self.rows[at]), np.tile(pattern, (width, 1)), *shares))
+        parts.append(
+            (self.rows[keep], self.observed[keep], self.counts[keep], self.log_weights[keep])
+        )
+        rows, observed, counts, log_weights = map(np.concatenate, zip(*parts, strict=True))
+        return type(self)(rows, observed, counts, log_weights, self.origin)
+
+    @property
+    def n_columns(self) -> int:
+        """Columns of [1 X]."""
+        return self.rows.shape[1] - self.observed.shape[1]
+
+    def together(self) -> Integers:
+        """Return, for each pair of targets, the number of rows in which both are observed."""
+        return np.rint((self.observed.T * self.counts) @ self.observed).astype(np.intp)
+
+    def moments(self, columns: Integers, targets: Integers) -> Moments:
+        """Summarise these columns of [1 X] and targets, over the rows that have all the targets."""
+        at = np.flatnonzero(self.observed[:, targets].all(axis=1))
+        wanted = np.concatenate([[0], columns[columns > 0], self.n_columns + targets])
+        upper, origin = triangle(self.rows[at[:, None], wanted]), self.origin[wanted[1:] - 1]
+        # A column can be constant, or zero, on these rows alone. Its shift to the origin
+        # then leaves rounding error, which must not pass for data.
+        root = upper[1:, 1:].copy()
+        root[:, np.abs(root).max(axis=0, initial=0.0) <= 1e-13 * np.abs(upper[0, 1:])] = 0.0
+        mean = origin + upper[0, 1:] / upper[0, 0]
+        mean[np.abs(mean) <= 1e-13 * np.abs(origin)] = 0.0
+        n_rows = round(self.counts[at].sum())
+        return Moments(n_rows, upper[0, 0] ** 2, self.log_weights[at].sum(), mean, root)
