@@ -17,6 +17,7 @@ PAGES = [
 
 #: What each example's story rests on.
 FINDINGS = {
+    "grunfeld": [r"Breusch-Pagan.* 29\.1", r"given the other firms"],
     "plastic_film": [r"rate +wilks +0\.382", r"model *\nrate \+ additive .* 137\.959"],
     "plastic_film_selection": [r"Chosen: rate, additive", r"tear +0\.59 +0\.\d+ +0\.\d+\n"],
     "mario_kart": [r"Odd auctions: \[19, 64\]"],

@@ -1,5 +1,6 @@
 """The stored estimators: how each is fitted, and what is read from it."""
 
+import numpy as np
 import pandas as pd
 
 import skmv
@@ -49,7 +50,26 @@ def read_selector(model):
 
 CANDIDATES = ["n_bids", "cond", "photo", "wheels", "duration"]
 
+EQUATIONS = {"start_pr": ["n_bids", "photo"], "total_pr": FORMULA}
+GAPS = PRICES.mask(np.arange(120).reshape(60, 2) % 11 == 0)
+
+
+def sur():
+    restrictions = [({("start_pr", "n_bids"): 1}, -1.5)]
+    model = skmv.SURRegressor(EQUATIONS, method="ml", restrictions=restrictions, cov_type="HC0")
+    return model.fit(CARS, GAPS, CARS["duration"])
+
+
+def read_sur(model):
+    return read_regressor(model, sample_weight=2.0) | {
+        "conditional": model.predict_conditional(CARS.head(6), GAPS.head(6)),
+        "breusch_pagan": model.breusch_pagan_test().p_value,
+        "criteria": skmv.compare_models({"stored": model}),
+    }
+
+
 CASES = {
+    "sur": (sur, read_sur),
     "selector": (lambda: skmv.StepwiseSelector().fit(CARS[CANDIDATES], PRICES), read_selector),
     "linear": (lambda: linear(cov_type="HC3").fit(CARS, PRICES, CARS["duration"]), read_linear),
     "linear_partial": (

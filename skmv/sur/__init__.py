@@ -1,0 +1,5 @@
+"""Seemingly unrelated regressions."""
+
+from skmv.sur._regression import SURRegressor
+
+__all__ = ["SURRegressor"]

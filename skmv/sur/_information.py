@@ -1,0 +1,62 @@
+"""The observed information under gaps, and the sandwich covariance.
+
+With gaps that depend on other targets, the estimates of the coefficients and of Σ are
+correlated. Σ is then profiled out of the information, and out of each row's score.
+Below, P is a row's padded Σ_oo⁻¹ and s = P e. The parameters of Σ are its upper triangle,
+each moving Σ along eⱼeₘ' + eₘeⱼ'.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from skmv._typing import Floats
+from skmv.sur._system import System
+
+
+def profile_information(system: System, shift: Floats, precision: Floats) -> tuple[Floats, Floats]:
+    """Return the observed information of δ with Σ profiled out, and I_σσ⁻¹ I_σδ."""
+    p, owner = len(precision), system.basis.owner
+    j, m = np.triu_indices(p)
+    pulls = system.pulls(shift, precision)
+    cross, products = np.zeros((len(owner), p, p)), np.zeros((len(j), len(j)))
+    for rows, own in system.gaps.precisions(precision):
+        s, U = pulls[rows], system.U[rows]
+        for i in range(p):
+            mine = owner == i
+            weighted = (U[:, mine, None] * s[:, None, :]).reshape(len(s), -1)
+            cross[mine] += (weighted.T @ own[:, i]).reshape(-1, p, p)
+        packed = own[:, j, m]
+        products += packed.T @ (s[:, j] * s[:, m] - system.counts[rows, None] / 2 * packed)
+
+    place = np.zeros((p, p), dtype=np.intp)
+    place[j, m] = place[m, j] = np.arange(len(j))
+    products += products.T
+    curvature = products[place[j[:, None], j], place[m[:, None], m]]
+    curvature += products[place[j[:, None], m], place[m[:, None], j]]
+    coupling = cross[:, j, m] + cross[:, m, j]
+    adjustment = cho_solve(cho_factor(curvature), coupling.T)
+    return system.information(precision) - coupling @ adjustment, adjustment
+
+
+def sandwich_root(
+    blocks: Iterable[System],
+    shift: Floats,
+    precision: Floats,
+    bread_root: Floats,
+    adjustment: Floats | None,
+) -> Floats:
+    """Return a root of the HC0 covariance of δ, from blocks of the data's own rows."""
+    meat = np.zeros((len(shift), len(shift)))
+    j, m = np.triu_indices(len(precision))
+    for block in blocks:
+        s = block.pulls(shift, precision)
+        scores = block.U * s[:, block.basis.owner]
+        if adjustment is not None:
+            for rows, own in block.gaps.precisions(precision):
+                scores[rows] -= (s[rows][:, j] * s[rows][:, m] - own[:, j, m]) @ adjustment
+        meat += scores.T @ scores
+    variances, axes = np.linalg.eigh(bread_root.T @ meat @ bread_root)
+    variances[variances < 1e-14 * variances.max(initial=0.0)] = 0.0
+    return bread_root @ (axes * np.sqrt(variances))

@@ -1,0 +1,77 @@
+"""What the classical and the Bayesian system share: an equation for each target."""
+
+import numpy as np
+
+from skmv._base._regressor import Regressor
+from skmv._inputs._coding import INTERCEPT
+from skmv._inputs._equations import Equations, learn_system
+from skmv._inputs._parameters import check_flag
+from skmv._inputs._targets import TrainingRows, target_table, target_values
+from skmv._inputs._variables import MAX_COLUMNS
+from skmv._linalg._gaps import has_gaps
+from skmv._messages import listing
+from skmv._typing import Data, Floats, Integers, Rows
+
+
+class SystemModel(Regressor):
+    """A regressor in which each target has its own columns of one design."""
+
+    equations: Equations
+    fit_intercept: bool
+
+    def _read_system(
+        self, X: Data, y: Data, sample_weight: Data = None
+    ) -> tuple[Rows, Floats, Floats | None]:
+        """Check the data, learn the design, and return the rows that have an observed target."""
+        self._check_handle_unknown()
+        table = self._training_table(X)
+        targets, self._targets = target_table(y)
+        data = TrainingRows.of(table, targets, sample_weight)
+        Y = target_values(data.y)
+        if has_gaps(Y):
+            observed = ~np.isnan(Y)
+            if never := [
+                n for n, seen in zip(targets.names, observed.T, strict=True) if not seen.any()
+            ]:
+                raise ValueError(f"The target {listing(never)} is never observed. Drop it from y.")
+            if not (some := observed.any(axis=1)).all():
+                data, Y = data.take(np.flatnonzero(some)), Y[some]
+
+        intercept = check_flag("fit_intercept", self.fit_intercept)
+        self._design, rows, self._columns = learn_system(self.equations, data.X, data.y, intercept)
+        self._matches_names = self.equations is not None
+        self.n_samples_, self._n_left_out = len(Y), table.n_rows - len(Y)
+        self._n_gaps = int(np.isnan(Y).sum()) if has_gaps(Y) else 0
+        p = Y.shape[1]
+        size = sum(map(len, self._columns)) + (p * (p + 1) // 2 if self._n_gaps else 0)
+        if size > MAX_COLUMNS:
+            raise ValueError(
+                f"The system has {size:,} parameters to estimate jointly, and the limit is "
+                f"{MAX_COLUMNS:,}. Use fewer equations or columns, or MultivariateLinearRegression "
+                "if all equations have the same columns."
+            )
+        return rows, Y, data.weights
+
+    def _coefficient_labels(self) -> list[tuple[str, str]]:
+        self._check_fitted()
+        names = [INTERCEPT, *self._design.names]
+        pairs = zip(self._targets.names, self._columns, strict=True)
+        return [(target, names[j]) for target, columns in pairs for j in columns]
+
+    def _cells(self) -> tuple[Integers, Integers]:
+        """Return where each row of ``coef_table`` stands in a (1 + k, p) matrix."""
+        owner = np.repeat(np.arange(len(self._columns)), [len(c) for c in self._columns])
+        return np.concatenate(self._columns), owner
+
+    def _row_facts(self) -> tuple[dict[str, object], list[str]]:
+        """Return what a summary says about the rows: facts and notes."""
+        facts: dict[str, object] = {
+            "Targets": ", ".join(self._targets.names),
+            "Rows used": self.n_samples_,
+        }
+        if self._n_gaps:
+            facts["Gaps in y"] = self._n_gaps
+        left_out = (
+            f"{self._n_left_out} row(s) of weight 0 or with no observed target were left out."
+        )
+        return facts, [left_out] * bool(self._n_left_out)
