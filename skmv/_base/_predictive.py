@@ -1,23 +1,22 @@
-"""The joint predictive distribution, as the classical regressors offer it."""
+"""The joint predictive distribution, which each family describes and the methods read."""
 
 from typing import Protocol
 
 import numpy as np
 
-from skmv._base._regressor import Regressor, by_blocks
-from skmv._inputs._parameters import (
+from skmv._arguments import (
     as_generator,
     check_choice,
     check_count,
     check_flag,
     check_level,
 )
+from skmv._base._regressor import Regressor
 from skmv._inputs._table import Table
-from skmv._inputs._targets import TrainingRows, read_weights, target_values
+from skmv._inputs._targets import TrainingRows, target_values
 from skmv._linalg._normal import conditional_means
-from skmv._messages import listing, warn
 from skmv._report._results import Ellipsoids
-from skmv._typing import Booleans, Data, Floats, Rows, Seed
+from skmv._typing import Data, Floats, Seed
 
 
 class Predictive(Protocol):
@@ -134,159 +133,6 @@ class GaussianRegressor(JointRegressor):
         return self._targets.shaped(
             conditional_means(Y, self._means(table), self._covariance_root())
         )
-
-
-class WeightedGaussianRegressor(GaussianRegressor):
-    """A Gaussian regressor whose rows have precisions: row i has covariance Σ/wᵢ."""
-
-    aliased_: list[str]
-    _weighted: bool
-
-    def _extrapolates(self, X: Floats) -> Booleans:
-        """Tell which rows of the design break a relation that held among the training rows."""
-        raise NotImplementedError
-
-    def _estimable_rows(self, table: Table) -> Rows:
-        """Return the design of rows to predict, with a warning if the fit cannot decide some."""
-        rows = self._rows(table)
-        if self.aliased_ and (count := by_blocks(self._extrapolates, rows).sum()):
-            warn(
-                f"The fit cannot estimate the mean of {count} row(s), as in an empty cell: their "
-                f"predictions are arbitrary, and take the aliased {listing(self.aliased_)} as 0. "
-                "Use fewer terms, or more training rows."
-            )
-        return rows
-
-    def _noise(self, table: Table, kind: str, sample_weight: Data = None) -> Floats:
-        weights = read_weights(sample_weight, table.n_rows)
-        if weights is not None and is_prediction(kind):
-            with np.errstate(divide="ignore"):
-                return 1 / weights
-        if self._weighted and is_prediction(kind):
-            warn(
-                "The model was fitted with weights, and weight 1 is assumed for these rows. Pass "
-                "their precisions as sample_weight."
-            )
-        return super()._noise(table, kind)
-
-    def predict_interval(
-        self,
-        X: Data,
-        confidence_level: float = 0.95,
-        *,
-        kind: str = "prediction",
-        simultaneous: bool = False,
-        sample_weight: Data = None,
-    ) -> tuple[Floats, Floats]:
-        """Return an interval for each target of each row.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or frame of shape (n, n_features)
-            The predictors.
-        confidence_level : float, default=0.95
-            The coverage.
-        kind : {"prediction", "confidence"}, default="prediction"
-            Whether to cover a new observation or the regression function.
-        simultaneous : bool, default=False
-            Cover all the targets of a row at once, by Bonferroni's rule.
-        sample_weight : array-like of shape (n,), optional
-            Precisions of the new rows.
-
-        Returns
-        -------
-        lower, upper : ndarray
-            Each shaped like the result of ``predict``.
-        """
-        return self._interval(X, confidence_level, kind, simultaneous, sample_weight)
-
-    def predict_covariance(
-        self, X: Data, *, kind: str = "prediction", sample_weight: Data = None
-    ) -> Floats:
-        """Return the covariance of each row's prediction error.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or frame of shape (n, n_features)
-            The predictors.
-        kind : {"prediction", "confidence"}, default="prediction"
-            Whether the error is against a new observation or the regression function.
-        sample_weight : array-like of shape (n,), optional
-            Precisions of the new rows.
-
-        Returns
-        -------
-        ndarray of shape (n, p, p)
-        """
-        return self._elliptical(X, kind, sample_weight).covariance()
-
-    def predict_region(
-        self,
-        X: Data,
-        confidence_level: float = 0.95,
-        *,
-        kind: str = "prediction",
-        sample_weight: Data = None,
-    ) -> Ellipsoids:
-        """Return a joint region for all the targets of each row.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or frame of shape (n, n_features)
-            The predictors.
-        confidence_level : float, default=0.95
-            The coverage.
-        kind : {"prediction", "confidence"}, default="prediction"
-            Whether to cover a new observation or the regression function.
-        sample_weight : array-like of shape (n,), optional
-            Precisions of the new rows.
-
-        Returns
-        -------
-        Ellipsoids
-        """
-        return self._region(X, confidence_level, kind, sample_weight)
-
-    def sample_y(
-        self, X: Data, n_samples: int = 1, random_state: Seed = None, *, sample_weight: Data = None
-    ) -> Floats:
-        """Draw new targets. The rows of one sample share a draw of the parameters.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or frame of shape (n, n_features)
-            The predictors.
-        n_samples : int, default=1
-            Draws for each row.
-        random_state : int, RandomState or Generator, optional
-            The source of randomness.
-        sample_weight : array-like of shape (n,), optional
-            Precisions of the new rows.
-
-        Returns
-        -------
-        ndarray of shape (n, p, n_samples), or (n, n_samples) after a fit to a 1-D y
-        """
-        return self._sample(X, n_samples, random_state, sample_weight)
-
-    def log_density(self, X: Data, y: Data, *, sample_weight: Data = None) -> Floats:
-        """Return the joint log predictive density of each row's observed targets.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or frame of shape (n, n_features)
-            The predictors.
-        y : array-like or frame of shape (n, p) or (n,)
-            The targets. NaN marks one that was not observed.
-        sample_weight : array-like of shape (n,), optional
-            Precisions of the rows.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            0 for a row of weight 0 or with nothing observed.
-        """
-        return self._log_density(X, y, sample_weight)
 
 
 def _finite(noise: Floats) -> Floats:

@@ -8,9 +8,9 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
+from skmv._arguments import check_choice, check_flag
 from skmv._base._estimator import Estimator
 from skmv._inputs._design import Design, read_formula
-from skmv._inputs._parameters import check_choice, check_flag
 from skmv._inputs._table import Table
 from skmv._inputs._targets import Targets, TrainingRows, target_values
 from skmv._linalg._blocks import block_length, row_blocks

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skmv._inputs._priors import VARIANCE_FLOOR
 from skmv._linalg._least_squares import LeastSquares, dependent_targets
 from skmv._linalg._moments import Moments
 from skmv._linalg._triangular import column_norms
 from skmv._messages import listing
+from skmv._typing import Floats
 
 
 def why_singular(fit: LeastSquares, df_resid: int, targets: Sequence[str]) -> str | None:
@@ -41,3 +43,18 @@ def check_range(moments: Moments, names: Sequence[str]) -> None:
             f"The values of {listing(names[j] for j in extreme)} are too large or too small to "
             "square in float64. Rescale them, or the weights, to within 1e-100 and 1e100."
         )
+
+
+def why_degenerate(draws: Floats, names: Sequence[str]) -> str | None:
+    """Explain draws of a covariance, on the sampler's scale, that have sunk to their floor."""
+    variances, axes = np.linalg.eigh(draws[:, -1])
+    chain = int(variances[:, 0].argmin())
+    null = variances[chain] < 30 * VARIANCE_FLOOR
+    if not null.any():
+        return None
+    involved = np.flatnonzero(np.abs(axes[chain][:, null]).max(axis=1) > 1e-2).tolist()
+    return (
+        f"{listing(names[j] for j in involved)} is constant, fitted exactly or linearly "
+        "dependent, so the covariance is singular and densities and intervals in that direction "
+        "mean nothing. Drop one of those columns."
+    )

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from skmv._inputs._parameters import finite_array
+from skmv._arguments import finite_array
 from skmv._messages import listing
 from skmv._typing import Floats
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from skmv._base._parallel import count_threads, progress_bar
+from skmv._arguments import check_level
 from skmv._inputs._design import Design
-from skmv._inputs._parameters import check_level
 from skmv._inputs._targets import Targets
 from skmv._linalg._normal import correlation
 from skmv._messages import listing, warn
+from skmv._parallel import count_threads, progress_bar
 from skmv._report._tables import coefficient_index
 from skmv._typing import Floats
 from skmv.linear._resampling import MAX_ATTEMPTS, Resampler

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmv._arguments import finite_array
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
-from skmv._inputs._parameters import finite_array
 from skmv._inputs._targets import Targets
 from skmv._linalg._constraints import Constraints
 from skmv._linalg._least_squares import LeastSquares

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmv._base._predictive import WeightedGaussianRegressor
+from skmv._arguments import check_choice, check_level
+from skmv._base._weighted import WeightedGaussianRegressor
 from skmv._inputs._design import Design, Term
-from skmv._inputs._parameters import check_choice, check_level
 from skmv._inputs._recoding import marginal_rows, recoding_matrix
 from skmv._inputs._restrictions import Restrictions, read_restrictions
 from skmv._linalg._constraints import wald_statistic

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from skmv._arguments import as_generator, check_choice, check_count
 from skmv._base._likelihood import aic, aicc, bic, gaussian_log_likelihood, linear_parameters
 from skmv._base._regressor import by_blocks
 from skmv._base._singular import check_range, why_singular
-from skmv._inputs._parameters import as_generator, check_choice, check_count
 from skmv._inputs._recoding import recoding_matrix
 from skmv._inputs._table import Table
 from skmv._inputs._targets import (

@@ -7,6 +7,7 @@ figure, and returns the axes. A model may be given inside a pipeline or a fitted
 from skmv.plots._diagnostics import plot_influence, plot_residuals
 from skmv.plots._ellipses import plot_hypothesis, plot_regions
 from skmv.plots._estimates import plot_coefficients, plot_correlation
+from skmv.plots._trace import plot_trace
 
 __all__ = [
     "plot_coefficients",
@@ -15,4 +16,5 @@ __all__ = [
     "plot_influence",
     "plot_regions",
     "plot_residuals",
+    "plot_trace",
 ]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skmv._inputs._parameters import check_count
+from skmv._arguments import check_count
 from skmv._inputs._targets import target_values
 from skmv._linalg._normal import observed_distances
 from skmv._messages import warn

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skmv._inputs._parameters import check_probability
+from skmv._arguments import check_probability
 from skmv._messages import listing
 from skmv._typing import Data, Floats
 from skmv.plots._canvas import BLUE, COLOURS, GREY, RED, Axes, fitted_model, label, one_axes

@@ -7,11 +7,11 @@ import pandas as pd
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 
+from skmv._arguments import check_choice, check_probability
 from skmv._base._estimator import Estimator
 from skmv._base._singular import check_range, why_singular
 from skmv._inputs._columns import as_numbers, kind_of, refuse_gaps
 from skmv._inputs._design import Design, read_formula, refuse_non_finite
-from skmv._inputs._parameters import check_choice, check_probability
 from skmv._inputs._targets import check_paired, target_table, target_values
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments

@@ -1,0 +1,1 @@
+"""Compiled building blocks of the samplers. Importing a module here imports numba."""

@@ -1,0 +1,216 @@
+"""Updates of a covariance Σ = LL', given the cross-products S of n centred normal rows."""
+
+import math
+
+import numpy as np
+
+from skmv._kernels._compile import kernel
+from skmv._kernels._layouts import (
+    ADAPTIVE,
+    HALF_CAUCHY,
+    HALF_NORMAL,
+    LEAST_SHRINKAGE,
+    LOG_NORMAL,
+    SEPARATION,
+    CovariancePrior,
+)
+from skmv._kernels._matrices import cholesky, copy
+from skmv._typing import Floats
+
+
+@kernel
+def update_covariance(
+    rng: np.random.Generator,
+    prior: CovariancePrior,
+    products: Floats,
+    n: float,
+    lower: Floats,
+    shrinkage: Floats,
+) -> None:
+    """Update L, and λ = ``shrinkage[0]`` under the adaptive prior. S is overwritten."""
+    p, df = len(lower), prior.shape
+    if prior.family == ADAPTIVE:
+        shrinkage[0] = _update_shrinkage(rng, products, n, shrinkage[0], prior.shape)
+        df = p + 1 + shrinkage[0]
+        for i in range(p):
+            products[i, i] += shrinkage[0]
+    for i in range(p):
+        for j in range(p):
+            products[i, j] += prior.scale[i, j]
+    if prior.family == SEPARATION:
+        _update_separation(rng, prior, products, n, lower)
+    else:
+        _draw_inverse_wishart(rng, products, df + n, lower)
+
+
+@kernel
+def _draw_inverse_wishart(
+    rng: np.random.Generator, scale: Floats, df: float, lower: Floats
+) -> None:
+    """Set L = C A⁻¹, where CC' is the scale and A'A is a standard Wishart (Bartlett)."""
+    p = len(lower)
+    cholesky(scale, p)
+    for j in range(p - 1, -1, -1):
+        pivot = math.sqrt(2.0 * rng.standard_gamma((df - (p - 1 - j)) / 2))
+        normals = scale[j]  # the row's upper part is free
+        for k in range(j + 1, p):
+            normals[k] = rng.standard_normal()
+        for i in range(j, p):
+            row, total = lower[i], 0.0
+            for k in range(j + 1, i + 1):
+                total += row[k] * normals[k]
+            row[j] = (scale[i, j] - total) / pivot
+
+
+@kernel
+def shrinkage_evidence(products: Floats, n: float, shrinkage: float) -> float:
+    """Return log p(S | λ) under the adaptive prior, with Σ integrated out."""
+    p = len(products)
+    df, work = p + 1 + shrinkage, np.empty((p, p))
+    copy(products, work)
+    for i in range(p):
+        work[i, i] += shrinkage
+    cholesky(work, p)
+    total = df * p / 2 * math.log(shrinkage)
+    for i in range(p):
+        total += math.lgamma((df + n - i) / 2) - math.lgamma((df - i) / 2)
+        total -= (df + n) * math.log(work[i, i])
+    return total
+
+
+@kernel
+def _update_shrinkage(
+    rng: np.random.Generator, products: Floats, n: float, shrinkage: float, largest: float
+) -> float:
+    """Take Metropolis steps in log λ, with sizes that suit a wide or a narrow posterior."""
+    current = shrinkage_evidence(products, n, shrinkage)
+    for size in (2.0, 0.5, 0.1):
+        proposal = shrinkage * math.exp(size * rng.standard_normal())
+        if LEAST_SHRINKAGE <= proposal <= largest:
+            proposed = shrinkage_evidence(products, n, proposal)
+            if math.log(rng.random()) < proposed - current:
+                shrinkage, current = proposal, proposed
+    return shrinkage
+
+
+@kernel
+def log_sd_prior(prior: Floats, variance: float) -> float:
+    """Return the log density of a standard deviation, given its square."""
+    family, a, b = prior[0], prior[1], prior[2]
+    if family == HALF_CAUCHY:
+        return -math.log1p(variance / (a * a))
+    if family == HALF_NORMAL:
+        return -variance / (2 * a * a)
+    log_sd = math.log(variance) / 2
+    if family == LOG_NORMAL:
+        return -log_sd - (log_sd - a) ** 2 / (2 * b * b)
+    return -(2 * a + 1) * log_sd - b / variance
+
+
+@kernel
+def _log_diagonal_prior(
+    prior: CovariancePrior, rest: Floats, loadings: Floats, variance: float, first: int
+) -> float:
+    """Return Σ log f(Σᵢᵢ) over i ≥ first, where Σᵢᵢ = restᵢ + variance · loadingᵢ²."""
+    power, total = len(rest) / 2 + prior.shape - 1, 0.0
+    for i in range(first, len(rest)):
+        diagonal = rest[i] + variance * loadings[i] ** 2
+        total += log_sd_prior(prior.sd[i], diagonal) - power * math.log(diagonal)
+    return total
+
+
+@kernel
+def _update_separation(
+    rng: np.random.Generator, prior: CovariancePrior, products: Floats, n: float, lower: Floats
+) -> None:
+    """Update L column by column under LKJ(η) and priors on the standard deviations.
+
+    With its Jacobian that prior is |Σ|^(η−1) Π f(Σᵢᵢ), where f(σ²) = p(σ) σ^(−p−2η+2).
+    Column j of L is √v (1, b): the variance v of the j-th innovation, and the loadings b
+    of the later variables on it. The likelihood leaves these blocks nearly independent,
+    however strong the correlations, and makes b normal. A sweep costs O(p³).
+    """
+    p = len(lower)
+    rest, loadings = np.zeros(p), np.zeros(p)
+    for j in range(p):
+        for i in range(j, p):
+            loadings[i], rest[i] = lower[i, j] / lower[j, j], 0.0
+            for k in range(i + 1):
+                if k != j:
+                    rest[i] += lower[i, k] ** 2
+        variance = _slice_variance(
+            rng, prior, rest, loadings, lower[j, j] ** 2, products[j, j], n, j
+        )
+        if j < p - 1:
+            _slice_loadings(rng, prior, rest, loadings, variance, products, lower, j)
+        for i in range(j, p):
+            lower[i, j] = math.sqrt(variance) * loadings[i]
+        for i in range(j + 1, p):  # the cross-products of what this innovation leaves
+            for k in range(j + 1, i + 1):
+                products[i, k] -= loadings[i] * products[k, j]
+                products[i, k] -= loadings[k] * (products[i, j] - loadings[i] * products[j, j])
+
+
+@kernel
+def _slice_variance(
+    rng: np.random.Generator,
+    prior: CovariancePrior,
+    rest: Floats,
+    loadings: Floats,
+    variance: float,
+    squares: float,
+    n: float,
+    j: int,
+) -> float:
+    """Take a slice step in log v. The Jacobian of the factorisation is v^(p−j)."""
+    if not squares > 0.0:
+        raise FloatingPointError
+    power = prior.shape - 1 + len(rest) - j - n / 2
+
+    def density(u: float) -> float:
+        v = math.exp(u)
+        return power * u - squares / (2 * v) + _log_diagonal_prior(prior, rest, loadings, v, j)
+
+    # An interval of some eight standard deviations makes stepping out needless.
+    start, width = math.log(variance), 8 * math.sqrt(2 / (n + 1))
+    level = density(start) + math.log(rng.random())
+    low = start - width * rng.random()
+    high = low + width
+    for _ in range(200):
+        u = low + (high - low) * rng.random()
+        if density(u) >= level:
+            return math.exp(u)
+        low, high = (u, high) if u < start else (low, u)
+    return variance
+
+
+@kernel
+def _slice_loadings(
+    rng: np.random.Generator,
+    prior: CovariancePrior,
+    rest: Floats,
+    loadings: Floats,
+    variance: float,
+    products: Floats,
+    lower: Floats,
+    j: int,
+) -> None:
+    """Take an elliptical slice step in b, whose likelihood is N(Sᵣⱼ/Sⱼⱼ, Lᵣᵣ Lᵣᵣ'/Sⱼⱼ)."""
+    p = len(rest)
+    normals, offset, direction = np.zeros(p), np.zeros(p), np.zeros(p)
+    for i in range(j + 1, p):
+        normals[i] = rng.standard_normal() / math.sqrt(products[j, j])
+        offset[i] = loadings[i] - products[i, j] / products[j, j]
+        for k in range(j + 1, i + 1):
+            direction[i] += lower[i, k] * normals[k]
+    level = _log_diagonal_prior(prior, rest, loadings, variance, j + 1) + math.log(rng.random())
+    angle = 2 * math.pi * rng.random()
+    low, high = angle - 2 * math.pi, angle
+    for _ in range(200):
+        for i in range(j + 1, p):
+            turned = offset[i] * math.cos(angle) + direction[i] * math.sin(angle)
+            loadings[i] = products[i, j] / products[j, j] + turned
+        if _log_diagonal_prior(prior, rest, loadings, variance, j + 1) >= level:
+            return
+        low, high = (angle, high) if angle < 0 else (low, angle)
+        angle = low + (high - low) * rng.random()

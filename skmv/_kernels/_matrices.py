@@ -1,0 +1,91 @@
+"""Small dense matrices. Each function works on the leading m rows and columns, in place.
+
+At these sizes plain loops compile and run several times faster than calls to LAPACK.
+"""
+
+import math
+
+import numpy as np
+
+from skmv._kernels._compile import kernel
+from skmv._typing import Floats
+
+
+@kernel
+def cholesky(matrix: Floats, m: int) -> None:
+    """Overwrite the lower triangle with its Cholesky factor, and zero the upper one."""
+    for i in range(m):
+        row = matrix[i]
+        for j in range(i + 1):
+            other, total = matrix[j], 0.0
+            for k in range(j):
+                total += row[k] * other[k]
+            rest = row[j] - total
+            if j < i:
+                row[j] = rest / other[j]
+            elif 0.0 < rest < math.inf:
+                row[j] = math.sqrt(rest)
+            else:
+                raise FloatingPointError
+        for j in range(i + 1, m):
+            row[j] = 0.0
+
+
+@kernel
+def solve_lower(lower: Floats, vector: Floats, m: int) -> None:
+    """Overwrite v with L⁻¹v."""
+    for i in range(m):
+        row, total = lower[i], 0.0
+        for k in range(i):
+            total += row[k] * vector[k]
+        vector[i] = (vector[i] - total) / row[i]
+
+
+@kernel
+def solve_transposed(lower: Floats, vector: Floats, m: int) -> None:
+    """Overwrite v with L⁻ᵀv."""
+    for i in range(m - 1, -1, -1):
+        row = lower[i]
+        value = vector[i] / row[i]
+        vector[i] = value
+        for k in range(i):
+            vector[k] -= row[k] * value
+
+
+@kernel
+def square(rows: Floats, out: Floats, m: int) -> None:
+    """Set ``out`` to the inner products of the first m rows."""
+    for i in range(m):
+        for j in range(i + 1):
+            first, second, total = rows[i], rows[j], 0.0
+            for k in range(m):
+                total += first[k] * second[k]
+            out[i, j] = out[j, i] = total
+
+
+@kernel
+def invert(lower: Floats, out: Floats, m: int) -> None:
+    """Set ``out`` to (LL')⁻¹."""
+    columns = np.zeros((m, m))
+    for j in range(m):
+        columns[j, j] = 1.0
+        solve_lower(lower, columns[j], m)
+    square(columns, out, m)
+
+
+@kernel
+def copy(source: Floats, out: Floats) -> None:
+    """Copy a matrix. An assignment to a slice takes seconds to compile."""
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            out[i, j] = source[i, j]
+
+
+@kernel
+def draw_normal(rng: np.random.Generator, precision: Floats, vector: Floats, m: int) -> None:
+    """Overwrite b with a draw from N(A⁻¹b, A⁻¹), and A with its factor."""
+    cholesky(precision, m)
+    solve_lower(precision, vector, m)
+    for i in range(m):
+        vector[i] += rng.standard_normal()
+    solve_transposed(precision, vector, m)

@@ -1,0 +1,1 @@
+"""Running chains, and what comes of them."""

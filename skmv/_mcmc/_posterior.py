@@ -1,0 +1,166 @@
+"""The draws of a fit, under the user's names."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmv._arguments import check_level
+from skmv._linalg._normal import correlation
+from skmv._mcmc._diagnostics import diagnose, r_hat_limit, split_r_hat
+from skmv._messages import listing
+from skmv._typing import Booleans, Floats
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """The draws of one parameter.
+
+    Attributes
+    ----------
+    draws : ndarray of shape (chain, draw, ...)
+        In the user's units.
+    axes : dict
+        The name and the labels of each further axis.
+    free : ndarray of bool or None
+        The entries that are neither fixed nor copies of others. None stands for all.
+    """
+
+    draws: Floats
+    axes: dict[str, tuple[Hashable, ...]]
+    free: Booleans | None = None
+
+    def scalars(self) -> Floats:
+        """Return the free entries, shaped (chain, draw, scalar)."""
+        flat = self.draws.reshape(*self.draws.shape[:2], -1)
+        return flat if self.free is None else flat[:, :, self.free.ravel()]
+
+    def labels(self, name: str) -> list[str]:
+        """Name the free entries, as in ``coef[tear, rate]``."""
+        if not self.axes:
+            return [name] * self.scalars()[:1, :1].size
+        free = np.ones(self.draws.shape[2:], dtype=bool) if self.free is None else self.free
+        axes = list(self.axes.values())
+        entries = ((str(a[i]) for a, i in zip(axes, at, strict=True)) for at in np.argwhere(free))
+        return [f"{name}[{', '.join(entry)}]" for entry in entries]
+
+
+def covariance_parameters(draws: Floats, axis: str, names: Sequence[str]) -> dict[str, Parameter]:
+    """Return the parameters ``covariance`` and ``correlation``."""
+    axes: dict[str, tuple[Hashable, ...]] = {f"{axis}_a": tuple(names), f"{axis}_b": tuple(names)}
+    ones = np.ones((len(names), len(names)), dtype=bool)
+    return {
+        "covariance": Parameter(draws, axes, np.triu(ones)),
+        "correlation": Parameter(correlation(draws), axes, np.triu(ones, 1)),
+    }
+
+
+def draws_table(
+    draws: Floats, index: pd.Index, confidence_level: float, diagnostics: Sequence[str]
+) -> pd.DataFrame:
+    """Summarise (chain, draw, scalar) draws by means and central intervals."""
+    tail = (1 - check_level(confidence_level)) / 2
+    pooled = draws.reshape(draws.shape[0] * draws.shape[1], -1)
+    lower, upper = np.quantile(pooled, [tail, 1 - tail], axis=0) if len(index) else ([], [])
+    columns = {
+        "estimate": pooled.mean(axis=0),
+        "std_error": pooled.std(axis=0, ddof=min(1, len(pooled) - 1)),
+        "lower": lower,
+        "upper": upper,
+    }
+    return pd.DataFrame(columns | diagnose(draws, diagnostics), index=index)
+
+
+class Posterior(Mapping[str, Floats]):
+    """Posterior draws: a read-only mapping from name to an array shaped (chain, draw, …).
+
+    A Bayesian estimator keeps one as ``posterior_``. The names are those of its attributes
+    without the underscore, and the draws are in the units of the data.
+    """
+
+    def __init__(self, _parameters: Mapping[str, Parameter]) -> None:
+        self._parameters = dict(_parameters)
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self._parameters:
+            raise KeyError(f"The posterior has no {name!r}. It has {listing(self)}.")
+        view = self._parameters[name].draws.view()
+        view.flags.writeable = False
+        return view
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._parameters)
+
+    def __len__(self) -> int:
+        return len(self._parameters)
+
+    def __eq__(self, other: object) -> bool:
+        same_names = isinstance(other, Posterior) and self.keys() == other.keys()
+        return same_names and all(np.array_equal(self[name], other[name]) for name in self)  # type: ignore[index]
+
+    def __repr__(self) -> str:
+        return f"Posterior({', '.join(f'{name}: {self[name].shape}' for name in self)})"
+
+    def _pooled(self, name: str, at_most: int | None = None) -> Floats:
+        """Return the draws of all chains along one axis, evenly thinned if there are many."""
+        draws = self[name]
+        pooled = draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
+        return pooled if at_most is None else pooled[:: -(-len(pooled) // at_most)]
+
+    def _scalars(self) -> tuple[Floats, list[str]]:
+        """Return every free scalar's (chain, draw, scalar) draws, and its label."""
+        draws = np.concatenate([p.scalars() for p in self._parameters.values()], axis=2)
+        return draws, [label for name, p in self._parameters.items() for label in p.labels(name)]
+
+    def _disagreement(self) -> str | None:
+        """Describe the worst scalar if the chains disagree by more than their length explains."""
+        r_hats = {name: split_r_hat(p.scalars()) for name, p in self._parameters.items()}
+        name = max(r_hats, key=lambda name: r_hats[name].max(initial=0.0))
+        n_chains, n_draws = self[name].shape[:2]
+        worst = r_hats[name].max(initial=0.0)
+        if worst <= r_hat_limit(n_chains, n_draws, sum(map(len, r_hats.values()))):
+            return None
+        label = self._parameters[name].labels(name)[int(r_hats[name].argmax())]
+        return (
+            f"The chains disagree on {label} (split R-hat {worst:.2f}), so the results are not "
+            f"reliable. Raise n_warmup and n_draws (now {n_draws}), or use a stronger prior."
+        )
+
+    def table(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Summarise each scalar. Fixed entries, and the mirror half of a matrix, are left out.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The probability in each central interval.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate, std_error, lower, upper`` (the posterior mean, standard
+            deviation and quantiles) and ``mcse, ess_bulk, ess_tail, r_hat``.
+        """
+        draws, labels = self._scalars()
+        index = pd.Index(labels, name="parameter")
+        return draws_table(
+            draws, index, confidence_level, ("mcse", "ess_bulk", "ess_tail", "r_hat")
+        )
+
+    def to_arviz(self) -> Any:
+        """Return the draws with named axes, as ArviZ's ``InferenceData`` or ``DataTree``."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ. Install the package arviz.") from error
+        parameters = {name: p for name, p in self._parameters.items() if p.draws.size}
+        draws = {name: p.draws.copy() for name, p in parameters.items()}
+        labels: dict[str, Any] = {
+            "dims": {name: list(p.axes) for name, p in parameters.items()},
+            "coords": {axis: list(v) for p in parameters.values() for axis, v in p.axes.items()},
+        }
+        from_dict: Any = arviz.from_dict
+        if arviz.__version__.startswith("0."):
+            return from_dict(posterior=draws, **labels)
+        return from_dict({"posterior": draws}, **labels)

@@ -1,0 +1,358 @@
+"""Prior distributions for the Bayesian estimators.
+
+A prior that you pass applies to the raw, uncentred scale of your data, exactly as written.
+A prior left as ``None`` is weakly informative and scaled to the data.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import special, stats
+
+from skmv._arguments import as_generator, check_count, finite_array
+from skmv._linalg._normal import correlation, inverse_wishart_roots
+from skmv._typing import Floats, Seed
+
+__all__ = [
+    "LKJ",
+    "HalfCauchy",
+    "HalfNormal",
+    "InverseGamma",
+    "InverseWishart",
+    "LogNormal",
+    "MultivariateNormal",
+    "Normal",
+]
+
+
+class _Prior:
+    """Equality by value, and the checks of parameters. Arrays are kept as read-only copies."""
+
+    def _key(self) -> tuple[Any, ...]:
+        values = (getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
+        return type(self), *map(_hashable, values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Prior) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _keep(self, name: str, *, positive: bool = False, ndim: Sequence[int] = (0,)) -> Any:
+        what, given = f"{type(self).__name__}'s {name}", getattr(self, name)
+        array = finite_array(what, given)
+        if array.ndim not in ndim or array.size == 0:
+            kinds = " or ".join(("a single number", "a vector", "a matrix")[d] for d in ndim)
+            raise ValueError(f"{what} must be {kinds}, but its shape is {array.shape}.")
+        if positive and (array <= 0).any():
+            raise ValueError(f"{what} must be positive, not {given!r}.")
+        array.flags.writeable = False
+        object.__setattr__(self, name, array if array.ndim else float(array))
+        return array
+
+    def _keep_covariance(self, name: str) -> int:
+        matrix = self._keep(name, ndim=(2,))
+        if _cholesky(matrix) is None:
+            raise ValueError(
+                f"{type(self).__name__}'s {name} must be a symmetric, positive definite matrix, "
+                "such as numpy.diag of positive variances."
+            )
+        return len(matrix)
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.shape, *value.ravel().tolist()
+    return frozenset(value.items()) if isinstance(value, dict) else value
+
+
+def _cholesky(matrix: Floats) -> Floats | None:
+    """Return the lower factor of a symmetric, positive definite matrix, else None."""
+    if matrix.shape[0] != matrix.shape[1] or (np.diagonal(matrix) <= 0).any():
+        return None
+    sd = np.sqrt(np.diagonal(matrix))
+    scaled = matrix / sd / sd[:, None]
+    if np.abs(scaled - scaled.T).max() > 1e-10 or np.linalg.eigvalsh(scaled)[0] <= 1e-14:
+        return None
+    return np.linalg.cholesky(scaled) * sd[:, None]
+
+
+def _over_matrices(density: Any, matrix: Any, size: int | None) -> Any:
+    """Apply a log density to a matrix or to a stack of them."""
+    array = finite_array("matrix", matrix)
+    if array.ndim < 2 or array.shape[-2:] != (size or array.shape[-1],) * 2:
+        wanted = f"({size}, {size})" if size else "(p, p)"
+        raise ValueError(f"matrix must have shape {wanted}, or be a stack, not {array.shape}.")
+    values = [density(one) for one in array.reshape(-1, *array.shape[-2:])]
+    return float(values[0]) if array.ndim == 2 else np.reshape(values, array.shape[:-2])
+
+
+@dataclass(frozen=True, eq=False)
+class Normal(_Prior):
+    """An independent normal prior on each coefficient, the intercept too.
+
+    Parameters
+    ----------
+    loc, scale : float or array-like
+        Means and standard deviations. Arrays broadcast over (target, coefficient), with the
+        intercept first and then ``design_names_``.
+    """
+
+    loc: Any
+    scale: Any
+
+    def __post_init__(self) -> None:
+        loc = self._keep("loc", ndim=(0, 1, 2))
+        scale = self._keep("scale", positive=True, ndim=(0, 1, 2))
+        try:
+            np.broadcast(loc, scale)
+        except ValueError:
+            raise ValueError(
+                f"Normal's loc and scale must broadcast, but have shapes {loc.shape} and "
+                f"{scale.shape}."
+            ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class MultivariateNormal(_Prior):
+    """A prior on a mean vector, or on one equation's coefficients with the intercept first.
+
+    Parameters
+    ----------
+    mean : array-like of shape (m,)
+        The mean.
+    covariance : array-like of shape (m, m)
+        Symmetric and positive definite.
+    """
+
+    mean: Any
+    covariance: Any
+
+    def __post_init__(self) -> None:
+        size, other = len(self._keep("mean", ndim=(1,))), self._keep_covariance("covariance")
+        if size != other:
+            raise ValueError(
+                f"MultivariateNormal's mean has {size} entries, so its covariance must be {size} "
+                f"by {size}, not {other} by {other}."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class HalfCauchy(_Prior):
+    """A heavy-tailed prior on a standard deviation.
+
+    Parameters
+    ----------
+    scale : float
+        The median.
+    """
+
+    scale: float
+
+    def __post_init__(self) -> None:
+        self._keep("scale", positive=True)
+
+
+@dataclass(frozen=True, eq=False)
+class HalfNormal(_Prior):
+    """A prior on a standard deviation: the absolute value of a centred normal.
+
+    Parameters
+    ----------
+    scale : float
+        The standard deviation of that normal.
+    """
+
+    scale: float
+
+    def __post_init__(self) -> None:
+        self._keep("scale", positive=True)
+
+
+@dataclass(frozen=True, eq=False)
+class LogNormal(_Prior):
+    """A prior on a standard deviation whose logarithm is normal.
+
+    Parameters
+    ----------
+    mu, sigma : float
+        The mean and the standard deviation of the logarithm.
+    """
+
+    mu: float
+    sigma: float
+
+    def __post_init__(self) -> None:
+        self._keep("mu")
+        self._keep("sigma", positive=True)
+
+
+@dataclass(frozen=True, eq=False)
+class InverseGamma(_Prior):
+    """A prior on the variance v behind a standard deviation: ∝ v^(−shape−1) exp(−scale/v).
+
+    Parameters
+    ----------
+    shape, scale : float
+        Both positive.
+    """
+
+    shape: float
+    scale: float
+
+    def __post_init__(self) -> None:
+        self._keep("shape", positive=True)
+        self._keep("scale", positive=True)
+
+
+_ScalePrior: TypeAlias = HalfCauchy | HalfNormal | LogNormal | InverseGamma
+
+
+@dataclass(frozen=True, eq=False)
+class InverseWishart(_Prior):
+    """The conjugate prior on a covariance matrix, with mean ``scale / (df − p − 1)``.
+
+    Parameters
+    ----------
+    df : float
+        Degrees of freedom, above p − 1.
+    scale : array-like of shape (p, p)
+        Symmetric and positive definite.
+    """
+
+    df: float
+    scale: Any
+
+    def __post_init__(self) -> None:
+        df, p = self._keep("df"), self._keep_covariance("scale")
+        if df <= p - 1:
+            raise ValueError(
+                f"InverseWishart's df must be above {p - 1} for a {p} by {p} scale, not {df:g}. "
+                f"With df={p + 2} the prior's mean is the scale."
+            )
+
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Floats:
+        """Draw covariance matrices.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+            Number of draws.
+        random_state : int, RandomState or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, p, p)
+        """
+        root, n_samples = np.linalg.cholesky(self.scale).T, check_count("n_samples", n_samples)
+        roots = inverse_wishart_roots(self.df, root, n_samples, as_generator(random_state))
+        return roots.transpose(0, 2, 1) @ roots
+
+    def logpdf(self, matrix: Any) -> Any:
+        """Return the log density, which is −∞ where a matrix is not positive definite.
+
+        Parameters
+        ----------
+        matrix : array-like of shape (..., p, p)
+            One matrix or a stack.
+
+        Returns
+        -------
+        float or ndarray of shape (...)
+        """
+        law = stats.invwishart(self.df, self.scale)
+
+        def density(one: Floats) -> float:
+            return -np.inf if _cholesky(one) is None else float(law.logpdf(one))
+
+        return _over_matrices(density, matrix, len(self.scale))
+
+
+@dataclass(frozen=True, eq=False)
+class LKJ(_Prior):
+    """A prior on a correlation matrix with density ∝ det^(eta − 1), or with ``sd`` a covariance.
+
+    Parameters
+    ----------
+    eta : float
+        1 is uniform over correlation matrices, and more favours small correlations.
+    sd : prior, list or dict, optional
+        ``HalfCauchy``, ``HalfNormal``, ``LogNormal`` or ``InverseGamma``: one for all the
+        standard deviations, a list, or a dict by name. By default they get the estimator's
+        own prior, scaled to the data.
+
+    Examples
+    --------
+    >>> from skmv.priors import LKJ, HalfCauchy
+    >>> LKJ(2, sd=HalfCauchy(1)).sample(3, n_samples=5, random_state=0).shape
+    (5, 3, 3)
+    """
+
+    eta: float
+    sd: _ScalePrior | Sequence[_ScalePrior] | Mapping[str, _ScalePrior] | None = None
+
+    def __post_init__(self) -> None:
+        self._keep("eta", positive=True)
+        members: Any = [] if self.sd is None else [self.sd]
+        if isinstance(self.sd, Mapping):
+            object.__setattr__(self, "sd", dict(self.sd))
+            members = self.sd.values()
+        elif isinstance(self.sd, list | tuple):
+            object.__setattr__(self, "sd", tuple(self.sd))
+            members = self.sd
+        for member in members:
+            if not isinstance(member, _ScalePrior):
+                raise ValueError(
+                    "LKJ's sd must be HalfCauchy, HalfNormal, LogNormal or InverseGamma, or a "
+                    f"list or dict of them, not {member!r}."
+                )
+
+    def sample(self, dim: int, n_samples: int = 1, random_state: Seed = None) -> Floats:
+        """Draw correlation matrices.
+
+        Parameters
+        ----------
+        dim : int
+            Their size.
+        n_samples : int, default=1
+            Number of draws.
+        random_state : int, RandomState or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, dim, dim)
+        """
+        # LKJ(η) is the correlation of a Wishart matrix on 2η + dim − 1 df, drawn as Bartlett did.
+        dim, n_samples = check_count("dim", dim), check_count("n_samples", n_samples)
+        rng, diagonal = as_generator(random_state), np.arange(dim)
+        lower = np.tril(rng.standard_normal((n_samples, dim, dim)), -1)
+        squares = rng.chisquare(2 * self.eta + dim - 1 - diagonal, (n_samples, dim))
+        lower[:, diagonal, diagonal] = np.sqrt(np.maximum(squares, 1e-300))
+        return correlation(lower @ lower.transpose(0, 2, 1))
+
+    def logpdf(self, matrix: Any) -> Any:
+        """Return the log density of a correlation matrix, which is −∞ for any other matrix.
+
+        Parameters
+        ----------
+        matrix : array-like of shape (..., p, p)
+            One matrix or a stack.
+
+        Returns
+        -------
+        float or ndarray of shape (...)
+        """
+
+        def density(one: Floats) -> float:
+            lower, p = _cholesky(one), len(one)
+            if lower is None or not np.allclose(np.diagonal(one), 1):
+                return -np.inf
+            half_df = self.eta + (p - 1) / 2
+            log_volume = special.multigammaln(half_df, p) - p * special.gammaln(half_df)
+            return 2 * (self.eta - 1) * np.log(np.diagonal(lower)).sum() - log_volume
+
+        return _over_matrices(density, matrix, None)
