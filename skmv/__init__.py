@@ -1,21 +1,27 @@
 """scikit-learn estimators for data with several correlated outcomes."""
 
-from skmv import metrics, plots
+from skmv import metrics, plots, priors
 from skmv._comparison import compare_models
+from skmv._mcmc._posterior import Posterior
 from skmv._report._results import Ellipsoids, TestResult
 from skmv.linear import MultivariateLinearRegression
+from skmv.normal import BayesianMultivariateNormal
 from skmv.selection import StepwiseSelector
-from skmv.sur import SURRegressor
+from skmv.sur import BayesianSURRegressor, SURRegressor
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BayesianMultivariateNormal",
+    "BayesianSURRegressor",
     "Ellipsoids",
     "MultivariateLinearRegression",
+    "Posterior",
     "SURRegressor",
     "StepwiseSelector",
     "TestResult",
     "compare_models",
     "metrics",
     "plots",
+    "priors",
 ]

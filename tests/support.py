@@ -51,6 +51,32 @@ def survey(n=90, seed=0):
     return X, pd.DataFrame(signal + noise, columns=["u", "v", "w"])
 
 
+def calibration_p_value(simulate_and_fit, n_replicates):
+    """Run simulation-based calibration, and return its Bonferroni-adjusted p-value.
+
+    ``simulate_and_fit(rng)`` draws parameters from the prior and data from them, and returns
+    some true scalars with their (draw, scalar) posterior draws. A sampler that targets the
+    posterior ranks each true value uniformly among its draws.
+    """
+    rng, ranks = np.random.default_rng(0), []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for _ in range(n_replicates):
+            truth, draws = simulate_and_fit(rng)
+            ranks.append(((draws < truth).sum(axis=0) + rng.random(len(truth))) / (len(draws) + 1))
+    z = stats.norm.ppf(ranks)
+    spread = stats.chi2.cdf((z**2).sum(axis=0), n_replicates)
+    tails = [stats.norm.sf(np.abs(z.sum(axis=0)) / np.sqrt(n_replicates)), spread, 1 - spread]
+    return min(1.0, 4 * z.shape[1] * np.min(tails))
+
+
+def matches_posterior(draws, expected):
+    """Assert means within 0.1 posterior standard deviations of NUTS, and spreads within 10%."""
+    mean, sd = np.array(expected["mean"]), np.array(expected["sd"])
+    assert np.all(np.abs(draws.mean(axis=(0, 1)) - mean) <= 0.1 * sd)
+    close(draws.std(axis=(0, 1)), sd, 0.1)
+
+
 def passes_sklearn_checks(estimator, expected_failures=None):
     """Run check_estimator. A listed failure must fail, so that the list stays honest."""
     with warnings.catch_warnings():

@@ -17,6 +17,8 @@ PAGES = [
 
 #: What each example's story rests on.
 FINDINGS = {
+    "reading_scores": [r"mean rises\) += 0\.99", r"child's score rises\) += 0\.7[012]"],
+    "pima_correlations": [r"correlation\[skin, bmi\] +0\.6"],
     "grunfeld": [r"Breusch-Pagan.* 29\.1", r"given the other firms"],
     "plastic_film": [r"rate +wilks +0\.382", r"model *\nrate \+ additive .* 137\.959"],
     "plastic_film_selection": [r"Chosen: rate, additive", r"tear +0\.59 +0\.\d+ +0\.\d+\n"],

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from skmv._arguments import check_flag
 from skmv._base._regressor import Regressor
+from skmv._base._singular import check_range
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._equations import Equations, learn_system
-from skmv._inputs._parameters import check_flag
 from skmv._inputs._targets import TrainingRows, target_table, target_values
 from skmv._inputs._variables import MAX_COLUMNS
 from skmv._linalg._gaps import has_gaps
+from skmv._linalg._moments import Moments
+from skmv._linalg._patterns import PatternRows
 from skmv._messages import listing
 from skmv._typing import Data, Floats, Integers, Rows
 
@@ -51,6 +54,23 @@ class SystemModel(Regressor):
                 "if all equations have the same columns."
             )
         return rows, Y, data.weights
+
+    def _equation_moments(self, data: PatternRows) -> list[Moments]:
+        """Summarise each equation on the rows where its target is observed."""
+        moments = [data.moments(columns, np.array([i])) for i, columns in enumerate(self._columns)]
+        for target, columns, own in zip(self._targets.names, self._columns, moments, strict=True):
+            check_range(own, [*(self._design.names[j - 1] for j in columns if j), target])
+        return moments
+
+    def _never_together(self, data: PatternRows) -> str | None:
+        """Name a pair of targets on whose covariance the data are silent, if there is one."""
+        for first, second in np.argwhere(data.together() == 0):
+            names = self._targets.names
+            return (
+                f"The targets {names[first]!r} and {names[second]!r} are never observed together, "
+                "so the data cannot estimate their covariance."
+            )
+        return None
 
     def _coefficient_labels(self) -> list[tuple[str, str]]:
         self._check_fitted()

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from skmv._arguments import check_choice, check_count, check_level
 from skmv._base._likelihood import aic, bic
-from skmv._base._predictive import WeightedGaussianRegressor
 from skmv._base._regressor import by_blocks
-from skmv._base._singular import check_range, why_singular
+from skmv._base._singular import why_singular
+from skmv._base._weighted import WeightedGaussianRegressor
 from skmv._inputs._equations import Equations
-from skmv._inputs._parameters import check_choice, check_count, check_level
 from skmv._inputs._restrictions import Restrictions
 from skmv._inputs._table import Table
 from skmv._inputs._targets import target_totals
@@ -172,8 +172,9 @@ class SURRegressor(SystemModel, WeightedGaussianRegressor):
 
     def _fit_patterns(self, data: PatternRows, blocks: Callable[[Basis], Iterable[System]]) -> None:
         """Finish the fit from the summary of [X Y]. HC0 reads the rows again, in ``blocks``."""
-        self._check_overlap(data)
-        moments = [data.moments(c, np.array([i])) for i, c in enumerate(self._columns)]
+        if reason := self._never_together(data):
+            raise ValueError(f"{reason} Fit them in separate models.")
+        moments = self._equation_moments(data)
         basis = self._fit_separately(moments)
         system = System(
             basis, *basis.restate(data.rows, data.origin), Gaps(data.observed), data.counts
@@ -196,19 +197,8 @@ class SURRegressor(SystemModel, WeightedGaussianRegressor):
             self._table_root = sandwich_root(blocks(basis), estimate.shift, *scoring)
         self._store_results(data, system, moments, estimate, inflation)
 
-    def _check_overlap(self, data: PatternRows) -> None:
-        apart = np.argwhere(data.together() == 0)
-        if len(apart):
-            first, second = (self._targets.names[i] for i in apart[0])
-            raise ValueError(
-                f"The targets {first!r} and {second!r} are never observed together, so their "
-                "covariance cannot be estimated. Fit them in separate models."
-            )
-
     def _fit_separately(self, moments: list[Moments]) -> Basis:
         names = self._design.names
-        for target, columns, own in zip(self._targets.names, self._columns, moments, strict=True):
-            check_range(own, [*(names[j - 1] for j in columns if j), target])
         self._basis = Basis(tuple(map(Equation.of, self._columns, moments)))
         estimated = self._basis.to_coefficients.any(axis=1)
         self.aliased_ = [names[j - 1] for j in np.unique(self._cells()[0][~estimated])]

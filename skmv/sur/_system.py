@@ -54,6 +54,15 @@ class Equation:
         """Return the equation's columns of a design matrix."""
         return X[:, self.columns[self.columns > 0] - 1]
 
+    def centre(self, rows: Floats, origin: Floats, target: int) -> tuple[Floats, Floats]:
+        """Return the columns, centred as in the fit, and the residuals in units of ``scale``.
+
+        Rows have the form c [1, [X Y] − origin], and ``target`` counts back from their end.
+        """
+        at = np.append(self.columns[self.columns > 0], rows.shape[1] + target)
+        centred = rows[:, at] + rows[:, :1] * (origin[at - 1] - self.fit.origin)
+        return centred[:, :-1], (centred[:, -1:] - centred[:, :-1] @ self.fit.coef[1:]) / self.scale
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -97,17 +106,11 @@ class Basis:
 
     def restate(self, rows: Floats, origin: Floats) -> tuple[Floats, Floats]:
         """Return U and e for rows of the form c [1, [X Y] − origin]."""
-        first_target = rows.shape[1] - len(self.equations)
-        constant, U, residuals = rows[:, :1], [], []
+        U, residuals = [], []
         for i, equation in enumerate(self.equations):
-            fit, at = (
-                equation.fit,
-                np.append(equation.columns[equation.columns > 0], first_target + i),
-            )
-            centred = rows[:, at] + constant * (origin[at - 1] - fit.origin)
-            U.append(fit.whiten_centred(centred[:, :-1], constant[:, 0]))
-            residual = (centred[:, -1:] - centred[:, :-1] @ fit.coef[1:]) / equation.scale
-            residuals.append(residual * fit.residual_root.any())
+            centred, residual = equation.centre(rows, origin, i - len(self.equations))
+            U.append(equation.fit.whiten_centred(centred, rows[:, 0]))
+            residuals.append(residual * equation.fit.residual_root.any())
         return np.hstack(U), np.hstack(residuals)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import skmv
+from skmv.priors import LKJ, HalfCauchy, InverseWishart, LogNormal, MultivariateNormal, Normal
 from tests.support import load_data
 
 CARS = load_data("mariokart").rename(columns={"seller_rate": "seller rate"}).head(60)
@@ -68,7 +69,34 @@ def read_sur(model):
     }
 
 
+SHORT = {"n_draws": 20, "n_chains": 2, "random_state": 0}
+
+
+def read_posterior(model):
+    # ArviZ's diagnostics are its own to refine.
+    return {"posterior": model.posterior_.table().iloc[:, :4]}
+
+
+def read_bayesian_sur(model):
+    results = read_regressor(model) | read_posterior(model)
+    return results | {"coef_table": results["coef_table"].iloc[:, :4]}
+
+
+def bayesian_sur():
+    prior = LKJ(2, {"start_pr": HalfCauchy(10), "total_pr": LogNormal(3, 1)})
+    model = skmv.BayesianSURRegressor(EQUATIONS, coef_prior=Normal(0, 100), covariance_prior=prior)
+    return model.set_params(**SHORT).fit(CARS, GAPS)
+
+
+def normal():
+    priors = MultivariateNormal([0, 50], 900 * np.eye(2)), InverseWishart(4, 100 * np.eye(2))
+    model = skmv.BayesianMultivariateNormal(mean_prior=priors[0], covariance_prior=priors[1])
+    return model.set_params(**SHORT).fit(GAPS)
+
+
 CASES = {
+    "bayesian_sur": (bayesian_sur, read_bayesian_sur),
+    "normal": (normal, lambda m: read_posterior(m) | {"density": m.score_samples(GAPS.head(6))}),
     "sur": (sur, read_sur),
     "selector": (lambda: skmv.StepwiseSelector().fit(CARS[CANDIDATES], PRICES), read_selector),
     "linear": (lambda: linear(cov_type="HC3").fit(CARS, PRICES, CARS["duration"]), read_linear),

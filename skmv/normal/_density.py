@@ -1,0 +1,201 @@
+"""The multivariate normal as a Bayesian density estimator."""
+
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import DensityMixin
+
+from skmv._arguments import as_generator, check_count
+from skmv._base._singular import why_degenerate
+from skmv._inputs._measurements import centre_and_spread, read_measurements
+from skmv._linalg._mixtures import MAX_COMPONENTS, mixture_log_density
+from skmv._mcmc._posterior import Parameter, covariance_parameters, draws_table
+from skmv._messages import listing
+from skmv._report._summary import Summary
+from skmv._report._tables import square_table
+from skmv._typing import Data, Floats, Seed
+from skmv.normal._model import NormalModel
+from skmv.normal._sampler_inputs import NormalData
+from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
+
+# Multiplications that an automatic length may spend: a few seconds' worth.
+_BUDGET = 1e10
+
+
+class BayesianMultivariateNormal(DensityMixin, NormalModel):
+    """The posterior of the mean and covariance of normal rows, which may have gaps.
+
+    Gaps are taken to be missing at random: whether a value is missing may depend on the
+    row's observed values, but not on the value itself.
+
+    Parameters
+    ----------
+    mean_prior : MultivariateNormal or Normal, optional
+        By default each mean is within about ten standard deviations of its column's.
+    covariance_prior : InverseWishart or LKJ, optional
+        By default an inverse Wishart that shrinks the correlations towards zero by an
+        amount that is learned, and is slight unless the columns are many for the rows.
+    n_draws, n_warmup : int or "auto", default="auto"
+        Draws that each chain keeps and discards: 1000 and 250, or fewer for large data.
+    n_chains : int, default=4
+        Number of chains.
+    random_state : int, RandomState or Generator, optional
+        The same value gives the same draws, whatever ``n_jobs`` is.
+    n_jobs : int, optional
+        Threads that run the chains; -1 for all cores.
+    verbose : bool, default=False
+        Whether to show a progress bar.
+
+    Attributes
+    ----------
+    posterior_ : Posterior
+        Draws of ``mean``, ``covariance`` and ``correlation``.
+    mean_ : ndarray of shape (p,)
+        The posterior mean.
+    covariance_, correlation_ : ndarray of shape (p, p)
+        Posterior means.
+    n_samples_, n_features_in_ : int
+        Rows with an observed value, and columns.
+    feature_names_in_ : ndarray of str
+        The columns' names, if X was a frame.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from skmv import BayesianMultivariateNormal
+    >>> model = BayesianMultivariateNormal(random_state=0).fit(load_iris().data[:50])
+    >>> model.mean_.round(1)
+    array([5. , 3.4, 1.5, 0.2])
+    """
+
+    def __init__(
+        self,
+        *,
+        mean_prior: MultivariateNormal | Normal | None = None,
+        covariance_prior: InverseWishart | LKJ | None = None,
+        n_draws: int | str = "auto",
+        n_warmup: int | str = "auto",
+        n_chains: int = 4,
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.mean_prior = mean_prior
+        self.covariance_prior = covariance_prior
+        self._keep_chain_parameters(n_draws, n_warmup, n_chains, random_state, n_jobs, verbose)
+
+    def fit(self, X: Data, y: None = None) -> Self:
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or frame of shape (n, p)
+            Numbers, with NaN at the gaps.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
+        with self._fitting():
+            table = self._training_table(X)
+            names, values = table.names, read_measurements(table)
+            centre, units = centre_and_spread(values, names)
+            if not (len(names) and units.all()):
+                flat = [name for name, unit in zip(names, units, strict=True) if not unit]
+                raise ValueError(
+                    f"The column {listing(flat)} is empty or constant in these {table.n_rows} "
+                    "sample(s), so it has no normal distribution. Drop it from X."
+                )
+            data = NormalData.of((values - centre) / units)
+            self.n_samples_, self._n_left_out = int(data.n), table.n_rows - int(data.n)
+            prior = self._standard_prior(names, centre, units, self.n_samples_)
+            self._plan(
+                len(names) * (1 + 2 * len(names)), _BUDGET / data.work_per_sweep(), least=100
+            )
+            means, covariances = self._draw(data, prior)
+            self._keep_posterior(
+                {"mean": Parameter(centre + units * means, {"feature": names})}
+                | covariance_parameters(covariances * np.outer(units, units), "feature", names)
+            )
+            if self.covariance_prior is not None and (reason := why_degenerate(covariances, names)):
+                self._caution(reason)
+        return self
+
+    def _correlation_names(self) -> list[str]:
+        return list(self._column_names)
+
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Floats:
+        """Draw new rows from the posterior predictive, each under its own parameters.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+            Number of rows.
+        random_state : int, RandomState or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, p)
+        """
+        self._check_fitted()
+        n_samples, rng = check_count("n_samples", n_samples), as_generator(random_state)
+        means, covariances = map(self.posterior_._pooled, ("mean", "covariance"))
+        picked = rng.integers(len(means), size=n_samples)
+        rows, order = rng.standard_normal((n_samples, means.shape[1])), np.argsort(picked)
+        for at in np.split(order, np.flatnonzero(np.diff(picked[order])) + 1):
+            draw = picked[at[0]]
+            rows[at] = means[draw] + rows[at] @ np.linalg.cholesky(covariances[draw]).T
+        return rows
+
+    def score_samples(self, X: Data) -> Floats:
+        """Return the log posterior predictive density of each row's observed values.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or frame of shape (n, p)
+            Numbers, with NaN at the gaps.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        values = read_measurements(self._later_table(X))
+        means = self.posterior_._pooled("mean", MAX_COMPONENTS)[:, None]
+        covariances = self.posterior_._pooled("covariance", MAX_COMPONENTS)
+        return mixture_log_density(values, lambda rows: means, covariances)
+
+    def score(self, X: Data, y: None = None) -> float:
+        """Return the mean of ``score_samples``.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or frame of shape (n, p)
+            Numbers, with NaN at the gaps.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+        """
+        return float(self.score_samples(X).mean())
+
+    def summary(self) -> Summary:
+        """Return a report on the fit, to print or to show in a notebook."""
+        self._check_fitted()
+        index, diagnostics = pd.Index(self._column_names), ("r_hat", "ess_bulk")
+        sd = np.sqrt(np.einsum("cdii->cdi", self.posterior_["covariance"]))
+        tables = {
+            "Means, with 95% intervals": draws_table(
+                self.posterior_["mean"], index, 0.95, diagnostics
+            ),
+            "Standard deviations": draws_table(sd, index, 0.95, diagnostics),
+            "Correlations": square_table(self.correlation_, index),
+        }
+        facts = {"Rows used": self.n_samples_, **self._chain_facts()}
+        notes = [f"{self._n_left_out} empty row(s) were left out."] * bool(self._n_left_out)
+        return Summary("Bayesian multivariate normal", facts, tables, notes + self._cautions)

@@ -1,0 +1,119 @@
+"""What the normal density and the imputer share: priors, a start from EM, and the chains."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+from sklearn.utils import Tags
+
+from skmv._base._bayesian import BayesianEstimator
+from skmv._inputs._priors import check_kind, covariance_prior, normal_root
+from skmv._kernels._layouts import ADAPTIVE, LEAST_SHRINKAGE, CovariancePrior
+from skmv._mcmc._chains import Advance, interruptibly
+from skmv._typing import Floats
+from skmv.normal._sampler_inputs import NormalData
+from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
+
+# The default prior's standard deviation for the mean of a standardised column.
+_MEAN_WIDTH = 10.0
+
+
+@dataclass(frozen=True)
+class NormalPrior:
+    """The priors on the standardised scale: μ's precision, that times its mean, and Σ's."""
+
+    precision: Floats
+    shift: Floats
+    covariance: CovariancePrior
+
+
+class NormalModel(BayesianEstimator):
+    """An estimator of a multivariate normal from rows with gaps."""
+
+    mean_prior: Normal | MultivariateNormal | None
+    covariance_prior: LKJ | InverseWishart | None
+    mean_: Floats
+    covariance_: Floats
+    correlation_: Floats
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _standard_prior(
+        self, names: Sequence[str], centre: Floats, units: Floats, n: int
+    ) -> NormalPrior:
+        """Restate the priors for columns that are centred and divided by their units."""
+        check_kind("mean_prior", self.mean_prior, (Normal, MultivariateNormal))
+        check_kind("covariance_prior", self.covariance_prior, (LKJ, InverseWishart))
+        p = len(names)
+        root, values = np.eye(p) / _MEAN_WIDTH, np.zeros(p)
+        if self.mean_prior is not None:
+            mean, root = normal_root("mean_prior", self.mean_prior, names)
+            root, values = root * units, root @ (mean - centre)
+        if self.covariance_prior is None:
+            # Wide data needs shrinkage, but where most columns are unrelated a free λ would
+            # grow until it erased the few real correlations.
+            largest = max(1.0, p * p / n)
+            on_covariance = CovariancePrior(ADAPTIVE, largest, np.zeros((p, p)), np.zeros((p, 3)))
+        else:
+            on_covariance = covariance_prior(self.covariance_prior, names, units, units, n)
+        return NormalPrior(root.T @ root, root.T @ values, on_covariance)
+
+    def _draw(self, data: NormalData, prior: NormalPrior) -> tuple[Floats, Floats]:
+        """Run the planned chains, and return their draws of μ and Σ on the standardised scale."""
+        from skmv.normal._sampler import advance
+
+        n, p = self._lengths, len(data.sums)
+        mean, covariance, shrinkage = expectation_maximisation(data, prior)
+        means = np.empty((n.n_chains, n.n_draws, p))
+        covariances = np.empty((n.n_chains, n.n_draws, p, p))
+
+        def start_chain(c: int, rng: np.random.Generator) -> Advance:
+            model = (rng, data, prior.precision, prior.shift, prior.covariance)
+            state = (*dispersed(mean, covariance, data.n, rng), np.array([shrinkage]))
+            kept = (means[c], covariances[c])
+            return lambda a, b: advance(*model, *state, *kept, a - n.n_warmup, b - n.n_warmup)
+
+        self._run(start_chain)
+        return means, covariances
+
+
+def dispersed(
+    mean: Floats, covariance: Floats, n: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Return a start for μ and for Σ's factor, a few standard errors from an estimate."""
+    lower = np.linalg.cholesky(covariance)
+    moves = rng.uniform(-2, 2, (2, len(mean))) / np.sqrt(n + 2)
+    return mean + lower @ moves[0], np.ascontiguousarray(lower * np.exp(moves[1]))
+
+
+def expectation_maximisation(data: NormalData, prior: NormalPrior) -> tuple[Floats, Floats, float]:
+    """Return μ, Σ and λ near the posterior's centre, from which short chains can start."""
+    from skmv.normal._sampler import complete_sums
+
+    p, n = len(data.sums), data.n
+    largest = prior.covariance.shape if prior.covariance.family == ADAPTIVE else 1.0
+    grid = np.geomspace(LEAST_SHRINKAGE, largest, 25)
+    df = p + 1 + grid
+    halves = (df[:, None] - np.arange(p)) / 2
+    evidence = (special.gammaln(halves + n / 2) - special.gammaln(halves)).sum(axis=1)
+    evidence += df * p / 2 * np.log(grid)
+
+    mean, covariance, sums, products = np.zeros(p), np.eye(p), np.empty(p), np.empty((p, p))
+    unused = np.random.default_rng(0)
+    for _ in range(100):
+        precision = np.linalg.inv(covariance)
+        step = partial(complete_sums, unused, data, mean, precision, False, sums, products)
+        interruptibly(step)
+        mean, previous = sums / n, covariance
+        centred = products - n * np.outer(mean, mean)
+        roots = np.maximum(np.linalg.eigvalsh(centred), 0.0)
+        best = grid[np.argmax(evidence - (df + n) / 2 * np.log(roots + grid[:, None]).sum(axis=1))]
+        covariance = (centred + best * np.eye(p)) / (n + best)
+        if not len(data.rows) or np.abs(covariance - previous).max() < min(1e-3, 0.1 / np.sqrt(n)):
+            break
+    return mean, covariance, float(np.clip(best, LEAST_SHRINKAGE, largest))
