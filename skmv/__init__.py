@@ -4,17 +4,20 @@ from skmv import metrics, plots, priors
 from skmv._comparison import compare_models
 from skmv._mcmc._posterior import Posterior
 from skmv._report._results import Ellipsoids, TestResult
+from skmv.imputation import MultipleImputationRegressor, pool
 from skmv.linear import MultivariateLinearRegression
-from skmv.normal import BayesianMultivariateNormal
+from skmv.normal import BayesianMultivariateNormal, BayesianMVNImputer
 from skmv.selection import StepwiseSelector
 from skmv.sur import BayesianSURRegressor, SURRegressor
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BayesianMVNImputer",
     "BayesianMultivariateNormal",
     "BayesianSURRegressor",
     "Ellipsoids",
+    "MultipleImputationRegressor",
     "MultivariateLinearRegression",
     "Posterior",
     "SURRegressor",
@@ -23,5 +26,6 @@ __all__ = [
     "compare_models",
     "metrics",
     "plots",
+    "pool",
     "priors",
 ]

@@ -30,6 +30,8 @@ __all__ = [
 class _Prior:
     """Equality by value, and the checks of parameters. Arrays are kept as read-only copies."""
 
+    _labels: tuple[tuple[str, ...], ...] = ()
+
     def _key(self) -> tuple[Any, ...]:
         values = (getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
         return type(self), *map(_hashable, values)
@@ -48,6 +50,9 @@ class _Prior:
             raise ValueError(f"{what} must be {kinds}, but its shape is {array.shape}.")
         if positive and (array <= 0).any():
             raise ValueError(f"{what} must be positive, not {given!r}.")
+        if hasattr(given, "axes"):  # an estimator checks that labels come in its own order
+            labels = (*self._labels, *(tuple(map(str, axis)) for axis in given.axes))
+            object.__setattr__(self, "_labels", labels)
         array.flags.writeable = False
         object.__setattr__(self, name, array if array.ndim else float(array))
         return array

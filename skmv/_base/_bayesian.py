@@ -1,6 +1,7 @@
 """What the Bayesian estimators share: the chains' lengths, their run, and their tables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,9 @@ from skmv._arguments import as_generator, check_count
 from skmv._base._estimator import Estimator
 from skmv._base._regressor import DesignModel
 from skmv._inputs._coding import INTERCEPT
-from skmv._mcmc._chains import Advance, run_chains
+from skmv._kernels._layouts import CovariancePrior
+from skmv._mcmc._chains import Advance, interruptibly, run_chains
+from skmv._mcmc._modes import CONFLICT, PILOT_SWEEPS, higher_start
 from skmv._mcmc._posterior import Parameter, Posterior, draws_table
 from skmv._messages import warn
 from skmv._parallel import count_threads
@@ -75,28 +78,49 @@ class BayesianEstimator(Estimator):
                 "Lower n_draws or n_chains, or use fewer columns."
             )
         self._lengths = Lengths(n_chains, n_warmup, n_draws)
+        self._cautions: list[str] = []
         return self._lengths
 
     def _run(self, start_chain: Callable[[int, np.random.Generator], Advance]) -> None:
         """Run the planned chains, each with a stream of random numbers of its own."""
         lengths, n_threads = self._lengths, count_threads(self.n_jobs)
         streams = as_generator(self.random_state).spawn(lengths.n_chains)
-        try:
+        with explaining_singularity():
             chains = [start_chain(c, rng) for c, rng in enumerate(streams)]
             run_chains(chains, lengths.n_warmup + lengths.n_draws, n_threads, self.verbose)
-        except FloatingPointError:
-            raise ValueError(
-                "The sampler met a matrix that is singular to working precision. Some columns "
-                "are collinear under a nearly flat prior, or a prior is on a scale far from the "
-                "data's. Drop such columns, centre and rescale the data, or use default priors."
-            ) from None
+
+    def _mode_start(
+        self,
+        parameter: str,
+        advance: Callable[[np.random.Generator, Floats, Floats, Floats], None],
+        lower: Floats,
+        prior: tuple[Floats, Floats, CovariancePrior],
+        n: float,
+    ) -> Floats:
+        """Return the factor of Σ to start from, with a warning if the user's prior makes two modes.
+
+        ``advance(rng, lower, coefficients, covariances)`` fills the last two with draws.
+        """
+
+        def pilot(start: Floats) -> tuple[Floats, Floats]:
+            draws = np.empty((PILOT_SWEEPS, len(prior[1]))), np.empty((PILOT_SWEEPS, *start.shape))
+            interruptibly(lambda: advance(np.random.default_rng(0), start, *draws))
+            return draws
+
+        if getattr(self, parameter) is None:
+            return lower
+        with explaining_singularity():
+            higher = higher_start(pilot, lower, *prior, n)
+        if higher is None:
+            return lower
+        self._caution(CONFLICT.format(parameter))
+        return higher
 
     def _keep_posterior(self, parameters: Mapping[str, Parameter]) -> None:
         """Set ``posterior_`` and the posterior means, and warn if the chains disagree."""
         self.posterior_ = Posterior(parameters)
         for name in parameters:
             setattr(self, f"{name}_", self.posterior_._pooled(name).mean(axis=0))
-        self._cautions: list[str] = []
         if disagreement := self.posterior_._disagreement():
             self._caution(disagreement, ConvergenceWarning)
 
@@ -172,6 +196,19 @@ class BayesianDesignModel(BayesianEstimator, DesignModel):
         """
         draws, index = self._table_draws()
         return square_table(np.atleast_2d(np.cov(np.concatenate(draws), rowvar=False)), index)
+
+
+@contextmanager
+def explaining_singularity() -> Iterator[None]:
+    """Turn a kernel's failed factorisation into an error that gives its causes."""
+    try:
+        yield
+    except FloatingPointError:
+        raise ValueError(
+            "The sampler met a matrix that is singular to working precision. Some columns are "
+            "collinear under a nearly flat prior, or a prior is on a scale far from the data's. "
+            "Drop such columns, centre and rescale the data, or use default priors."
+        ) from None
 
 
 def _count_or_auto(name: str, value: Any, minimum: int, automatic: int) -> int:

@@ -101,4 +101,9 @@ class Estimator(BaseEstimator):
             # scikit-learn would not notice, since it ignores names that are numbers.
             raise ValueError("The columns of X must be in the same order as they were in fit.")
         validate_data(self, values, reset=False, skip_check_array=True)
-        return replace(table, names=self._column_names)
+        values = table.values
+        if table.named and all(isinstance(label, str) for label in values.columns):
+            renaming = dict(zip(table.names, known, strict=True))
+            is_pandas = isinstance(values, pd.DataFrame)
+            values = values.set_axis(known, axis=1) if is_pandas else values.rename(renaming)
+        return replace(table, values=values, names=known)

@@ -45,16 +45,20 @@ def check_range(moments: Moments, names: Sequence[str]) -> None:
         )
 
 
-def why_degenerate(draws: Floats, names: Sequence[str]) -> str | None:
-    """Explain draws of a covariance, on the sampler's scale, that have sunk to their floor."""
+def at_floor(draws: Floats, names: Sequence[str], floor: float) -> list[str]:
+    """Name the variables of a combination whose variance, at the chains' ends, is under a floor."""
     variances, axes = np.linalg.eigh(draws[:, -1])
     chain = int(variances[:, 0].argmin())
-    null = variances[chain] < 30 * VARIANCE_FLOOR
-    if not null.any():
+    null = np.abs(axes[chain][:, variances[chain] < floor])
+    return [name for name, weights in zip(names, null, strict=True) if (weights > 1e-2).any()]
+
+
+def why_degenerate(draws: Floats, names: Sequence[str]) -> str | None:
+    """Explain draws of a covariance, on the sampler's scale, that have sunk to their floor."""
+    if not (involved := at_floor(draws, names, 30 * VARIANCE_FLOOR)):
         return None
-    involved = np.flatnonzero(np.abs(axes[chain][:, null]).max(axis=1) > 1e-2).tolist()
     return (
-        f"{listing(names[j] for j in involved)} is constant, fitted exactly or linearly "
-        "dependent, so the covariance is singular and densities and intervals in that direction "
-        "mean nothing. Drop one of those columns."
+        f"{listing(involved)} is constant, fitted exactly or linearly dependent, so the covariance "
+        "is singular and densities and intervals in that direction mean nothing. Drop one of "
+        "those columns."
     )

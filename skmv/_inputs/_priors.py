@@ -39,6 +39,7 @@ def broadcast_normal(
     parameter: str, prior: Normal, n_targets: int, names: Sequence[str]
 ) -> tuple[Floats, Floats]:
     """Return a Normal prior's means and scales, shaped (n_targets, len(names))."""
+    _check_order(parameter, prior, names)
     shape = (n_targets, len(names))
     try:
         return np.broadcast_to(prior.loc, shape), np.broadcast_to(prior.scale, shape)
@@ -57,6 +58,7 @@ def normal_root(
         (loc,), (scale,) = broadcast_normal(parameter, prior, 1, names)
         return loc, np.diag(1 / scale)
     _check_size(parameter, len(prior.mean), names)
+    _check_order(parameter, prior, names)
     return prior.mean, invert(np.linalg.cholesky(prior.covariance).T).T
 
 
@@ -80,6 +82,7 @@ def covariance_prior(
     p = len(names)
     if isinstance(prior, InverseWishart):
         _check_size("covariance_prior", len(prior.scale), names)
+        _check_order("covariance_prior", prior, names)
         scale = np.ascontiguousarray(prior.scale / units / units[:, None])
         return CovariancePrior(_layouts.INVERSE_WISHART, prior.df, scale, np.zeros((p, 3)))
     sd: Any = prior.sd
@@ -97,6 +100,17 @@ def covariance_prior(
     _check_size("covariance_prior's sd", len(sd), names)
     rows = np.array([scale_prior(one, unit) for one, unit in zip(sd, units, strict=True)])
     return CovariancePrior(_layouts.SEPARATION, prior.eta, VARIANCE_FLOOR * n * np.eye(p), rows)
+
+
+def _check_order(parameter: str, prior: Any, names: Sequence[str]) -> None:
+    for labels in prior._labels:
+        if any(
+            label in names and label != name for label, name in zip(labels, names, strict=False)
+        ):
+            raise ValueError(
+                f"{parameter} is read by position, and its labels are {listing(labels)}. Put them "
+                f"in this order: {listing(names, 30)}."
+            )
 
 
 def _check_size(parameter: str, size: int, names: Sequence[str]) -> None:

@@ -62,8 +62,13 @@ def inverse_wishart_roots(
     p = len(scale_root)
     bartlett = np.tril(rng.standard_normal((n_samples, p, p)), -1)
     diagonal = np.arange(p)
-    bartlett[:, diagonal, diagonal] = np.sqrt(rng.chisquare(df - diagonal, (n_samples, p)))
-    return np.linalg.solve(bartlett, scale_root[None])
+    squares = rng.chisquare(df - diagonal, (n_samples, p))
+    bartlett[:, diagonal, diagonal] = np.sqrt(np.maximum(squares, 1e-200))
+    roots = np.empty_like(bartlett)
+    for i in range(p):  # forward substitution, which a minute pivot does not upset
+        known = np.einsum("nk,nkj->nj", bartlett[:, i, :i], roots[:, :i])
+        roots[:, i] = (scale_root[i] - known) / bartlett[:, i, [i]]
+    return roots
 
 
 def normal_log_densities(residuals: Floats, covariances: Floats) -> Floats:

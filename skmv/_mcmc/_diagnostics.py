@@ -8,7 +8,7 @@ from scipy import special
 from skmv._typing import Floats
 
 # Autocorrelation time that ordinary mixing is allowed before a short chain is blamed.
-_ORDINARY_AUTOCORRELATION = 4
+ORDINARY_AUTOCORRELATION = 4
 
 
 def _halves(draws: Floats) -> Floats:
@@ -27,10 +27,10 @@ def split_r_hat(draws: Floats) -> Floats:
         return np.where(between > 0, np.sqrt((n - 1) / n + between / within), 1.0)
 
 
-def r_hat_limit(n_chains: int, n_draws: int, n_scalars: int) -> float:
+def r_hat_limit(n_chains: int, n_draws: int, n_scalars: int, autocorrelation: float) -> float:
     """Return the R-hat that the worst of so many scalars should not reach by chance alone."""
     df, n = 2 * n_chains - 1, max(n_draws // 2, 1)
-    spread = _ORDINARY_AUTOCORRELATION * special.chdtri(df, 0.01 / max(n_scalars, 1)) / df
+    spread = autocorrelation * special.chdtri(df, 0.01 / max(n_scalars, 1)) / df
     return max(1.05, float(np.sqrt(1 + (spread - 1) / n)))
 
 

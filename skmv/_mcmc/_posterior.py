@@ -9,7 +9,7 @@ import pandas as pd
 
 from skmv._arguments import check_level
 from skmv._linalg._normal import correlation
-from skmv._mcmc._diagnostics import diagnose, r_hat_limit, split_r_hat
+from skmv._mcmc._diagnostics import ORDINARY_AUTOCORRELATION, diagnose, r_hat_limit, split_r_hat
 from skmv._messages import listing
 from skmv._typing import Booleans, Floats
 
@@ -34,7 +34,7 @@ class Parameter:
 
     def scalars(self) -> Floats:
         """Return the free entries, shaped (chain, draw, scalar)."""
-        flat = self.draws.reshape(*self.draws.shape[:2], -1)
+        flat = self.draws.reshape(*self.draws.shape[:2], self.draws[0, 0].size)
         return flat if self.free is None else flat[:, :, self.free.ravel()]
 
     def labels(self, name: str) -> list[str]:
@@ -114,13 +114,13 @@ class Posterior(Mapping[str, Floats]):
         draws = np.concatenate([p.scalars() for p in self._parameters.values()], axis=2)
         return draws, [label for name, p in self._parameters.items() for label in p.labels(name)]
 
-    def _disagreement(self) -> str | None:
+    def _disagreement(self, autocorrelation: float = ORDINARY_AUTOCORRELATION) -> str | None:
         """Describe the worst scalar if the chains disagree by more than their length explains."""
         r_hats = {name: split_r_hat(p.scalars()) for name, p in self._parameters.items()}
         name = max(r_hats, key=lambda name: r_hats[name].max(initial=0.0))
         n_chains, n_draws = self[name].shape[:2]
         worst = r_hats[name].max(initial=0.0)
-        if worst <= r_hat_limit(n_chains, n_draws, sum(map(len, r_hats.values()))):
+        if worst <= r_hat_limit(n_chains, n_draws, sum(map(len, r_hats.values())), autocorrelation):
             return None
         label = self._parameters[name].labels(name)[int(r_hats[name].argmax())]
         return (

@@ -126,12 +126,20 @@ def run_bootstrap(
             "levels, or drop the term."
         )
 
+    correlations = correlation(products)
+    undefined = int(np.isnan(correlations).any(axis=(1, 2)).sum())
+    if undefined and p > 1 and fit.residual_root.any(axis=0).all():
+        warn(
+            f"In {undefined:,} resamples a target is constant or fitted exactly, so its "
+            "correlations there are NaN. Summarise them with numpy.nanquantile."
+        )
+
     shown = slice(0 if design.intercept else 1, None)
     estimated = np.where(np.isin(np.arange(len(fit.coef)), fit.kept), 1.0, np.nan)
     return BootstrapResult(
         coef=targets.shaped(coef[:, :, 1:]),
         intercept=targets.shaped(coef[:, :, 0]),
-        correlation=correlation(products),
+        correlation=correlations,
         n_redrawn=n_redrawn,
         _labels=[(t, name) for t in targets.names for name in design.coefficient_names],
         _estimate=fit.coef[shown].T.ravel(),

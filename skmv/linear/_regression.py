@@ -397,6 +397,11 @@ class MultivariateLinearRegression(LinearInference):
         n_resamples, rng = check_count("n_resamples", n_resamples, 2), as_generator(random_state)
         sizes = batch_sizes(n_resamples, len(Y), rows.shape[1] + Y.shape[1])
         resampler = Resampler(rows[:], Y, data.weights, self._design.intercept)
+        if not np.array_equal(resampler.fit.kept, self._fit.kept):
+            raise ValueError(
+                "These rows do not estimate the same coefficients as the fit: a level is absent, "
+                "or a column is aliased in one and not the other. Pass the training rows."
+            )
         return run_bootstrap(resampler, self._design, self._targets, sizes, rng, n_jobs, verbose)
 
     def summary(self) -> Summary:

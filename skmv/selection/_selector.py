@@ -116,6 +116,11 @@ class StepwiseSelector(SelectorMixin, Estimator):
                     "or a combination of targets, exactly, so no criterion can judge the others. "
                     "Remove any copy of a target from X."
                 )
+            elif chosen.rank > max(len(Y) / 2, 3):
+                warn(
+                    f"The selection has {chosen.rank} coefficients for {len(Y)} rows, and probably "
+                    "fits noise. Offer fewer columns and no id, and cross-validate."
+                )
         return self
 
     def _check_parameters(self) -> None:

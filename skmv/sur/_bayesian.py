@@ -188,11 +188,18 @@ class BayesianSURRegressor(SystemModel, BayesianDesignModel, UnweightedGaussianR
         covariance = np.empty((n.n_chains, n.n_draws, p, p))
         from skmv.sur._sampler import advance
 
+        prior = (precision, shift, on_covariance)
+
+        def pilot(rng: np.random.Generator, lower: Floats, coefs: Floats, draws: Floats) -> None:
+            advance(rng, data, *prior, lower, data.crosses.copy(), coefs, draws, 1, 0, len(draws))
+
+        first = self._mode_start("coef_prior", pilot, np.eye(p), prior, data.n)
+
         def start_chain(c: int, rng: np.random.Generator) -> Advance:
             # Starts are spread over a few posterior standard deviations.
-            lower = np.diag(np.exp(rng.uniform(-2, 2, p) / np.sqrt(data.n + 2)))
+            lower = first * np.exp(rng.uniform(-2, 2, p) / np.sqrt(data.n + 2))
             state = (lower, data.crosses.copy(), coef[c], covariance[c], thin)
-            model = (rng, data, precision, shift, on_covariance)
+            model = (rng, data, *prior)
             return lambda start, stop: advance(
                 *model, *state, start - n.n_warmup, stop - n.n_warmup
             )

@@ -97,11 +97,13 @@ class Estimate:
 
 def precision_of(covariance: Floats) -> Floats:
     """Return Σ⁻¹, or raise if Σ is singular."""
-    variances, axes = np.linalg.eigh(covariance)
+    # Restrictions can inflate a variance, which is no fault. One that collapses is.
+    units = np.sqrt(np.maximum(np.diagonal(covariance), 1.0))
+    variances, axes = np.linalg.eigh(covariance / units / units[:, None])
     null = variances <= _SINGULAR * max(variances[-1], 1.0)
     if null.any():
         raise SingularCovarianceError(np.flatnonzero(np.abs(axes[:, null]).max(axis=1) > 1e-3))
-    return axes / variances @ axes.T
+    return axes / variances @ axes.T / units / units[:, None]
 
 
 def _change(old: Floats, new: Floats, precision: Floats) -> float:

@@ -72,3 +72,12 @@ def test_bad_arguments(bad):
     X, y = survey()
     with pytest.raises(ValueError, match=f"{next(iter(bad))} must be"):
         Model().fit(X, y).bootstrap(X, y, **bad)
+
+
+def test_other_rows_and_undefined_correlations():
+    X, y = survey()
+    with pytest.raises(ValueError, match="a level is absent"):
+        Model().fit(X, y).bootstrap(X[X.a != "ant"], y[X.a != "ant"])
+    y["v"] = 1.0 * (y.index < 2)
+    with pytest.warns(UserWarning, match="correlations there are NaN"):
+        Model().fit(X, y).bootstrap(X, y, n_resamples=100, random_state=0)

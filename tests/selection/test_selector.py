@@ -151,3 +151,9 @@ def test_refusals(parameters, shape, message):
     rng = np.random.default_rng(0)
     with pytest.raises(ValueError, match=message):
         StepwiseSelector(**parameters).fit(rng.normal(size=shape), rng.normal(size=(shape[0], 2)))
+
+
+def test_a_saturated_selection_warns():
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="probably fits noise"):
+        StepwiseSelector(criterion="bic").fit(rng.normal(size=(20, 80)), rng.normal(size=20))

@@ -150,3 +150,11 @@ def test_reaching_max_iter_warns(targets):
         model = SURRegressor(EQUATIONS, method="ml", max_iter=2).fit(X, targets)
     assert model.n_iter_ == 2
     assert "did not converge" in str(model.summary())
+
+
+@pytest.mark.parametrize("method", ["fgls", "ml"])
+def test_a_restriction_across_very_different_units(method):
+    model = SURRegressor(EQUATIONS, method=method, restrictions=[SAME_SLOPE]).fit(
+        X, y * [1e7, 1, 1]
+    )
+    close(*model.coef_table().loc[[("u", "x"), ("w", "x")], "estimate"], 1e-6)

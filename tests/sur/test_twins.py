@@ -59,6 +59,7 @@ def test_dense_restricted_gls():
 @pytest.mark.parametrize("method", ["fgls", "ml"])
 @pytest.mark.parametrize("cov_type", ["classical", "HC0"])
 def test_linearmodels(method, cov_type):
+    pytest.importorskip("linearmodels", "7.1")  # earlier ones leave weights out of the residuals
     system = {
         name: {"dependent": y[name], "exog": design, "weights": WEIGHTS}
         for name, design in zip(y, DESIGNS, strict=True)
