@@ -3,6 +3,7 @@
 import _thread
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -66,6 +67,7 @@ print(2 * times[1] - times[0] - times[2])"""
 
 def interrupt_seconds(model, *data):
     """Return how long a fit goes on after Ctrl-C."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(1, _thread.interrupt_main).start()
     began = time.perf_counter()
     with contextlib.suppress(KeyboardInterrupt):

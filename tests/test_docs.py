@@ -17,6 +17,7 @@ PAGES = [
 
 #: What each example's story rests on.
 FINDINGS = {
+    "pima_imputation": [r"multiple imputation +\d", r"right for (6|7|8)\d%"],
     "reading_scores": [r"mean rises\) += 0\.99", r"child's score rises\) += 0\.7[012]"],
     "pima_correlations": [r"correlation\[skin, bmi\] +0\.6"],
     "grunfeld": [r"Breusch-Pagan.* 29\.1", r"given the other firms"],

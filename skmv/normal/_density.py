@@ -3,19 +3,18 @@
 from typing import Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import DensityMixin
 
 from skmv._arguments import as_generator, check_count
-from skmv._base._singular import why_degenerate
+from skmv._base._singular import at_floor, why_degenerate
 from skmv._inputs._measurements import centre_and_spread, read_measurements
+from skmv._kernels._layouts import LEAST_SHRINKAGE
 from skmv._linalg._mixtures import MAX_COMPONENTS, mixture_log_density
-from skmv._mcmc._posterior import Parameter, covariance_parameters, draws_table
+from skmv._mcmc._posterior import Parameter, covariance_parameters
 from skmv._messages import listing
 from skmv._report._summary import Summary
-from skmv._report._tables import square_table
 from skmv._typing import Data, Floats, Seed
-from skmv.normal._model import NormalModel
+from skmv.normal._model import NormalModel, expectation_maximisation
 from skmv.normal._sampler_inputs import NormalData
 from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
 
@@ -112,17 +111,29 @@ class BayesianMultivariateNormal(DensityMixin, NormalModel):
             data = NormalData.of((values - centre) / units)
             self.n_samples_, self._n_left_out = int(data.n), table.n_rows - int(data.n)
             prior = self._standard_prior(names, centre, units, self.n_samples_)
-            self._plan(
-                len(names) * (1 + 2 * len(names)), _BUDGET / data.work_per_sweep(), least=100
-            )
-            means, covariances = self._draw(data, prior)
+            start, p = expectation_maximisation(data, prior), len(names)
+            self._plan(p * (1 + 2 * p), _BUDGET / start.thin / data.work_per_sweep(), least=100)
+            means, covariances = self._draw(data, prior, start)
             self._keep_posterior(
                 {"mean": Parameter(centre + units * means, {"feature": names})}
                 | covariance_parameters(covariances * np.outer(units, units), "feature", names)
             )
-            if self.covariance_prior is not None and (reason := why_degenerate(covariances, names)):
-                self._caution(reason)
+            self._check_floor(covariances)
         return self
+
+    def _check_floor(self, covariances: Floats) -> None:
+        """Warn if the prior, and not the data, sets the least variance of some combination."""
+        if self.covariance_prior is not None:
+            if reason := why_degenerate(covariances, self._column_names):
+                self._caution(reason)
+        elif names := at_floor(
+            covariances, self._column_names, 5 * LEAST_SHRINKAGE / self.n_samples_
+        ):
+            self._caution(
+                f"The columns {listing(names)} are nearly collinear, and the default prior "
+                "overstates the little spread between them. Drop one, or pass "
+                "covariance_prior=LKJ(1)."
+            )
 
     def _correlation_names(self) -> list[str]:
         return list(self._column_names)
@@ -187,15 +198,7 @@ class BayesianMultivariateNormal(DensityMixin, NormalModel):
     def summary(self) -> Summary:
         """Return a report on the fit, to print or to show in a notebook."""
         self._check_fitted()
-        index, diagnostics = pd.Index(self._column_names), ("r_hat", "ess_bulk")
-        sd = np.sqrt(np.einsum("cdii->cdi", self.posterior_["covariance"]))
-        tables = {
-            "Means, with 95% intervals": draws_table(
-                self.posterior_["mean"], index, 0.95, diagnostics
-            ),
-            "Standard deviations": draws_table(sd, index, 0.95, diagnostics),
-            "Correlations": square_table(self.correlation_, index),
-        }
+        tables = self._normal_tables()
         facts = {"Rows used": self.n_samples_, **self._chain_facts()}
         notes = [f"{self._n_left_out} empty row(s) were left out."] * bool(self._n_left_out)
         return Summary("Bayesian multivariate normal", facts, tables, notes + self._cautions)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy import special
 from sklearn.utils import Tags
 
@@ -12,6 +13,8 @@ from skmv._base._bayesian import BayesianEstimator
 from skmv._inputs._priors import check_kind, covariance_prior, normal_root
 from skmv._kernels._layouts import ADAPTIVE, LEAST_SHRINKAGE, CovariancePrior
 from skmv._mcmc._chains import Advance, interruptibly
+from skmv._mcmc._posterior import draws_table
+from skmv._report._tables import square_table
 from skmv._typing import Floats
 from skmv.normal._sampler_inputs import NormalData
 from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
@@ -27,6 +30,16 @@ class NormalPrior:
     precision: Floats
     shift: Floats
     covariance: CovariancePrior
+
+
+@dataclass(frozen=True)
+class Start:
+    """μ, Σ and λ near the posterior's centre, and the sweeps that a draw should take."""
+
+    mean: Floats
+    covariance: Floats
+    shrinkage: float
+    thin: int
 
 
 class NormalModel(BayesianEstimator):
@@ -63,36 +76,57 @@ class NormalModel(BayesianEstimator):
             on_covariance = covariance_prior(self.covariance_prior, names, units, units, n)
         return NormalPrior(root.T @ root, root.T @ values, on_covariance)
 
-    def _draw(self, data: NormalData, prior: NormalPrior) -> tuple[Floats, Floats]:
+    def _draw(self, data: NormalData, prior: NormalPrior, start: Start) -> tuple[Floats, Floats]:
         """Run the planned chains, and return their draws of μ and Σ on the standardised scale."""
         from skmv.normal._sampler import advance
 
         n, p = self._lengths, len(data.sums)
-        mean, covariance, shrinkage = expectation_maximisation(data, prior)
         means = np.empty((n.n_chains, n.n_draws, p))
         covariances = np.empty((n.n_chains, n.n_draws, p, p))
 
+        priors = (prior.precision, prior.shift, prior.covariance)
+
+        def pilot(rng: np.random.Generator, lower: Floats, coefs: Floats, draws: Floats) -> None:
+            state = (start.mean.copy(), lower, np.array([start.shrinkage]))
+            advance(rng, data, *priors, *state, coefs, draws, 1, 0, len(draws))
+
+        near_data = np.ascontiguousarray(np.linalg.cholesky(start.covariance))
+        first = self._mode_start("mean_prior", pilot, near_data, priors, data.n)
+
         def start_chain(c: int, rng: np.random.Generator) -> Advance:
-            model = (rng, data, prior.precision, prior.shift, prior.covariance)
-            state = (*dispersed(mean, covariance, data.n, rng), np.array([shrinkage]))
-            kept = (means[c], covariances[c])
+            model = (rng, data, *priors)
+            state = (*dispersed(start.mean, first, data.n, rng), np.array([start.shrinkage]))
+            kept = (means[c], covariances[c], start.thin)
             return lambda a, b: advance(*model, *state, *kept, a - n.n_warmup, b - n.n_warmup)
 
         self._run(start_chain)
         return means, covariances
 
+    def _correlation_names(self) -> list[str]:
+        raise NotImplementedError
+
+    def _normal_tables(self) -> dict[str, pd.DataFrame]:
+        index, diagnostics = pd.Index(self._correlation_names()), ("r_hat", "ess_bulk")
+        sd = np.sqrt(np.einsum("cdii->cdi", self.posterior_["covariance"]))
+        return {
+            "Means, with 95% intervals": draws_table(
+                self.posterior_["mean"], index, 0.95, diagnostics
+            ),
+            "Standard deviations": draws_table(sd, index, 0.95, diagnostics),
+            "Correlations": square_table(self.correlation_, index),
+        }
+
 
 def dispersed(
-    mean: Floats, covariance: Floats, n: float, rng: np.random.Generator
+    mean: Floats, lower: Floats, n: float, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Return a start for μ and for Σ's factor, a few standard errors from an estimate."""
-    lower = np.linalg.cholesky(covariance)
     moves = rng.uniform(-2, 2, (2, len(mean))) / np.sqrt(n + 2)
     return mean + lower @ moves[0], np.ascontiguousarray(lower * np.exp(moves[1]))
 
 
-def expectation_maximisation(data: NormalData, prior: NormalPrior) -> tuple[Floats, Floats, float]:
-    """Return μ, Σ and λ near the posterior's centre, from which short chains can start."""
+def expectation_maximisation(data: NormalData, prior: NormalPrior) -> Start:
+    """Find a start for short chains. Where EM is slow, so is the sampler, at the same rate."""
     from skmv.normal._sampler import complete_sums
 
     p, n = len(data.sums), data.n
@@ -104,6 +138,7 @@ def expectation_maximisation(data: NormalData, prior: NormalPrior) -> tuple[Floa
     evidence += df * p / 2 * np.log(grid)
 
     mean, covariance, sums, products = np.zeros(p), np.eye(p), np.empty(p), np.empty((p, p))
+    changes: list[float] = []
     unused = np.random.default_rng(0)
     for _ in range(100):
         precision = np.linalg.inv(covariance)
@@ -114,6 +149,10 @@ def expectation_maximisation(data: NormalData, prior: NormalPrior) -> tuple[Floa
         roots = np.maximum(np.linalg.eigvalsh(centred), 0.0)
         best = grid[np.argmax(evidence - (df + n) / 2 * np.log(roots + grid[:, None]).sum(axis=1))]
         covariance = (centred + best * np.eye(p)) / (n + best)
-        if not len(data.rows) or np.abs(covariance - previous).max() < min(1e-3, 0.1 / np.sqrt(n)):
+        changes.append(np.abs(covariance - previous).max())
+        if not len(data.rows) or changes[-1] < min(1e-3, 0.1 / np.sqrt(n)):
             break
-    return mean, covariance, float(np.clip(best, LEAST_SHRINKAGE, largest))
+    # Five draws apart, the autocorrelation should have fallen to 0.1.
+    rate = np.clip(changes[-1] / changes[-2], 0.01, 0.99) if len(changes) > 1 else 0.01
+    thin = int(np.clip(np.ceil(np.log(0.1) / np.log(rate) / 5), 1, 10))
+    return Start(mean, covariance, float(np.clip(best, LEAST_SHRINKAGE, largest)), thin)

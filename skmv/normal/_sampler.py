@@ -98,14 +98,15 @@ def advance(
     shrinkage: Floats,
     mean_draws: Floats,
     covariance_draws: Floats,
+    thin: int,
     start: int,
     stop: int,
 ) -> None:
-    """Run the sweeps from ``start`` to ``stop``, keeping those that are not negative."""
+    """Make the draws from ``start`` to ``stop``, each of ``thin`` sweeps. Negative ones warm up."""
     p = len(mean)
     random = np.bool_(True)  # a literal would compile a second version of the callee
     precision, products, sums = np.empty((p, p)), np.empty((p, p)), np.empty(p)
-    for sweep in range(start, stop):
+    for sweep in range(start * thin, stop * thin):
         invert(lower, precision, p)
         complete_sums(rng, data, mean, precision, random, sums, products)
         update_parameters(
@@ -123,5 +124,5 @@ def advance(
         )
         if sweep >= 0:
             for j in range(p):
-                mean_draws[sweep, j] = mean[j]
-            square(lower, covariance_draws[sweep], p)
+                mean_draws[sweep // thin, j] = mean[j]
+            square(lower, covariance_draws[sweep // thin], p)

@@ -68,7 +68,7 @@ def fitted_model(model: Any, needs: str, plot: str, X: Data = None) -> tuple[Any
         check_is_fitted(model)
     model, X = unwrap(model, X)
     if not hasattr(model, needs):
-        raise TypeError(f"{plot} needs a model with {needs}, and {type(model).__name__} has none.")
+        raise TypeError(f"{plot} does not apply to a {type(model).__name__}. See help({plot}).")
     return model, X
 
 

@@ -37,7 +37,7 @@ def plot_trace(posterior: Any, *, ax: Axes = None, parameters: Sequence[str] | N
     if not isinstance(posterior, Posterior):
         raise TypeError(f"plot_trace needs the posterior_ of a fitted model, not {posterior!r}.")
     draws, labels = posterior._scalars()
-    if parameters is None:
+    if not parameters:
         shown = sorted(np.argsort(-split_r_hat(draws), kind="stable")[:_MAX_ROWS].tolist())
     else:
         wanted = [parameters] if isinstance(parameters, str) else parameters
@@ -54,7 +54,7 @@ def plot_trace(posterior: Any, *, ax: Axes = None, parameters: Sequence[str] | N
         density.set_yticks([])
     axes[-1, 0].set_xlabel("Draw")
     axes[-1, 1].set_xlabel("Value")
-    if ax is None and parameters is None and len(shown) < len(labels):
+    if ax is None and not parameters and len(shown) < len(labels):
         axes[0, 0].figure.suptitle(f"The {len(shown)} of {len(labels)} scalars with highest R-hat")
     return axes
 

@@ -2,6 +2,7 @@
 
 import _thread
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -10,17 +11,23 @@ import warnings
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency
 
-from skmv import BayesianMultivariateNormal, BayesianSURRegressor, plots
+from skmv import BayesianMultivariateNormal, BayesianMVNImputer, BayesianSURRegressor, plots
 from skmv._mcmc._chains import run_chains
 from skmv._mcmc._posterior import Parameter, Posterior
+from skmv.priors import InverseWishart, Normal
 from tests.support import close, passes_sklearn_checks, survey
 
 X, y = survey()
 GAPS = y.mask(np.random.default_rng(0).random(y.shape) < 0.2)
-DATA = {BayesianMultivariateNormal: (GAPS,), BayesianSURRegressor: (X, GAPS)}
+DATA = {
+    BayesianMultivariateNormal: (GAPS,),
+    BayesianSURRegressor: (X, GAPS),
+    BayesianMVNImputer: (X.join(GAPS),),
+}
 every_estimator = pytest.mark.parametrize("estimator", DATA)
 
 
@@ -48,6 +55,7 @@ def test_threads_change_nothing(estimator, seed, capsys):
 def test_an_interrupted_fit_keeps_the_earlier_one(estimator):
     model = estimator(random_state=0).fit(*DATA[estimator])
     before = model.posterior_
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         model.set_params(n_warmup=10**10).fit(*DATA[estimator])
@@ -155,3 +163,18 @@ def test_plots(model):
     with pytest.raises(ValueError, match="no parameter 'sigma'"):
         plots.plot_trace(model, parameters=["sigma"])
     pyplot.close("all")
+
+
+@pytest.mark.parametrize(("centre", "n"), [(500, 100), (250, 100), (60, 200), (35, 200)])
+def test_a_prior_far_from_the_data_gives_the_higher_mode(centre, n):
+    values = centre + np.random.default_rng(0).normal(size=(n, 1))
+    prior, wishart = Normal(0, 10 if n == 100 else 1), InverseWishart(3, [[1.0]])
+    grid = np.linspace(-50, 600, 200_001)
+    squares = 1 + n * (values.var() + (grid - values.mean()) ** 2)
+    exact = special.softmax(-((grid / prior.scale) ** 2) / 2 - (n + 3) / 2 * np.log(squares)) @ grid
+    common = {"covariance_prior": wishart, "random_state": 0}
+    with pytest.warns(UserWarning, match="mean_prior conflicts with the data"):
+        close(BayesianMultivariateNormal(mean_prior=prior, **common).fit(values).mean_, exact, 0.05)
+    with pytest.warns(UserWarning, match="coef_prior conflicts with the data"):
+        model = BayesianSURRegressor(["1"], coef_prior=prior, **common).fit(values, values)
+    close(model.intercept_, exact, 0.05)

@@ -67,9 +67,12 @@ def test_units_and_origins(prior):
 
 def test_collinear_and_wide_data():
     rng = np.random.default_rng(0)
-    for X in (y.assign(w=y.u - y.v), rng.normal(size=(8, 30))):
-        model = BayesianMultivariateNormal(random_state=0).fit(X)
-        assert np.isfinite(model.score_samples(X)).all()
+    wide = rng.normal(size=(8, 30))
+    assert np.isfinite(
+        BayesianMultivariateNormal(random_state=0).fit(wide).score_samples(wide)
+    ).all()
+    with pytest.warns(UserWarning, match="'u', 'w' are nearly collinear"):
+        BayesianMultivariateNormal(random_state=0).fit(y.assign(w=y.u + 1e-3 * y.w))
     with pytest.warns(UserWarning, match="'u', 'v', 'w' is constant, fitted exactly or linearly"):
         BayesianMultivariateNormal(covariance_prior=LKJ(1), random_state=0).fit(
             y.assign(w=y.u - y.v)
@@ -86,6 +89,7 @@ def test_collinear_and_wide_data():
         ({"mean_prior": LKJ(1)}, y, "mean_prior must be None, or Normal or MultivariateNormal"),
         ({"mean_prior": Normal([0, 0], 1)}, y, "mean_prior must broadcast"),
         ({"mean_prior": MultivariateNormal([0], [[1]])}, y, "mean_prior is for 1 variable"),
+        ({"mean_prior": Normal(y.mean()[::-1], 1)}, y, "read by position"),
         ({"covariance_prior": HalfCauchy(1)}, y, "covariance_prior must be None"),
         ({"covariance_prior": InverseWishart(4, np.eye(2))}, y, "these 3, in this order: 'u'"),
         ({"covariance_prior": LKJ(1, [HalfCauchy(1)])}, y, "sd is for 1 variable"),

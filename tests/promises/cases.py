@@ -94,7 +94,40 @@ def normal():
     return model.set_params(**SHORT).fit(GAPS)
 
 
+HOLES = (
+    CARS[["n_bids", "cond", "photo"]]
+    .join(GAPS)
+    .assign(
+        cond=CARS["cond"].mask(GAPS["start_pr"].shift(2, fill_value=0).isna()),
+        wheels=pd.Categorical(CARS["wheels"], ordered=True),
+        length=CARS["duration"].map(lambda days: f"{days} days"),
+    )
+)
+
+
+def read_imputer(model):
+    filled = model.transform(HOLES)
+    return read_posterior(model) | {"filled": filled.select_dtypes("number").head(12)}
+
+
+def pooled():
+    model = skmv.MultipleImputationRegressor(
+        n_imputations=2, imputer=skmv.BayesianMVNImputer(**SHORT)
+    )
+    return model.set_params(random_state=0).fit(HOLES[["n_bids", "cond"]], GAPS)
+
+
+def read_pooled(model):
+    predicted = model.predict(HOLES[["n_bids", "cond"]].head())
+    return {"coef_table": model.coef_table(), "terms": model.term_tests(), "predict": predicted}
+
+
 CASES = {
+    "imputer": (
+        lambda: skmv.BayesianMVNImputer(add_indicator=True, **SHORT).fit(HOLES),
+        read_imputer,
+    ),
+    "multiple_imputation": (pooled, read_pooled),
     "bayesian_sur": (bayesian_sur, read_bayesian_sur),
     "normal": (normal, lambda m: read_posterior(m) | {"density": m.score_samples(GAPS.head(6))}),
     "sur": (sur, read_sur),

@@ -1,0 +1,214 @@
+"""Rubin's rules, and the D1 test."""
+
+import numbers
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmv._arguments import check_level
+from skmv._linalg._constraints import wald_statistic
+from skmv._messages import listing
+from skmv._report._results import TestResult
+from skmv._report._tables import labelled_index, wald_table
+from skmv._typing import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class PooledResult:
+    """Estimates that are pooled over imputations."""
+
+    _labels: tuple[Hashable, ...] = field(repr=False)
+    _label_names: tuple[Any, ...] = field(repr=False)
+    _estimates: Floats = field(repr=False)
+    _within: Floats = field(repr=False)
+    _df_complete: float = field(repr=False)
+
+    def __repr__(self) -> str:
+        return f"Pooled over {len(self._estimates)} imputations\n{self.table()}"
+
+    def _index(self) -> pd.Index:
+        if len(self._label_names) > 1:
+            return labelled_index(self._labels, self._label_names)  # type: ignore[arg-type]
+        return pd.Index(self._labels, name=self._label_names[0], tupleize_cols=False)
+
+    def _between(self) -> Floats:
+        """Return (1 + 1/m) B, the variance that the gaps add."""
+        m, departures = len(self._estimates), self._estimates - self._estimates[0]
+        departures -= departures.mean(axis=0)
+        return (1 + 1 / m) * departures.T @ departures / (m - 1)
+
+    def table(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Return the pooled estimates with t intervals and tests.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate, std_error, lower, upper, statistic, p_value``; Barnard and
+            Rubin's ``df``; ``riv``, the relative increase in variance that the gaps cause;
+            and ``fmi``, the fraction of missing information.
+        """
+        within, between = np.diagonal(self._within), np.diagonal(self._between())
+        with np.errstate(divide="ignore", invalid="ignore"):
+            riv, share = between / within, between / (within + between)
+            df = 1 / (
+                share**2 / (len(self._estimates) - 1) + 1 / (self._observed_df() * (1 - share))
+            )
+            fmi = (riv + 2 / (df + 3)) / (riv + 1)
+        estimate, error = self._estimates.mean(axis=0), np.sqrt(within + between)
+        table = wald_table(self._index(), estimate, error, df, check_level(confidence_level))
+        return table.assign(df=df, riv=riv, fmi=fmi)
+
+    def _observed_df(self) -> float:
+        nu = self._df_complete
+        return nu if np.isinf(nu) else nu * (nu + 1) / (nu + 3)
+
+    def wald_test(self, names: Any) -> TestResult:
+        """Test that some parameters are all zero, by the D1 statistic.
+
+        Parameters
+        ----------
+        names : list
+            Labels from ``table``, or a single label.
+
+        Returns
+        -------
+        TestResult
+            On the F scale. The denominator df are Reiter's (2007) if ``df_complete`` was
+            given, else those of Li, Raghunathan and Rubin (1991).
+        """
+        single = np.ndim(names) == 0 or (isinstance(names, tuple) and names in self._labels)
+        wanted = list(dict.fromkeys([names] if single else names))
+        if not wanted or (unknown := [name for name in wanted if name not in self._labels]):
+            raise ValueError(
+                f"names must list some of {listing(self._labels, 30)}, not "
+                f"{listing(unknown) if wanted else 'nothing'}."
+            )
+        at = [self._labels.index(name) for name in wanted]
+        return self._test(at, np.eye(len(at)))
+
+    def _test(self, at: Sequence[int], weights: Floats) -> TestResult:
+        """Test that these combinations of the parameters ``at`` are zero."""
+        k, m, cells = len(weights), len(self._estimates), np.ix_(at, at)
+        within, between = (weights @ v[cells] @ weights.T for v in (self._within, self._between()))
+        wald = wald_statistic(weights @ self._estimates[:, at].mean(axis=0), within)
+        if np.isnan(wald):
+            raise ValueError(
+                f"The covariance of {listing(self._labels[j] for j in at)} is singular or NaN. "
+                "Leave out the parameters that are aliased or fixed."
+            )
+        units = np.sqrt(np.outer(np.diagonal(within), np.diagonal(within)))
+        riv = np.trace(np.linalg.solve(within / units, between / units)) / k
+        return TestResult._f(wald / (k * (1 + riv)), k, _d1_df(riv, k, m, self._observed_df()))
+
+
+def _d1_df(riv: float, k: int, m: int, observed_df: float) -> float:
+    t = k * (m - 1)
+    if t > 4 and np.isfinite(observed_df):
+        a = riv * t / (t - 2)
+        c1, c2 = observed_df - 2 * (1 + a), observed_df - 4 * (1 + a)
+        if c2 > 0:
+            terms = c1 / ((1 + a) ** 2 * c2) + 8 * c1 / ((1 + a) * c2**2) + 4 / ((1 + a) * c2)
+            terms += 4 / (c1 * c2) + 16 * c1 / c2**3 + 8 / c2**2
+            return float(4 + 1 / (1 / c2 + a**2 * terms / (t - 4)))
+    with np.errstate(divide="ignore"):
+        inverse = 1 / np.float64(riv)
+        large = (
+            4 + (t - 4) * (1 + (1 - 2 / t) * inverse) ** 2
+            if t > 4
+            else t * (1 + 1 / k) * (1 + inverse) ** 2 / 2
+        )
+        # Where Reiter's expansion fails, the two are combined as Barnard and Rubin do.
+        return float(1 / (1 / large + (1 + riv) / observed_df))
+
+
+def pool(estimates: Any, covariances: Any, *, df_complete: float | None = None) -> PooledResult:
+    """Combine the analyses of several imputations by Rubin's rules.
+
+    Parameters
+    ----------
+    estimates : list of m vectors
+        From any library, such as statsmodels' ``params``. Series are aligned by label.
+    covariances : list of m matrices
+        Their covariances, such as ``cov_params()``. Frames are aligned by label.
+    df_complete : float, optional
+        The residual degrees of freedom that complete data would have. By default infinite.
+
+    Returns
+    -------
+    PooledResult
+        With ``table()`` and ``wald_test(names)``.
+
+    Examples
+    --------
+    >>> from skmv import pool
+    >>> pool([[1.0], [1.2], [0.8]], [[[0.04]]] * 3).table()[["estimate", "riv"]].round(2)
+       estimate   riv
+    0       1.0  1.33
+    """
+    if df_complete is not None and not (isinstance(df_complete, numbers.Real) and df_complete > 0):  # type: ignore[operator]
+        raise ValueError(f"df_complete must be a positive number or None, not {df_complete!r}.")
+    if isinstance(estimates, pd.DataFrame):
+        estimates = [row for _, row in estimates.iterrows()]
+    estimates = [pd.Series(e) if isinstance(e, Mapping) else e for e in estimates]
+    covariances = list(covariances)
+    if len(estimates) < 2 or len(estimates) != len(covariances):
+        raise ValueError(
+            "pool needs an estimate and a covariance from each of at least two imputations, but "
+            f"got {len(estimates)} estimate(s) and {len(covariances)} covariance(s)."
+        )
+    labelled = [
+        x.index for x in (*estimates, *covariances) if isinstance(x, pd.Series | pd.DataFrame)
+    ]
+    index = labelled[0] if labelled else pd.RangeIndex(np.size(estimates[0]))
+    fits = [
+        _aligned(i, *fit, index) for i, fit in enumerate(zip(estimates, covariances, strict=True))
+    ]
+    vectors, within = np.array([v for v, _ in fits]), sum(c for _, c in fits) / len(fits)
+    df = np.inf if df_complete is None else float(df_complete)
+    return PooledResult(tuple(index.tolist()), tuple(index.names), vectors, np.asarray(within), df)
+
+
+def _aligned(i: int, estimate: Any, covariance: Any, index: pd.Index) -> tuple[Floats, Floats]:
+    """Return one fit's estimates and covariance in the order of ``index``."""
+
+    def positions(labels: pd.Index) -> np.ndarray:
+        own = labels.tolist()
+        if differ := set(own) ^ set(index.tolist()):
+            raise ValueError(
+                f"The labels of fit {i} differ from the first's in {listing(sorted(differ, key=str))}. "
+                "Fit the same model, with the same factor levels, to every imputation."
+            )
+        if len(set(own)) < len(own):
+            raise ValueError(f"Fit {i} has repeated labels. Give each parameter its own.")
+        place = {label: j for j, label in enumerate(own)}
+        return np.array([place[label] for label in index.tolist()], dtype=np.intp)
+
+    vector = np.atleast_1d(np.asarray(estimate, dtype=np.float64))
+    matrix, k = np.atleast_2d(np.asarray(covariance, dtype=np.float64)), len(index)
+    if isinstance(covariance, pd.DataFrame):
+        matrix = matrix[np.ix_(positions(covariance.index), positions(covariance.columns))]
+    if isinstance(estimate, pd.Series):
+        order = positions(estimate.index)
+        vector = vector[order]
+        if not isinstance(covariance, pd.DataFrame) and matrix.shape == (k, k):
+            matrix = matrix[np.ix_(order, order)]
+    elif isinstance(covariance, pd.DataFrame) and vector.shape == (k,):
+        vector = vector[positions(covariance.index)]
+    if vector.shape != (k,) or matrix.shape != (k, k):
+        raise ValueError(
+            f"Fit {i} must have {k} estimates and a {k} by {k} covariance matrix, but has shapes "
+            f"{vector.shape} and {matrix.shape}."
+        )
+    if not np.isfinite(vector).all() or np.isinf(matrix).any() or (np.diagonal(matrix) < 0).any():
+        raise ValueError(
+            f"Fit {i} has an estimate that is not finite, or an impossible variance. Check that fit."
+        )
+    return vector, matrix

@@ -1,0 +1,78 @@
+"""Putting fills into a copy of the user's data, in the form that it came in."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmv._inputs._table import MatrixRows, Table, is_frame
+from skmv._typing import Booleans, Data
+
+
+def completed(
+    table: Table,
+    gaps: Mapping[int, Booleans],
+    fills: Mapping[int, np.ndarray],
+    extra: Mapping[str, Booleans],
+) -> Data:
+    """Return the data with each column's fills at its gaps, and any extra columns after.
+
+    Fills of a float dtype are continuous. Labels and constants come as objects.
+    """
+    if not is_frame(table.values):
+        kept = table.values.dtype in (object, np.float32) and isinstance(table.values, np.ndarray)
+        array = np.array(table.values if kept else MatrixRows(table.values)[:], order="C")
+        for j, values in fills.items():
+            array[gaps[j], j] = values
+        return (
+            np.column_stack([array, *(v.astype(float) for v in extra.values())]) if extra else array
+        )
+
+    columns = {j: _filled(table.column(table.names[j]), gaps[j], v) for j, v in fills.items()}
+    if isinstance(table.values, pd.DataFrame):
+        frame = table.values.copy()
+        for j, column in columns.items():
+            frame.isetitem(j, column)
+        flags = pd.DataFrame(dict(extra), index=frame.index, dtype=np.float64)
+        return pd.concat([frame, flags], axis=1) if extra else frame
+    polars = sys.modules["polars"]
+    series = [
+        _to_polars(c, table.values.dtypes[j], fills[j].dtype == object) for j, c in columns.items()
+    ]
+    series += [polars.Series(name, flags.astype(float)) for name, flags in extra.items()]
+    return table.values.with_columns(series)
+
+
+def _filled(column: pd.Series, gaps: Booleans, values: np.ndarray) -> pd.Series:
+    dtype: Any = column.dtype
+    if values.dtype != object and dtype.kind != "f" and dtype != np.dtype(object):
+        arrow, plain = isinstance(dtype, pd.ArrowDtype), isinstance(dtype, np.dtype)
+        dtype = "double[pyarrow]" if arrow else np.float64 if plain else "Float64"
+    if isinstance(dtype, np.dtype) and dtype.kind == "f" and values.dtype != object:
+        data = column.to_numpy(copy=True)
+    else:
+        data = column.to_numpy(dtype=object, copy=True)
+    data[gaps] = values
+    filled = pd.Series(data, index=column.index, name=column.name, dtype=data.dtype)
+    if isinstance(dtype, pd.CategoricalDtype):
+        new = [label for label in pd.unique(values) if label not in dtype.categories]
+        dtype = column.cat.add_categories(new).dtype
+    try:
+        return filled.astype(dtype)
+    except (TypeError, ValueError):  # a column of nothing but gaps may have any dtype
+        return filled.infer_objects()
+
+
+def _to_polars(column: pd.Series, dtype: Any, labels: bool) -> Any:
+    polars = sys.modules["polars"]
+    series = polars.Series(column.name, column.tolist(), strict=False)
+    both_numbers = dtype.is_numeric() and series.dtype.is_numeric()
+    if dtype.is_float() and both_numbers:
+        return series.cast(dtype)
+    holds_labels = both_numbers or (series.dtype == polars.String and not dtype.is_numeric())
+    if labels and holds_labels and dtype != polars.Null:
+        cast = series.cast(dtype, strict=False)
+        return series if cast.has_nulls() else cast
+    return series

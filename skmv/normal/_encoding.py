@@ -1,0 +1,175 @@
+"""How the columns of a table become the variables of one normal vector.
+
+The vector holds a latent for each binary or ordinal column, then the continuous columns
+standardised, then the standardised indicators of each unordered factor.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skmv._inputs._columns import as_numbers, kind_of, refuse_misread
+from skmv._inputs._levels import Levels
+from skmv._inputs._measurements import centre_and_spread
+from skmv._inputs._table import Table
+from skmv._typing import Booleans, Floats, Integers
+
+_MAX_LEVELS = 50
+_PASS_IT = "List the column in passthrough to leave it as it is."
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """The role of each column that is not passed through, by position.
+
+    Attributes
+    ----------
+    ordered, unordered : dict
+        The levels of each binary or ordinal column, and of each factor with more levels.
+    continuous : dict
+        The mean and the standard deviation of each other column that varies.
+    fixed : dict
+        The fill of each constant or empty column.
+    """
+
+    ordered: dict[int, Levels]
+    unordered: dict[int, Levels]
+    continuous: dict[int, tuple[float, float]]
+    fixed: dict[int, Hashable]
+
+    @classmethod
+    def learn(
+        cls, table: Table, modelled: Sequence[int], discrete: set[int] | None, missing_values: Any
+    ) -> tuple[Self, list[int], list[int]]:
+        """Give each column its role. Also return those with gaps, and those that are empty."""
+        encoding, with_gaps, empty = cls({}, {}, {}, {}), [], []
+        for j in modelled:
+            column, gaps = read_column(table, j, missing_values)
+            seen = column[~gaps] if gaps.any() else column
+            with_gaps += [j] * bool(gaps.any())
+            if seen.empty:
+                encoding.fixed[j] = 0
+                empty.append(j)
+            else:
+                encoding._assign(j, seen, None if discrete is None else j in discrete)
+        return encoding, with_gaps, empty
+
+    def _assign(self, j: int, seen: pd.Series, discrete: bool | None) -> None:
+        refuse_misread(seen, _PASS_IT)
+        numeric = kind_of(seen) == "number"
+        if numeric:
+            values = as_numbers(seen).astype(np.float64, copy=False)
+            (centre,), (spread,) = centre_and_spread(values[:, None], [str(seen.name)])
+            two_valued = ((values == values.min()) | (values == values.max())).all()
+            if not spread:
+                self.fixed[j] = float(values[0])
+                return
+            if not (two_valued if discrete is None else discrete):
+                self.continuous[j] = (float(centre), float(spread))
+                return
+        count = seen.nunique()
+        if count > _MAX_LEVELS or (not numeric and count > max(10, len(seen) / 2)):
+            raise ValueError(
+                f"Column {seen.name!r} has {count:,} levels in {len(seen):,} rows, as free text or "
+                f"an id would; at most {_MAX_LEVELS} can be modelled. {_PASS_IT}"
+            )
+        levels = Levels.of(seen)
+        if count == 1:
+            self.fixed[j] = levels.labels[0]
+        elif count == 2 or numeric or getattr(seen.dtype, "ordered", False):
+            self.ordered[j] = levels
+        else:
+            self.unordered[j] = levels
+
+    @property
+    def continuous_part(self) -> slice:
+        """Where the continuous columns stand in the vector."""
+        return slice(len(self.ordered), len(self.ordered) + len(self.continuous))
+
+    def indicator_parts(self) -> dict[int, slice]:
+        """Return where each unordered factor's indicators stand in the vector."""
+        parts, start = {}, self.continuous_part.stop
+        for j, levels in self.unordered.items():
+            parts[j] = slice(start, start + len(levels.labels) - 1)
+            start = parts[j].stop
+        return parts
+
+    def owners(self) -> list[int]:
+        """Return the column behind each variable."""
+        indicators = [j for j, levels in self.unordered.items() for _ in levels.labels[1:]]
+        return [*self.ordered, *self.continuous, *indicators]
+
+    def first_cuts(self) -> Floats:
+        """Return the ends of the latents' intervals, at normal quantiles of the frequencies."""
+        width = max((len(levels.labels) for levels in self.ordered.values()), default=2) + 1
+        cuts = np.full((len(self.ordered), max(width, 4)), np.inf)
+        for own, levels in zip(cuts, self.ordered.values(), strict=True):
+            smoothed = np.cumsum([0, *(count + 0.5 for count in levels.counts)])
+            own[: len(smoothed)] = special.ndtri(smoothed / smoothed[-1])
+        return cuts
+
+    def encode(
+        self, table: Table, missing_values: Any
+    ) -> tuple[Floats, Integers, dict[int, Booleans]]:
+        """Return the vectors with NaN at gaps and latents, the categories, and each column's gaps.
+
+        A level that had no rows in ``fit`` is coded as a gap, but is not listed as one.
+        """
+        values = np.full((table.n_rows, len(self.owners())), np.nan)
+        codes, gaps = np.empty((table.n_rows, len(self.ordered)), dtype=np.int32), {}
+        for at, (j, levels) in enumerate(self.ordered.items()):
+            column, gaps[j] = read_column(table, j, missing_values)
+            if column.dtype.kind == "f" or isinstance(levels.labels[0], float):
+                as_numbers(column[~gaps[j]])
+            codes[:, at] = levels.locate(column)
+        for at, (j, (centre, spread)) in enumerate(self.continuous.items(), len(self.ordered)):
+            column, gaps[j] = read_column(table, j, missing_values)
+            if missing_values is not None and gaps[j].any():
+                column = column.mask(gaps[j])
+            values[:, at] = (as_numbers(column, allow_gaps=True) - np.float64(centre)) / spread
+        for j, part in self.indicator_parts().items():
+            column, gaps[j] = read_column(table, j, missing_values)
+            position = self.unordered[j].locate(column)
+            values[position >= 0, part] = indicators(self.unordered[j])[position[position >= 0]]
+        for j in self.fixed:
+            column, gaps[j] = read_column(table, j, missing_values)
+            if column.dtype.kind == "f":
+                as_numbers(column[~gaps[j]])
+        return values, codes, gaps
+
+
+def indicators(levels: Levels) -> Floats:
+    """Return the standardised indicators, less the first, at each level."""
+    share = np.array(levels.counts) / sum(levels.counts)
+    return ((np.eye(len(share)) - share) / np.sqrt(share * (1 - share)))[:, 1:]
+
+
+def read_column(table: Table, j: int, missing_values: Any) -> tuple[pd.Series, Booleans]:
+    """Return a column and its gaps: missing values of any kind, and the user's own mark."""
+    column = table.column(table.names[j])
+    gaps = column.isna().to_numpy()
+    if missing_values is not None:
+        gaps = gaps | column.eq(missing_values).to_numpy(dtype=bool, na_value=False)
+    return column, gaps
+
+
+def interval_means(cuts: Floats, codes: Integers) -> Floats:
+    """Return a standard normal's mean within each category's interval, NaN at gaps."""
+    low, high = (cuts[np.arange(len(cuts)), np.maximum(codes, 0) + side] for side in (0, 1))
+    return np.where(codes < 0, np.nan, truncated_moments(low, high)[0])
+
+
+def truncated_moments(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Return the mean and variance of a standard normal between bounds, safe in the tails."""
+    flip = low > -high
+    a, b = np.where(flip, -high, low), np.where(flip, -low, high)
+    log_upper = special.log_ndtr(b)
+    log_mass = log_upper + np.log1p(-np.exp(np.minimum(special.log_ndtr(a) - log_upper, -1e-16)))
+    at_a, at_b = (np.exp(-(x**2) / 2 - log_mass) / np.sqrt(2 * np.pi) for x in (a, b))
+    mean = np.clip(at_a - at_b, a, b)
+    variance = 1 + np.nan_to_num(a) * at_a - np.nan_to_num(b) * at_b - mean**2
+    return np.where(flip, -mean, mean), np.clip(variance, 1e-6, 1.0)

@@ -1,0 +1,88 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.linear_model import LinearRegression
+from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency
+
+from skmv import BayesianMVNImputer, MultipleImputationRegressor, SURRegressor
+from skmv import MultivariateLinearRegression as Linear
+from tests.support import close, holds_level, passes_sklearn_checks, survey
+
+X, y = survey(200)
+RNG = np.random.default_rng(0)
+HOLES = X.mask((RNG.random(X.shape) < 0.15) & [False, True, True, True])
+GAPS = y.mask(RNG.random(y.shape) < 0.15)
+
+
+def test_check_estimator():
+    imputer = BayesianMVNImputer(n_draws=20, n_warmup=10)
+    model = MultipleImputationRegressor(imputer=imputer, n_imputations=2, random_state=0)
+    passes_sklearn_checks(model)
+    check_dataframe_column_names_consistency("model", model)
+
+
+def test_pooled_intervals_cover_where_a_single_fill_is_biased():
+    rng, covered, slopes, single = np.random.default_rng(0), [], [], []
+    for _ in range(150):
+        x = rng.normal(size=200)
+        target = 0.6 * x + 0.8 * rng.normal(size=200)
+        x[rng.random(200) < stats.norm.cdf(target)] = np.nan
+        model = MultipleImputationRegressor(
+            imputer=BayesianMVNImputer(n_draws=100), n_imputations=10, random_state=rng
+        ).fit(x[:, None], target)
+        slope = model.coef_table().iloc[1]
+        covered.append(slope["lower"] < 0.6 < slope["upper"])
+        slopes.append(slope["estimate"])
+        filled = model.imputer_.transform(pd.DataFrame({"x0": x, "y0": target}))
+        single.append(np.polyfit(filled["x0"], target, 1)[0])
+    holds_level(covered, 0.95)
+    close(np.mean(slopes), 0.6, 0.04)
+    assert np.mean(single) > 0.8
+
+
+def test_complete_data_gives_the_plain_fit_and_type_2_tests():
+    plain = Linear(formula="a * x + z").fit(X, y["u"])
+    model = MultipleImputationRegressor(Linear(formula="a * x + z"), random_state=0).fit(X, y["u"])
+    close(model.coef_table().iloc[:, :2], plain.coef_table().iloc[:, :2])
+    close(model.coef_covariance(), plain.coef_covariance())
+    close(model.predict(X), plain.predict(X))
+    close(model.term_tests()["statistic"], plain.manova().xs("wilks", level="test")["f_value"])
+
+
+@pytest.mark.parametrize(
+    "estimator", [None, SURRegressor({"u": "a + x", "v": "b * z", "w": "x + z"})]
+)
+def test_gaps_everywhere(estimator):
+    one, two = (
+        MultipleImputationRegressor(estimator, random_state=0, n_jobs=n).fit(HOLES, GAPS)
+        for n in (1, 2)
+    )
+    pd.testing.assert_frame_equal(one.coef_table(), two.coef_table())
+    assert one.term_tests().loc["x", "p_value"] < 1e-6
+    assert one.score(HOLES, GAPS) > 0.3
+    close(one.predict(HOLES[5:6]), one.predict(HOLES)[5:6])
+    assert "have gaps" in str(one.summary())
+
+
+def test_targets_inside_x_do_not_leak_into_predictions():
+    data = HOLES.join(GAPS)
+    model = MultipleImputationRegressor(Linear(formula="x + z"), random_state=0).fit(data, GAPS)
+    close(model.predict(data), model.predict(HOLES))
+    apart = MultipleImputationRegressor(Linear(formula="x + z"), random_state=0).fit(HOLES, GAPS)
+    close(model.coef_, apart.coef_)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "data", "message"),
+    [
+        ({"estimator": LinearRegression()}, (X, y), "use pool"),
+        ({"imputer": BayesianMVNImputer(add_indicator=True)}, (X, y), "add no columns"),
+        ({"n_imputations": 1}, (X, y), "at least 2"),
+        ({}, (X, y.assign(v=np.nan)), "'v' is never observed"),
+        ({}, (X.assign(a=X.a.mask(X.x > 1)), y), "unordered factor 'a' has gaps"),
+    ],
+)
+def test_refusals(parameters, data, message):
+    with pytest.raises(ValueError, match=message):
+        MultipleImputationRegressor(**parameters).fit(*data)
