@@ -36,7 +36,7 @@ def nuts_speed(model, *data, n_warmup=500, n_draws=1000, n_chains=4):
 
     def step(state, _):
         state = kernel.sample(state, data, {})
-        return state, state.z
+        return state, {name: value for name, value in state.z.items() if name != "latent"}
 
     chain = jax.jit(lambda state: jax.lax.scan(step, state, length=n_warmup + n_draws)[1])
     chain = chain.lower(starts[0]).compile()

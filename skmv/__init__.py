@@ -7,6 +7,7 @@ from skmv._report._results import Ellipsoids, TestResult
 from skmv.imputation import MultipleImputationRegressor, pool
 from skmv.linear import MultivariateLinearRegression
 from skmv.normal import BayesianMultivariateNormal, BayesianMVNImputer
+from skmv.probit import MultivariateProbitClassifier
 from skmv.selection import StepwiseSelector
 from skmv.sur import BayesianSURRegressor, SURRegressor
 
@@ -19,6 +20,7 @@ __all__ = [
     "Ellipsoids",
     "MultipleImputationRegressor",
     "MultivariateLinearRegression",
+    "MultivariateProbitClassifier",
     "Posterior",
     "SURRegressor",
     "StepwiseSelector",

@@ -17,6 +17,8 @@ PAGES = [
 
 #: What each example's story rests on.
 FINDINGS = {
+    "ohio_wheeze": [r"wheeze8 +wheeze9 +0\.6"],
+    "scotch_brands": [r"Glenlivet +Glenfiddich"],
     "pima_imputation": [r"multiple imputation +\d", r"right for (6|7|8)\d%"],
     "reading_scores": [r"mean rises\) += 0\.99", r"child's score rises\) += 0\.7[012]"],
     "pima_correlations": [r"correlation\[skin, bmi\] +0\.6"],

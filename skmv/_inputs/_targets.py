@@ -206,7 +206,7 @@ class TrainingRows:
 
 def target_totals(Y: Floats) -> Floats:
     """Return each target's sums of powers 0 to 3, by which fits recognise their data."""
-    totals = np.ones(len(Y)) @ Y
+    totals = np.einsum("ij->j", Y)
     counts = np.full(Y.shape[1], float(len(Y)))
     if np.isnan(totals).any():
         counts -= np.isnan(Y).sum(axis=0)

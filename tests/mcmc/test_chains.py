@@ -15,7 +15,13 @@ from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency
 
-from skmv import BayesianMultivariateNormal, BayesianMVNImputer, BayesianSURRegressor, plots
+from skmv import (
+    BayesianMultivariateNormal,
+    BayesianMVNImputer,
+    BayesianSURRegressor,
+    MultivariateProbitClassifier,
+    plots,
+)
 from skmv._mcmc._chains import run_chains
 from skmv._mcmc._posterior import Parameter, Posterior
 from skmv.priors import InverseWishart, Normal
@@ -26,6 +32,7 @@ GAPS = y.mask(np.random.default_rng(0).random(y.shape) < 0.2)
 DATA = {
     BayesianMultivariateNormal: (GAPS,),
     BayesianSURRegressor: (X, GAPS),
+    MultivariateProbitClassifier: (X, (GAPS > 0).where(GAPS.notna())),
     BayesianMVNImputer: (X.join(GAPS),),
 }
 every_estimator = pytest.mark.parametrize("estimator", DATA)

@@ -122,7 +122,27 @@ def read_pooled(model):
     return {"coef_table": model.coef_table(), "terms": model.term_tests(), "predict": predicted}
 
 
+DEAR = (PRICES.median() < GAPS).where(GAPS.notna())
+
+
+def probit(method):
+    model = skmv.MultivariateProbitClassifier(method=method, formula="cond + wheels", **SHORT)
+    return model.fit(CARS, DEAR)
+
+
+def read_probit(model):
+    # The integration points are SciPy's, so only one label's probability is exact.
+    return {
+        "coef_table": model.coef_table().iloc[:, :4],
+        "correlations": model.correlation_table().iloc[:, :4],
+        "proba": model.predict_proba(CARS.head()),
+        "pattern": model.predict_joint_proba(CARS.head(), [1, np.nan]),
+    }
+
+
 CASES = {
+    "probit": (lambda: probit("mcmc"), read_probit),
+    "probit_pairwise": (lambda: probit("pairwise"), read_probit),
     "imputer": (
         lambda: skmv.BayesianMVNImputer(add_indicator=True, **SHORT).fit(HOLES),
         read_imputer,

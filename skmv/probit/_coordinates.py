@@ -1,0 +1,80 @@
+"""The design in coordinates where the prior is a standard normal and X'X is diagonal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skmv._base._singular import check_range
+from skmv._inputs._design import Design
+from skmv._inputs._priors import broadcast_normal, normal_root
+from skmv._linalg._blocks import block_length, row_blocks
+from skmv._linalg._least_squares import LeastSquares
+from skmv._linalg._moments import Moments
+from skmv._linalg._whitening import Whitening
+from skmv._typing import Floats, Rows
+from skmv.priors import MultivariateNormal, Normal
+
+# The default prior's standard deviation on the whitened design, as in Stan's user guide.
+_DEFAULT_SCALE = 5.0
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """A design and its prior, restated.
+
+    Attributes
+    ----------
+    X : ndarray of shape (P, n)
+        The columns, which are orthogonal.
+    location : ndarray of shape (p, P)
+        The prior means.
+    to_raw : ndarray of shape (P, P)
+        Raw coefficients are this times the restated ones.
+    """
+
+    X: Floats
+    location: Floats
+    to_raw: Floats
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        rows: Rows,
+        labels: Sequence[str],
+        prior: Normal | MultivariateNormal | None,
+    ) -> Self:
+        """Restate the training rows."""
+        (n, k), names, first = rows.shape, design.coefficient_names, int(not design.intercept)
+        moments = Moments.of(rows, np.resize([1.0, -1.0], (n, 1)))  # any target will do
+        check_range(moments, design.names)
+        if prior is None:
+            fit = LeastSquares.solve(moments, 1, design.intercept)
+            scaling = _DEFAULT_SCALE * Whitening.of(fit, moments, design.intercept).to_raw
+            location = np.zeros((len(labels), len(names)))
+        elif isinstance(prior, Normal):
+            loc, scale = broadcast_normal("coef_prior", prior, len(labels), names)
+            if (scale != scale[0]).any():
+                raise ValueError("coef_prior must have the same scale for every label.")
+            scaling, location = np.diag(scale[0]), loc / scale
+        else:
+            mean, root = normal_root("coef_prior", prior, names)
+            scaling, location = np.linalg.inv(root), np.tile(root @ mean, (len(labels), 1))
+
+        # Row 0 of `centred` multiplies the constant, and the others the centred columns.
+        centred = np.zeros((1 + k, len(names)))
+        centred[first:] = scaling
+        centred[0] += moments.mean[:k] @ centred[1:]
+        root = np.vstack([np.sqrt(n) * centred[0], moments.root[:, :k] @ centred[1:]])
+        rotation = np.linalg.svd(root)[2].T
+        X, centred = np.empty((len(names), n)), centred @ rotation
+        for at in row_blocks(n, block_length(k)):
+            X[:, at] = (centred[0] + (rows[at] - moments.mean[:k]) @ centred[1:]).T
+        return cls(X, location @ rotation, scaling @ rotation)
+
+    def raw(self, coefficients: Floats, intercept: bool) -> Floats:
+        """Turn (..., P) coefficients into raw ones, with a zero for an absent intercept."""
+        raw = coefficients @ self.to_raw.T
+        return raw if intercept else np.insert(raw, 0, 0.0, axis=-1)

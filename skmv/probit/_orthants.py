@@ -1,0 +1,145 @@
+"""Normal orthant probabilities, by sequential conditioning on fixed quasi-random points.
+
+This is the GHK simulator in logarithms, with the least probable label first (Genz) and with
+each proposal shifted by minimax tilting (Botev), which keeps the relative error small far
+into the tails. A row's result depends on that row alone.
+"""
+
+import math
+
+import numpy as np
+
+from skmv._kernels._compile import entry, kernel
+from skmv._kernels._matrices import cholesky, solve_lower, solve_transposed
+from skmv._typing import Floats, Integers
+from skmv.probit._normal_tables import inverse_log_cdf, log_cdf
+
+
+@entry
+def log_orthants(
+    means: Floats, signs: Floats, correlations: Floats, points: Floats, table: Floats, out: Floats
+) -> None:
+    """Set ``out`` to each row's log probability of its signs, averaged over parameter draws.
+
+    ``means`` is (row, draw, D), ``signs`` (row, D) with 0 for either value, ``correlations``
+    (draw, D, D), and ``points`` (draw, D, point) holds logarithms of uniform numbers.
+    """
+    n_draws, D, n_points = points.shape
+    order, lower, bounds, tilt = np.empty(D, np.int64), np.zeros((D, D)), np.empty(D), np.empty(D)
+    values, weights = np.empty((D, n_points)), np.empty((n_draws, n_points))
+    limits = np.empty(n_points)
+    for r in range(len(out)):
+        m = _order_labels(means[r, 0], signs[r], correlations[0], table, order, lower, bounds)
+        _find_tilt(lower, bounds, m, table, tilt)
+        weights.fill(0.0)
+        for s in range(n_draws):
+            for a in range(m):
+                for b in range(a + 1):
+                    i, j = order[a], order[b]
+                    lower[a, b] = signs[r, i] * signs[r, j] * correlations[s, i, j]
+            cholesky(lower, m)
+            own = weights[s]
+            for a in range(m):
+                shift = tilt[a]
+                limits.fill(signs[r, order[a]] * means[r, s, order[a]] / lower[a, a] - shift)
+                for b in range(a):
+                    slope, earlier = lower[a, b] / lower[a, a], values[b]
+                    for q in range(n_points):
+                        limits[q] -= slope * earlier[q]
+                for q in range(n_points):
+                    limits[q] = log_cdf(table, limits[q])[0]
+                    own[q] += limits[q]
+                for q in range(n_points if a < m - 1 else 0):
+                    values[a, q] = shift + inverse_log_cdf(table, limits[q] + points[s, a, q])
+                    own[q] += shift * (shift / 2 - values[a, q])
+        largest, total = -math.inf, 0.0
+        for weight in weights.flat:
+            largest = max(largest, weight)
+        for weight in weights.flat:
+            total += math.exp(weight - largest)
+        out[r] = min(largest + math.log(total / weights.size), 0.0)
+
+
+@kernel
+def _order_labels(
+    mean: Floats,
+    signs: Floats,
+    correlation: Floats,
+    table: Floats,
+    order: Integers,
+    lower: Floats,
+    bounds: Floats,
+) -> int:
+    """Order the labels that have a sign, least probable first given the earlier ones' means.
+
+    Returns their number. Leaves the factor with unit diagonal, and the bounds on its scale.
+    """
+    m = 0
+    for d in range(len(signs)):
+        if signs[d] != 0.0:
+            order[m] = d
+            m += 1
+    D = len(signs)
+    rows, left, room = np.zeros((D, D)), np.ones(D), np.empty(D)
+    for d in range(D):
+        room[d] = signs[d] * mean[d]
+    for a in range(m):
+        for b in range(a + 1, m):
+            i, j = order[a], order[b]
+            if room[j] / math.sqrt(left[j]) < room[i] / math.sqrt(left[i]):
+                order[a], order[b] = j, i
+        i = order[a]
+        rows[i, a] = pivot = math.sqrt(left[i])
+        truncated_mean = -log_cdf(table, room[i] / pivot)[1]
+        for b in range(a + 1, m):
+            j = order[b]
+            total = signs[i] * signs[j] * correlation[i, j]
+            for c in range(a):
+                total -= rows[i, c] * rows[j, c]
+            rows[j, a] = total / pivot
+            left[j] = max(left[j] - rows[j, a] ** 2, 1e-12)
+            room[j] -= rows[j, a] * truncated_mean
+        bounds[a] = signs[i] * mean[i] / pivot
+        for c in range(m):
+            lower[a, c] = rows[i, c] / pivot
+    return m
+
+
+@kernel
+def _find_tilt(lower: Floats, bounds: Floats, m: int, table: Floats, tilt: Floats) -> None:
+    """Solve t = c + (GG' − I) λ(t) by Newton's method, where λ = φ/Φ. The tilt is (I − G') λ.
+
+    Any tilt leaves the estimate unbiased, so a failure to converge falls back on none.
+    """
+    coupling, system = np.empty((m, m)), np.empty((m, m))
+    t, hazard, root, excess, step = np.empty(m), np.empty(m), np.empty(m), np.empty(m), np.empty(m)
+    tilt.fill(0.0)
+    for a in range(m):
+        t[a] = bounds[a]
+        for b in range(m):
+            coupling[a, b] = -1.0 if a == b else 0.0
+            for c in range(m):
+                coupling[a, b] += lower[a, c] * lower[b, c]
+    for _ in range(50):
+        worst = 0.0
+        for a in range(m):
+            hazard[a] = log_cdf(table, t[a])[1]
+            root[a] = math.sqrt(min(max(hazard[a] * (hazard[a] + t[a]), 0.0), 1 - 1e-9))
+        for a in range(m):
+            excess[a] = t[a] - bounds[a]
+            for b in range(m):
+                excess[a] -= coupling[a, b] * hazard[b]
+                system[a, b] = root[a] * coupling[a, b] * root[b] + (a == b)
+            step[a], worst = root[a] * excess[a], max(worst, abs(excess[a]) / (1 + abs(t[a])))
+        if worst < 1e-4:
+            for a in range(m):
+                for b in range(a):
+                    tilt[b] -= lower[a, b] * hazard[a]
+            return
+        cholesky(system, m)
+        solve_lower(system, step, m)
+        solve_transposed(system, step, m)
+        for a in range(m):
+            t[a] -= excess[a]
+            for b in range(m):
+                t[a] += coupling[a, b] * root[b] * step[b]
