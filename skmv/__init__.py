@@ -4,6 +4,7 @@ from skmv import metrics, plots, priors
 from skmv._comparison import compare_models
 from skmv._mcmc._posterior import Posterior
 from skmv._report._results import Ellipsoids, TestResult
+from skmv.hierarchical import HierarchicalRegressor
 from skmv.imputation import MultipleImputationRegressor, pool
 from skmv.linear import MultivariateLinearRegression
 from skmv.normal import BayesianMultivariateNormal, BayesianMVNImputer
@@ -18,6 +19,7 @@ __all__ = [
     "BayesianMultivariateNormal",
     "BayesianSURRegressor",
     "Ellipsoids",
+    "HierarchicalRegressor",
     "MultipleImputationRegressor",
     "MultivariateLinearRegression",
     "MultivariateProbitClassifier",

@@ -17,6 +17,8 @@ PAGES = [
 
 #: What each example's story rests on.
 FINDINGS = {
+    "cafes": [r"eta = 2: +correlation -0\.4"],
+    "sleep_study": [r"Days +10\.\d"],
     "ohio_wheeze": [r"wheeze8 +wheeze9 +0\.6"],
     "scotch_brands": [r"Glenlivet +Glenfiddich"],
     "pima_imputation": [r"multiple imputation +\d", r"right for (6|7|8)\d%"],

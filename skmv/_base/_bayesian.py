@@ -15,6 +15,7 @@ from skmv._base._regressor import DesignModel
 from skmv._inputs._coding import INTERCEPT
 from skmv._kernels._layouts import CovariancePrior
 from skmv._mcmc._chains import Advance, interruptibly, run_chains
+from skmv._mcmc._diagnostics import ORDINARY_AUTOCORRELATION
 from skmv._mcmc._modes import CONFLICT, PILOT_SWEEPS, higher_start
 from skmv._mcmc._posterior import Parameter, Posterior, draws_table
 from skmv._messages import warn
@@ -44,6 +45,7 @@ class BayesianEstimator(Estimator):
     random_state: Seed
     n_jobs: int | None
     verbose: bool
+    _ordinary_autocorrelation: float = ORDINARY_AUTOCORRELATION
 
     def _keep_chain_parameters(
         self,
@@ -121,7 +123,7 @@ class BayesianEstimator(Estimator):
         self.posterior_ = Posterior(parameters)
         for name in parameters:
             setattr(self, f"{name}_", self.posterior_._pooled(name).mean(axis=0))
-        if disagreement := self.posterior_._disagreement():
+        if disagreement := self.posterior_._disagreement(self._ordinary_autocorrelation):
             self._caution(disagreement, ConvergenceWarning)
 
     def _caution(self, message: str, category: type[Warning] = UserWarning) -> None:

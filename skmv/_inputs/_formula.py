@@ -12,7 +12,7 @@ from typing import Any
 from skmv._messages import listing
 
 _STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_QUOTED = re.compile(rf"`(?P<ticks>[^`]*)`|\bQ\(\s*(?P<q>{_STRING})\s*\)|{_STRING}")
+QUOTED = re.compile(rf"`(?P<ticks>[^`]*)`|\bQ\(\s*(?P<q>{_STRING})\s*\)|{_STRING}")
 _PLACEHOLDER = re.compile(r"_quoted_\d+_")
 _BUILTINS = {f.__name__: f for f in (abs, bool, float, int, len, list, range, round, str, dict)}
 
@@ -66,7 +66,7 @@ def parse_formula(text: str, names: tuple[str, ...], intercept: bool) -> Formula
     import formulaic
 
     quoted: dict[str, Source] = {}
-    masked = _QUOTED.sub(lambda match: _mask(match, quoted), text)
+    masked = QUOTED.sub(lambda match: _mask(match, quoted), text)
     outline = _outline(masked)
     _refuse_operators(outline, text)
     # "." stands for every column, which formulaic is given under the same disguise.

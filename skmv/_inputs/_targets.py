@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn.exceptions import DataConversionWarning
 
 from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps, refuse_misread
 from skmv._inputs._table import Table, as_array, as_table, is_frame, is_polars
@@ -81,6 +82,14 @@ def target_table(y: Data) -> tuple[Table, Targets]:
     if not table.names:
         raise ValueError("y has no columns. Pass at least one target.")
     return table, Targets(table.names, table.named, flat)
+
+
+def flattened(layout: Targets) -> Targets:
+    """Take a single target as one-dimensional, with scikit-learn's warning if it was a column."""
+    if not layout.flat:
+        message = "A column-vector y was passed when a 1d array was expected. It is taken as 1-D."
+        warn(message, DataConversionWarning)
+    return replace(layout, flat=True)
 
 
 def target_values(

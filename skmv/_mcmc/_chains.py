@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from skmv._parallel import progress_bar
 
@@ -53,6 +53,6 @@ def run_chains(chains: Sequence[Advance], n_sweeps: int, n_threads: int, verbose
         raise errors[0]
 
 
-def interruptibly(job: Callable[[], None]) -> None:
+def interruptibly(job: Callable[[], Any]) -> None:
     """Call a kernel so that Ctrl-C is answered while it compiles or runs."""
     run_chains([lambda start, stop: job()], 1, 1, verbose=False)

@@ -1,5 +1,6 @@
 """The draws of a fit, under the user's names."""
 
+import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,28 +21,35 @@ class Parameter:
 
     Attributes
     ----------
-    draws : ndarray of shape (chain, draw, ...)
-        In the user's units.
+    source : ndarray of shape (chain, draw, ...)
+        The draws in the user's units; or, if they are too many to keep, an object with their
+        ``shape`` that draws them again when it is converted to an array.
     axes : dict
         The name and the labels of each further axis.
     free : ndarray of bool or None
         The entries that are neither fixed nor copies of others. None stands for all.
     """
 
-    draws: Floats
+    source: Any
     axes: dict[str, tuple[Hashable, ...]]
     free: Booleans | None = None
 
+    @property
+    def draws(self) -> Floats:
+        """The draws."""
+        return np.asarray(self.source)
+
     def scalars(self) -> Floats:
         """Return the free entries, shaped (chain, draw, scalar)."""
-        flat = self.draws.reshape(*self.draws.shape[:2], self.draws[0, 0].size)
+        shape = self.source.shape
+        flat = self.draws.reshape(*shape[:2], math.prod(shape[2:]))
         return flat if self.free is None else flat[:, :, self.free.ravel()]
 
     def labels(self, name: str) -> list[str]:
         """Name the free entries, as in ``coef[tear, rate]``."""
         if not self.axes:
             return [name] * self.scalars()[:1, :1].size
-        free = np.ones(self.draws.shape[2:], dtype=bool) if self.free is None else self.free
+        free = np.ones(self.source.shape[2:], dtype=bool) if self.free is None else self.free
         axes = list(self.axes.values())
         entries = ((str(a[i]) for a, i in zip(axes, at, strict=True)) for at in np.argwhere(free))
         return [f"{name}[{', '.join(entry)}]" for entry in entries]
@@ -93,6 +101,9 @@ class Posterior(Mapping[str, Floats]):
     def __iter__(self) -> Iterator[str]:
         return iter(self._parameters)
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._parameters
+
     def __len__(self) -> int:
         return len(self._parameters)
 
@@ -101,7 +112,9 @@ class Posterior(Mapping[str, Floats]):
         return same_names and all(np.array_equal(self[name], other[name]) for name in self)  # type: ignore[index]
 
     def __repr__(self) -> str:
-        return f"Posterior({', '.join(f'{name}: {self[name].shape}' for name in self)})"
+        return (
+            f"Posterior({', '.join(f'{n}: {p.source.shape}' for n, p in self._parameters.items())})"
+        )
 
     def _pooled(self, name: str, at_most: int | None = None) -> Floats:
         """Return the draws of all chains along one axis, evenly thinned if there are many."""
@@ -154,7 +167,7 @@ class Posterior(Mapping[str, Floats]):
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ. Install the package arviz.") from error
-        parameters = {name: p for name, p in self._parameters.items() if p.draws.size}
+        parameters = {name: p for name, p in self._parameters.items() if all(p.source.shape)}
         draws = {name: p.draws.copy() for name, p in parameters.items()}
         labels: dict[str, Any] = {
             "dims": {name: list(p.axes) for name, p in parameters.items()},

@@ -6,13 +6,14 @@ figure, and returns the axes. A model may be given inside a pipeline or a fitted
 
 from skmv.plots._diagnostics import plot_influence, plot_residuals
 from skmv.plots._ellipses import plot_hypothesis, plot_regions
-from skmv.plots._estimates import plot_coefficients, plot_correlation
+from skmv.plots._estimates import plot_coefficients, plot_correlation, plot_group_effects
 from skmv.plots._imputations import plot_imputations
 from skmv.plots._trace import plot_trace
 
 __all__ = [
     "plot_coefficients",
     "plot_correlation",
+    "plot_group_effects",
     "plot_hypothesis",
     "plot_imputations",
     "plot_influence",

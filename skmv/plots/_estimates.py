@@ -91,3 +91,31 @@ def plot_correlation(model: Any, *, ax: Axes = None) -> Axes:
             colour = "white" if abs(value) > 0.6 else "black"
             ax.text(j, i, f"{value:.2f}", ha="center", va="center", color=colour, fontsize="small")
     return ax
+
+
+def plot_group_effects(model: Any, *, ax: Axes = None, confidence_level: float = 0.95) -> Axes:
+    """Plot each group's effects with their intervals, in order, in a panel for each coefficient.
+
+    Parameters
+    ----------
+    model : HierarchicalRegressor
+        A fitted model. Its groups are named if there are at most 40.
+    ax : array of Axes, optional
+        One for each varying coefficient.
+    confidence_level : float, default=0.95
+        The posterior probability in each interval.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    model, _ = fitted_model(model, "group_table", "plot_group_effects")
+    table, m = model.group_table(confidence_level), len(model.groups_)
+    axes = panels(ax, len(model.random_names_), (4.0, 1.5 + 0.18 * m if m <= 40 else 5.0))
+    for panel, name in zip(axes, model.random_names_, strict=True):
+        part = table.xs(name, level="coefficient").sort_values("estimate")
+        draw_intervals(panel, part, np.arange(m), 4 if m <= 40 else 1.5)
+        panel.set_yticks(*((range(m), [label(g, 40) for g in part.index]) if m <= 40 else ([],)))
+        xlabel = f"Deviation, {100 * confidence_level:g}% interval"
+        panel.set(title=label(name), xlabel=xlabel, ylabel=label(model._group))
+    return axes

@@ -1,22 +1,20 @@
 """The multivariate probit classifier."""
 
 import itertools
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import DataConversionWarning
 
 from skmv._arguments import check_choice, check_level
 from skmv._base._bayesian import BayesianDesignModel
 from skmv._inputs._priors import check_kind
 from skmv._inputs._table import Table
-from skmv._inputs._targets import check_paired, target_table
+from skmv._inputs._targets import check_paired, flattened, target_table
 from skmv._inputs._variables import MAX_COLUMNS
 from skmv._mcmc._chains import Advance
 from skmv._mcmc._posterior import covariance_parameters, draws_table
-from skmv._messages import listing, warn
+from skmv._messages import listing
 from skmv._report._summary import Summary
 from skmv._report._tables import (
     coefficient_index,
@@ -35,8 +33,8 @@ from skmv.probit._prediction import ProbitPrediction
 
 _DEFAULT_ETA = 4.0
 
-# Multiplications that an automatic length may spend: some ten seconds' worth.
-_BUDGET = 3e10
+# Multiplications that an automatic length may spend: some twenty seconds' worth.
+_BUDGET = 8e10
 
 
 class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
@@ -103,6 +101,9 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
     """
 
     correlation_: Floats
+
+    # The correlations of rare labels move slowly, even when all is well.
+    _ordinary_autocorrelation = 8
 
     def __init__(
         self,
@@ -180,12 +181,7 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
         targets, layout = target_table(y)
         check_paired(table, targets)
         p = len(layout.names)
-        if p == 1 and not layout.flat:
-            message = (
-                "A column-vector y was passed when a 1d array was expected. It is taken as 1-D."
-            )
-            warn(message, DataConversionWarning)
-        self._targets = replace(layout, flat=p == 1)
+        self._targets = flattened(layout) if p == 1 else layout
         first = targets.column(targets.names[0])
         self.classes_ = read_classes(first) if p == 1 else np.tile([0, 1], (p, 1))
         signs = self._signs(targets)

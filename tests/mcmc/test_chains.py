@@ -19,6 +19,7 @@ from skmv import (
     BayesianMultivariateNormal,
     BayesianMVNImputer,
     BayesianSURRegressor,
+    HierarchicalRegressor,
     MultivariateProbitClassifier,
     plots,
 )
@@ -33,6 +34,7 @@ DATA = {
     BayesianMultivariateNormal: (GAPS,),
     BayesianSURRegressor: (X, GAPS),
     MultivariateProbitClassifier: (X, (GAPS > 0).where(GAPS.notna())),
+    HierarchicalRegressor: (X, y["u"]),
     BayesianMVNImputer: (X.join(GAPS),),
 }
 every_estimator = pytest.mark.parametrize("estimator", DATA)

@@ -140,7 +140,21 @@ def read_probit(model):
     }
 
 
+def hierarchical():
+    model = skmv.HierarchicalRegressor(formula="cond + wheels + (cond | duration)", **SHORT)
+    return model.fit(CARS, PRICES["total_pr"])
+
+
+def read_hierarchical(model):
+    rows = CARS.head(4).assign(duration=[1, 3, 99, np.nan])
+    return read_posterior(model) | {
+        "groups": model.group_table(),
+        "interval": model.predict_interval(rows),
+    }
+
+
 CASES = {
+    "hierarchical": (hierarchical, read_hierarchical),
     "probit": (lambda: probit("mcmc"), read_probit),
     "probit_pairwise": (lambda: probit("pairwise"), read_probit),
     "imputer": (
