@@ -48,7 +48,7 @@ left.set(
 left.legend()
 
 # %%
-# Each café's own estimate is pulled towards the population, mostly across its ellipses.
+# Each café's own estimate is pulled towards the centre of the population's ellipses.
 
 means = visits.pivot_table("wait", "cafe", "afternoon").to_numpy()
 alone = np.column_stack([means[:, 0], means[:, 1] - means[:, 0]])

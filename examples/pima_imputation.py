@@ -29,8 +29,8 @@ print(
 save(plot_imputations(women, imputer.sample_imputations(women, random_state=0)), "pima_imputations")
 
 # %%
-# Dropping incomplete rows wastes nearly half of the data. A single fill treats guesses as data, so its
-# errors are too small. Multiple imputation does neither.
+# Dropping incomplete rows wastes nearly half of the data. A single fill treats guesses as data,
+# so its errors are too small. Multiple imputation does neither.
 
 linear = MultivariateLinearRegression(formula="bp + skin + bmi + age + type")
 pooled = MultipleImputationRegressor(linear, n_imputations=50, random_state=0)

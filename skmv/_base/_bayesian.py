@@ -73,10 +73,10 @@ class BayesianEstimator(Estimator):
         draws = min(np.clip(0.8 * affordable / n_chains, least, most), _AUTO_BYTES / bytes_per_draw)
         n_draws = _count_or_auto("n_draws", self.n_draws, 1, max(int(draws), min(least, 50)))
         n_warmup = _count_or_auto("n_warmup", self.n_warmup, 0, max(int(draws), least) // 4)
-        if n_draws * bytes_per_draw > MAX_BYTES:
+        if (size := n_draws * bytes_per_draw) > MAX_BYTES:
             raise ValueError(
                 f"{n_chains} chains of {n_draws:,} draws of {values_per_draw:,} values would take "
-                f"{n_draws * bytes_per_draw / 1e9:,.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB. "
+                f"{size / 1e9:,.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB. "
                 "Lower n_draws or n_chains, or use fewer columns."
             )
         self._lengths = Lengths(n_chains, n_warmup, n_draws)

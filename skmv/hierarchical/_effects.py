@@ -74,8 +74,8 @@ class GroupEffects:
             return self.kept.reshape(self.shape)
         if 8 * np.prod(self.shape) > MAX_BYTES:
             raise ValueError(
-                f"The draws of {self.shape[2]:,} groups' effects would take over {MAX_BYTES / 1e9:g} GB. "
-                "Use group_table and group_effects_, or fewer draws."
+                f"The draws of {self.shape[2]:,} groups' effects would take over "
+                f"{MAX_BYTES / 1e9:g} GB. Use group_table and group_effects_, or fewer draws."
             )
         draws = np.empty((len(self.sigma), *self.shape[2:]))
         for index, block in enumerate(self.blocks()):

@@ -225,7 +225,7 @@ class HierarchicalRegressor(BayesianDesignModel, UnweightedRegressor):
         return fixed, _with_constant(varying, self._varying.intercept), codes
 
     def _draw(self, scaling: Scaling, data: Reduced) -> tuple[Floats, Floats, Floats, int]:
-        """Return (chain, draw, …) draws of σ, L and β on the sampler's scale, and a further seed."""
+        """Return (chain, draw, …) draws of σ, L and β on the sampler's scale, and a seed."""
         q, P, m = len(self.random_names_), len(scaling.pilot), len(self.groups_)
         priors = (
             scaling.coef_rows(self.coef_prior, self._design.coefficient_names),
@@ -351,9 +351,8 @@ class HierarchicalRegressor(BayesianDesignModel, UnweightedRegressor):
             notes.append("No group was given, so this is an ordinary Bayesian regression.")
         else:
             sizes = self._levels.counts
-            facts["Groups"] = (
-                f"{len(sizes)} of {self._group}, with {min(sizes)} to {max(sizes)} rows"
-            )
+            spread = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
+            facts["Groups"] = f"{len(sizes)} of {self._group}, with {spread} rows"
         return Summary("Hierarchical regression", facts | self._chain_facts(), tables, notes)
 
 

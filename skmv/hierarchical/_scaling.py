@@ -65,7 +65,7 @@ class Scaling:
         centre: bool,
         constant: bool,
     ) -> tuple[Self, Reduced]:
-        """Scale and reduce the data. If Z has a ``constant``, ``centre`` centres its other columns."""
+        """Scale and reduce the data. ``centre`` centres the columns after Z's ``constant``."""
         moments, n = Moments.of(X, y), len(y)
         check_range(moments, (*design.names, "y"))
         fit = LeastSquares.solve(moments, 1, design.intercept)

@@ -183,8 +183,9 @@ def _aligned(i: int, estimate: Any, covariance: Any, index: pd.Index) -> tuple[F
         own = labels.tolist()
         if differ := set(own) ^ set(index.tolist()):
             raise ValueError(
-                f"The labels of fit {i} differ from the first's in {listing(sorted(differ, key=str))}. "
-                "Fit the same model, with the same factor levels, to every imputation."
+                f"The labels of fit {i} differ from the first's in "
+                f"{listing(sorted(differ, key=str))}. Fit the same model, with the same factor "
+                "levels, to every imputation."
             )
         if len(set(own)) < len(own):
             raise ValueError(f"Fit {i} has repeated labels. Give each parameter its own.")
@@ -209,6 +210,6 @@ def _aligned(i: int, estimate: Any, covariance: Any, index: pd.Index) -> tuple[F
         )
     if not np.isfinite(vector).all() or np.isinf(matrix).any() or (np.diagonal(matrix) < 0).any():
         raise ValueError(
-            f"Fit {i} has an estimate that is not finite, or an impossible variance. Check that fit."
+            f"Fit {i} has an estimate that is not finite, or an impossible variance. Check it."
         )
     return vector, matrix

@@ -148,7 +148,7 @@ class MultipleImputationRegressor(Regressor):
         return estimator, imputer
 
     def _place_targets(self, table: Table, Y: Floats) -> None:
-        """Name the targets' columns in the joint frame. A target that X holds too is imputed once."""
+        """Name the targets' columns in the joint frame. One that X holds too is imputed once."""
         self._target_columns = []
         for name, values in zip(self._targets.names, Y.T, strict=True):
             held = name in table.names and table.column(name).dtype.kind in "iuf"

@@ -9,7 +9,7 @@ from skmv.probit._normal_tables import log_cdf
 
 @kernel
 def _integral(rule: Floats, h: float, k: float) -> float:
-    """Integrate the density at (h, k) over the correlation. A rule's rows are sin, 1/cos², weight."""
+    """Integrate the density at (h, k) over ρ. A rule's rows are sin, 1/cos², weight."""
     total = 0.0
     for q in range(rule.shape[1]):
         total += rule[2, q] * math.exp((h * k * rule[0, q] - (h * h + k * k) / 2) * rule[1, q])

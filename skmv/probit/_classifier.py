@@ -151,7 +151,7 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
             size = len(signs) * len(self._design.coefficient_names)
             if not 0 < size <= MAX_COLUMNS:
                 raise ValueError(
-                    f"The model has {size:,} coefficients, and must have from 1 to {MAX_COLUMNS:,}. "
+                    f"The model has {size:,} coefficients, and needs from 1 to {MAX_COLUMNS:,}. "
                     "Change the formula, or the number of columns or labels."
                 )
             basis = Coordinates.of(self._design, rows, self._targets.names, self.coef_prior)
@@ -254,8 +254,8 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
                 )
             elif margin.separates(own):
                 self._caution(
-                    f"X separates the label {name!r} perfectly, or nearly, so the size of its coefficients "
-                    "rests on the prior."
+                    f"X separates the label {name!r} perfectly, or nearly, so the size of its "
+                    "coefficients rests on the prior."
                 )
         together, agreement = seen @ seen.T, np.abs(signs @ signs.T)
         varies = np.abs(signs.sum(axis=1)) < seen.sum(axis=1)
@@ -263,8 +263,8 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
             if agreement[a, b] == together[a, b] and varies[a] and varies[b]:
                 how = "are copies or opposites" if together[a, b] else "are never observed together"
                 self._caution(
-                    f"The labels {names[a]!r} and {names[b]!r} {how}, so their correlation rests on "
-                    "the prior."
+                    f"The labels {names[a]!r} and {names[b]!r} {how}, so their correlation "
+                    "rests on the prior."
                 )
 
     def _all_draws(self) -> Ensemble:

@@ -99,7 +99,7 @@ def _rule(start: float, stop: float, n_nodes: int) -> Floats:
 def _fit_pair(
     data: tuple[Floats, ...], pair: tuple[int, int], penalty: float, rho: float
 ) -> tuple[float, Floats]:
-    """Maximise ℓ + penalty · log(1 − ρ²) by bracketed Newton steps. Also return the rows' scores."""
+    """Maximise ℓ + penalty · log(1 − ρ²) by bracketed Newton. Also return the rows' scores."""
     from skmv.probit._bivariate import pair_derivatives
     from skmv.probit._normal_tables import tables
 

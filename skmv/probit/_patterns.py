@@ -133,7 +133,7 @@ class Ensemble:
                 owner, signs, chance = owner[keep], signs[keep], chance[keep]
                 if np.bincount(owner).max() > _MAX_CANDIDATES:
                     raise ValueError(
-                        f"Over {_MAX_CANDIDATES:,} patterns of these {p} labels are about as likely "
+                        f"Over {_MAX_CANDIDATES:,} patterns of {p} labels are about as likely "
                         "as the best, so it cannot be found in good time and would mean little. "
                         "Use predict or sample_y."
                     )

@@ -11,7 +11,6 @@ from sklearn.exceptions import ConvergenceWarning
 from skmv._arguments import check_choice, check_count, check_level
 from skmv._base._likelihood import aic, bic
 from skmv._base._regressor import by_blocks
-from skmv._base._singular import why_singular
 from skmv._base._weighted import WeightedGaussianRegressor
 from skmv._inputs._equations import Equations
 from skmv._inputs._restrictions import Restrictions
@@ -19,27 +18,23 @@ from skmv._inputs._table import Table
 from skmv._inputs._targets import target_totals
 from skmv._linalg._blocks import block_length, row_blocks
 from skmv._linalg._gaps import Gaps
-from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
 from skmv._linalg._normal import correlation
 from skmv._linalg._patterns import PatternRows
-from skmv._linalg._triangular import column_norms, triangle
-from skmv._messages import listing, warn
+from skmv._linalg._triangular import column_norms
+from skmv._messages import warn
 from skmv._report._results import TestResult
 from skmv._report._summary import Summary
 from skmv._report._tables import coefficient_index, square_table, wald_table
 from skmv._typing import Booleans, Data, Floats, Rows
 from skmv.sur import _gls, _measures
-from skmv.sur._existence import unbounded_targets
-from skmv.sur._information import profile_information, sandwich_root
+from skmv.sur._information import sandwich_root
 from skmv.sur._model import SystemModel
 from skmv.sur._predictive import NormalPredictive
 from skmv.sur._restrictions import restate
+from skmv.sur._solving import solve_alike, solve_jointly
 from skmv.sur._summary import summarise
 from skmv.sur._system import Basis, Equation, System
-
-#: What HC0 needs of a fit: Σ⁻¹, a root of the bread, and the adjustment for profiling Σ.
-_Scoring = tuple[Floats, Floats, Floats | None]
 
 
 class SURRegressor(SystemModel, WeightedGaussianRegressor):
@@ -110,6 +105,8 @@ class SURRegressor(SystemModel, WeightedGaussianRegressor):
 
     _method: str
     _cov_type: str
+    _singular: str | None
+    _cautions: list[str]
 
     def __init__(
         self,
@@ -187,15 +184,25 @@ class SURRegressor(SystemModel, WeightedGaussianRegressor):
         df_resid = np.where(self._df_resid > 0, self._df_resid, np.nan)
         self._df = df_resid if corrected else np.full(len(df_resid), np.inf)
         inflation = np.sqrt(self._totals[0] / df_resid) if corrected else df_resid / df_resid
-        self._cautions: list[str] = []
+        problem = (data, system, self._targets.names, inflation)
         if self._least_squares:
-            estimate, scoring = self._solve_alike(data, system, inflation)
+            solution = solve_alike(*problem)
         else:
-            estimate, scoring = self._solve_jointly(data, system, feasible, inflation)
-        self._shift, self._table_root = estimate.shift, self._shift_root
+            iterated = self.method == "ml"
+            solution = solve_jointly(
+                *problem, feasible, iterated=iterated, max_iter=self.max_iter, tol=self.tol
+            )
+
+        self._shift, self._singular = solution.estimate.shift, solution.singular
+        self._shift_root = self._table_root = solution.root
         if self.cov_type == "HC0" and not np.isnan(df_resid).any():
-            self._table_root = sandwich_root(blocks(basis), estimate.shift, *scoring)
-        self._store_results(data, system, moments, estimate, inflation)
+            self._table_root = sandwich_root(blocks(basis), self._shift, *solution.scoring)
+        self._store_results(data, system, moments, solution.estimate, inflation)
+        self._cautions = [solution.caution] if solution.caution else []
+        if not solution.estimate.converged:
+            message = f"The fit did not converge in max_iter={self.max_iter} steps. Raise max_iter."
+            self._cautions.append(message)
+            warn(message, ConvergenceWarning)
 
     def _fit_separately(self, moments: list[Moments]) -> Basis:
         names = self._design.names
@@ -212,74 +219,6 @@ class SURRegressor(SystemModel, WeightedGaussianRegressor):
         # As in systemfit, a restriction within one equation returns a degree of freedom to it.
         self._df_resid = self._totals[0] - basis.membership.sum(axis=0) + within
         return _gls.Feasible.of(weights, values, basis.scale[basis.owner])
-
-    def _solve_alike(
-        self, data: PatternRows, system: System, inflation: Floats
-    ) -> tuple[_gls.Estimate, _Scoring]:
-        """Fit equations with the same columns, where GLS is least squares whatever Σ is."""
-        names, owner, n = self._targets.names, system.basis.owner, self.n_samples_
-        moments = data.moments(self._columns[0], np.arange(len(names)))
-        fit = LeastSquares.solve(moments, len(names), intercept=0 in self._columns[0])
-        self._singular = why_singular(fit, n - fit.rank, names)
-        root = triangle(system.separate) / np.sqrt(n)
-        common = system.gram[:, None, owner == 0]
-        self._shift_root = ((root * inflation).T[owner, :, None] * common).reshape(len(owner), -1)
-        estimate = _gls.Estimate(np.zeros(len(owner)), root.T @ root, root.T @ root, 1, True)
-        return estimate, (np.eye(len(names)), np.eye(len(owner)), None)
-
-    def _solve_jointly(
-        self, data: PatternRows, system: System, feasible: _gls.Feasible, inflation: Floats
-    ) -> tuple[_gls.Estimate, _Scoring]:
-        """Fit by GLS, and return the estimate with what HC0 needs of it."""
-        names, correction = self._targets.names, np.outer(inflation, inflation)
-        self._singular = None
-        for name, equation, n in zip(names, system.basis.equations, self._totals[0], strict=True):
-            if reason := why_singular(equation.fit, int(n) - equation.fit.rank, [name]):
-                raise ValueError(reason)
-        try:
-            if not system.gaps.any:
-                _gls.precision_of(system.separate.T @ system.separate / self.n_samples_)
-            if len(unbounded := unbounded_targets(data, system, feasible)):
-                cause = (
-                    "The likelihood is unbounded: a combination of the targets "
-                    f"{listing(names[i] for i in unbounded)} is fitted exactly by their regressors "
-                    "taken together, as when rows are few or the targets are tied by an identity."
-                )
-                if self.method == "ml":
-                    raise ValueError(f"{cause} Drop one equation, or use method='fgls'.")
-                self._cautions.append(
-                    f"{cause} The two-step fit stands, but do not rely on its AIC."
-                )
-            solve = _gls.iterate if self.method == "ml" else _gls.two_step
-            estimate = solve(system, feasible, correction, self.max_iter, self.tol)
-        except _gls.SingularCovarianceError as error:
-            raise ValueError(
-                f"The residual covariance of {listing(names[i] for i in error.targets)} is "
-                "singular, and the likelihood unbounded: these targets are linearly dependent, as "
-                "shares that sum to 1 are, or too few rows observe them. Drop one equation."
-            ) from None
-        if not estimate.converged:
-            self._cautions.append(
-                f"The fit did not converge in max_iter={self.max_iter} iterations. Raise max_iter."
-            )
-            warn(self._cautions[-1], ConvergenceWarning)
-
-        precision = _gls.precision_of(estimate.weighting)
-        if self.method == "ml" and system.gaps.any:
-            try:
-                information, adjustment = profile_information(system, estimate.shift, precision)
-                per_coordinate = inflation[system.basis.owner]
-                scaled = information / np.outer(per_coordinate, per_coordinate)
-                self._shift_root = feasible.covariance_root(scaled)
-                return estimate, (precision, feasible.covariance_root(information), adjustment)
-            except np.linalg.LinAlgError:
-                if estimate.converged:
-                    raise ValueError(
-                        "The likelihood has no clear maximum, because too few rows observe some "
-                        "targets together. Drop the targets that have the most gaps."
-                    ) from None
-        self._shift_root = feasible.covariance_root(system.information(precision / correction))
-        return estimate, (precision / correction, self._shift_root, None)
 
     def _store_results(
         self,

@@ -94,7 +94,7 @@ def _complete_residuals(
     crosses: Floats,
     products: Floats,
 ) -> None:
-    """Draw the gaps, and set the lower triangle of ``products`` to the residuals' cross-products."""
+    """Draw the gaps, and set the lower triangle of ``products`` to that of E'E."""
     p, edges = len(precision), data.edges
     factor, gaps = np.empty((p, p)), np.empty(p, np.int64)
     fitted, residual, work = np.empty(p), np.empty(p), np.empty(p)

@@ -104,9 +104,11 @@ def test_conjugate_priors_agree_with_plain_gibbs():
 
 
 @pytest.mark.parametrize(
-    ("mu", "right"), [(0, True), (0.8**2, False)], ids=["right", "no Jacobian"]
+    ("mu", "few", "right"),
+    [(0, 0, True), (0, 99, True), (0.8**2, 0, False)],
+    ids=["plain", "by total", "no Jacobian"],
 )
-def test_calibration(mu, right):
+def test_calibration(mu, few, right, monkeypatch):
     """Dropping the Jacobian of log τ moves a log-normal prior's mu by its variance."""
     monkeypatch.setattr("skmv.hierarchical._regression._FEW_SPARE_ROWS", few)
 

@@ -146,7 +146,7 @@ def test_rare_and_ordinal_columns_are_imputed_without_bias():
         ]
         errors.append(np.mean(draws, axis=0) - shares(full))
         variances.append(np.var(draws, axis=0, ddof=1))
-    # Under proper imputation, the hidden data differ from the imputations as these do from each other.
+    # The hidden data should differ from the imputations as these do from each other.
     assert (np.abs(np.sum(errors, axis=0)) < 3.5 * np.sqrt(np.sum(variances, axis=0))).all()
     close(np.mean(errors, axis=0), 0.0, atol=0.01)
 
