@@ -1,6 +1,5 @@
 """The grouping factor of a hierarchical model, and the terms that vary by it."""
 
-import numbers
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,6 @@ from skmv._inputs._design import read_formula
 from skmv._inputs._formula import QUOTED, Formula, each_column, parse_formula
 from skmv._inputs._levels import Levels
 from skmv._inputs._table import Table
-from skmv._messages import listing
 from skmv._typing import Integers
 
 _SUPPORTED = "One term such as (1 + x | group) is supported, with correlated effects."
@@ -56,6 +54,10 @@ def read_mixed_formula(
         )
     if not (random.intercept or random.terms):
         raise ValueError(f"Nothing varies by {name!r}. {_SUPPORTED}")
+    if isinstance(fixed, str) and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", fixed):
+        stated = read_formula(table, fixed, intercept).terms
+        if any(name in source.columns for term in stated for source in term):
+            raise ValueError(f"The group {name!r} cannot be a fixed effect too. Remove that term.")
     others = table.select([j for j, column in enumerate(table.names) if column != name])
     return MixedFormula(read_formula(others, fixed, intercept), random, name)
 
@@ -106,19 +108,9 @@ def locate_groups(groups: Levels, column: pd.Series) -> Integers:
 
     The known ones come first. Then come the new ones, and one for each missing label.
     """
-
-    def kind(label: object) -> str:
-        return "number" if isinstance(label, numbers.Number) else type(label).__name__
-
     codes, m = groups.locate(column).astype(np.intp), len(groups.labels)
     new, labels = pd.factorize(column[codes < 0])
-    kinds = {kind(label) for label in groups.labels}
-    if strange := [label for label in labels.tolist() if kind(label) not in kinds]:
-        raise ValueError(
-            f"Column {column.name!r} has the group {listing(strange[:1])}, but in fit its labels "
-            f"were of another type, such as {listing(groups.labels[:1])}. Convert the column, or "
-            "every group would be taken as new."
-        )
+    groups.refuse_other_type(column[codes < 0])
     new[new < 0] = len(labels) + np.arange((new < 0).sum())
     codes[codes < 0] = m + new
     return codes

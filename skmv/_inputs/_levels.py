@@ -1,5 +1,6 @@
 """The levels of a factor, and rows coded by them."""
 
+import numbers
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -68,8 +69,27 @@ class Levels:
         """Return each row's position in ``labels``, or −1 for a gap or another level."""
         codes, distinct = pd.factorize(column)
         positions = {label: j for j, label in enumerate(self.labels)}
+        if column.dtype.kind == "f" and column.dtype.itemsize == 4:  # the same labels, rounded
+            rounded = (
+                (j, label) for j, label in enumerate(self.labels) if isinstance(label, float)
+            )
+            positions |= {float(np.float32(label)): j for j, label in rounded}
         lookup = [positions.get(_plain(label), -1) for label in distinct]
         return np.array([*lookup, -1], dtype=np.int32)[codes]
+
+    def refuse_other_type(self, unmatched: pd.Series) -> None:
+        """Raise if labels match no level because their type has changed, as 308 to "308"."""
+
+        def kind(label: object) -> str:
+            return "number" if isinstance(label, numbers.Number) else type(label).__name__
+
+        kinds = {kind(label) for label in self.labels}
+        if strange := [label for label in _count(unmatched) if kind(label) not in kinds]:
+            raise ValueError(
+                f"Column {unmatched.name!r} has {listing(strange[:1])}, but in fit its labels were "
+                f"of another type, such as {listing(self.labels[:1])}. Convert the column, or "
+                "every label would be taken as new."
+            )
 
     def encode(self, column: pd.Series, handle_unknown: str) -> Integers:
         """Return each row's position in ``labels``, treating other levels as told."""

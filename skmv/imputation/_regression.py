@@ -6,20 +6,20 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from sklearn.utils import Tags
 
 from skmv._arguments import as_generator, check_count
 from skmv._base._regressor import Regressor
 from skmv._inputs._coding import INTERCEPT
-from skmv._inputs._design import Design
 from skmv._inputs._table import Table
 from skmv._inputs._targets import check_paired, target_table, target_values
-from skmv._messages import listing
+from skmv._messages import listing, warn
 from skmv._parallel import count_threads
 from skmv._report._summary import Summary
 from skmv._report._tables import square_table
 from skmv._typing import Data, Floats, Seed
+from skmv.imputation._congeniality import blind_spots, curved_terms
 from skmv.imputation._pooling import pool
 from skmv.linear import MultivariateLinearRegression
 from skmv.normal import BayesianMVNImputer
@@ -125,11 +125,16 @@ class MultipleImputationRegressor(Regressor):
             frame = self._joined(table, Y)
             self.imputer_ = _seeded(imputer, rng).fit(frame)
             jobs = (
-                delayed(_seeded(estimator, rng).fit)(*self._split(completion))
+                delayed(_fit_completion)(_seeded(estimator, rng), *self._split(completion))
                 for completion in self.imputer_.sample_imputations(frame, count, rng)
             )
             self.estimators_ = Parallel(count_threads(self.n_jobs), backend="threading")(jobs)
-            self._pool(len(Y), int(frame.isna().any(axis=1).sum()))
+            mark = getattr(imputer, "missing_values", np.nan)
+            gaps = frame.isna() if pd.isna(mark) else frame.isna() | frame.isin([mark])
+            self._cautions = blind_spots(self.estimators_[0], self.imputer_, gaps)
+            for caution in self._cautions:
+                warn(caution)
+            self._pool(len(Y), int(gaps.any(axis=1).sum()))
         return self
 
     def _parts(self) -> tuple[Any, Any]:
@@ -139,6 +144,11 @@ class MultipleImputationRegressor(Regressor):
             raise ValueError(
                 f"estimator must have coef_table and coef_covariance, as skmv's regressors do, and "
                 f"{type(estimator).__name__} has not. For another library's fits, use pool."
+            )
+        if is_classifier(estimator):
+            raise ValueError(
+                "estimator must be a regressor. For a classifier, fit it to each of "
+                "BayesianMVNImputer.sample_imputations, and use pool."
             )
         if not hasattr(imputer, "sample_imputations") or getattr(imputer, "add_indicator", False):
             raise ValueError(
@@ -271,10 +281,10 @@ class MultipleImputationRegressor(Regressor):
             "Rows used": f"{self.n_samples_}, of which {self._n_incomplete} have gaps",
             "Imputations": len(self.estimators_),
         }
-        notes = list(getattr(self.imputer_, "_cautions", ()))
+        notes = [*self._cautions, *getattr(self.imputer_, "_cautions", ())]
         notes += dict.fromkeys(c for fit in self.estimators_ for c in getattr(fit, "_cautions", ()))
         design = getattr(self.estimators_[0], "_design", None)
-        if design is not None and self._n_incomplete and (curved := _curved_terms(design)):
+        if design is not None and self._n_incomplete and (curved := curved_terms(design)):
             notes.append(
                 f"The imputations know no interactions or curves, which can pull {listing(curved)} "
                 "towards zero."
@@ -288,10 +298,16 @@ class MultipleImputationRegressor(Regressor):
         return Summary("Regression after multiple imputation", facts, tables, notes)
 
 
-def _curved_terms(design: Design) -> list[str]:
-    """Name the interactions, and the transformations of numeric columns."""
-    transformed = [v.source.code is not None and v.levels is None for v in design.variables]
-    return [t.name for t in design.terms if len(t.variables) > 1 or transformed[t.variables[0]]]
+def _fit_completion(estimator: Any, X: pd.DataFrame, y: Any) -> Any:
+    try:
+        return estimator.fit(X, y)
+    except ValueError as error:
+        if "in the formula gives" not in str(error):
+            raise
+        raise ValueError(
+            f"{error} An imputed value can fall outside a column's range, so transform the "
+            "column before the fit, and not in the formula."
+        ) from error
 
 
 def _floats(column: pd.Series) -> Floats:

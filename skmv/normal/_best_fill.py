@@ -22,11 +22,17 @@ class Parameters:
 
 
 def best_fill(
-    encoding: Encoding, at: Parameters, values: Floats, codes: Integers, wanted: Integers
+    encoding: Encoding,
+    at: Parameters,
+    values: Floats,
+    codes: Integers,
+    wanted: Integers,
+    rng: np.random.Generator | None = None,
 ) -> dict[int, Integers]:
     """Replace the NaN in the ``wanted`` rows by their expectations, in place.
 
-    Returns the most probable level of each discrete column, for every row.
+    Returns the most probable level of each discrete column, for every row. With ``rng``, the
+    levels of the columns that enter by indicators are drawn instead.
     """
     precision, d = np.linalg.inv(at.covariance), len(at.cuts)
     levels = {j: np.zeros(len(values), np.intp) for j in (*encoding.ordered, *encoding.unordered)}
@@ -55,7 +61,10 @@ def best_fill(
                 # level is the level's normal density given the row over its marginal one.
                 scores = _distances(points, at.mean[None, part], at.covariance[None, part, part])
                 scores = scores - _distances(points, mean[hit[:, None], own], spread)
-                levels[j][rows[hit]] = (scores / 2 + np.log(encoding.unordered[j].counts)).argmax(1)
+                scores = scores / 2 + np.log(encoding.unordered[j].counts)
+                if rng is not None:
+                    scores += rng.gumbel(size=scores.shape)
+                levels[j][rows[hit]] = scores.argmax(axis=1)
     return levels
 
 

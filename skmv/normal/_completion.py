@@ -24,6 +24,8 @@ def completed(
     if not is_frame(table.values):
         kept = table.values.dtype in (object, np.float32) and isinstance(table.values, np.ndarray)
         array = np.array(table.values if kept else MatrixRows(table.values)[:], order="C")
+        if table.values.dtype.kind in "iu" and np.abs(array).max() >= 2**53:
+            array = np.asarray(table.values).astype(object)  # float64 would round such ids
         for j, values in fills.items():
             array[gaps[j], j] = values
         return (

@@ -1,7 +1,7 @@
 """How the columns of a table become the variables of one normal vector.
 
-The vector holds a latent for each binary or ordinal column, then the continuous columns
-standardised, then the standardised indicators of each unordered factor.
+The vector holds a latent for each binary or ordinal column that has gaps, then the continuous
+columns standardised, then the standardised indicators of each other discrete column.
 """
 
 from collections.abc import Hashable, Sequence
@@ -18,7 +18,7 @@ from skmv._inputs._measurements import centre_and_spread
 from skmv._inputs._table import Table
 from skmv._typing import Booleans, Floats, Integers
 
-_MAX_LEVELS = 50
+_MAX_LEVELS, _MAX_CONDITIONED = 50, 12
 _PASS_IT = "List the column in passthrough to leave it as it is."
 
 
@@ -29,7 +29,7 @@ class Encoding:
     Attributes
     ----------
     ordered, unordered : dict
-        The levels of each binary or ordinal column, and of each factor with more levels.
+        The levels of each column with a latent, and of each that enters by its indicators.
     continuous : dict
         The mean and the standard deviation of each other column that varies.
     fixed : dict
@@ -51,14 +51,21 @@ class Encoding:
             column, gaps = read_column(table, j, missing_values)
             seen = column[~gaps] if gaps.any() else column
             with_gaps += [j] * bool(gaps.any())
+            if kind_of(column) == "date":
+                raise ValueError(
+                    f"Column {column.name!r} holds dates or times. Convert it to a number, such "
+                    f"as days since a start date. {_PASS_IT}"
+                )
             if seen.empty:
                 encoding.fixed[j] = 0
                 empty.append(j)
             else:
-                encoding._assign(j, seen, None if discrete is None else j in discrete)
+                encoding._assign(
+                    j, seen, None if discrete is None else j in discrete, len(seen) == len(column)
+                )
         return encoding, with_gaps, empty
 
-    def _assign(self, j: int, seen: pd.Series, discrete: bool | None) -> None:
+    def _assign(self, j: int, seen: pd.Series, discrete: bool | None, complete: bool) -> None:
         refuse_misread(seen, _PASS_IT)
         numeric = kind_of(seen) == "number"
         if numeric:
@@ -80,6 +87,10 @@ class Encoding:
         levels = Levels.of(seen)
         if count == 1:
             self.fixed[j] = levels.labels[0]
+        elif complete and count <= _MAX_CONDITIONED:
+            # Nothing of it needs imputing, and indicators let each level have any effect, where
+            # a latent allows only a steady and moderate one.
+            self.unordered[j] = levels
         elif count == 2 or numeric or getattr(seen.dtype, "ordered", False):
             self.ordered[j] = levels
         else:
@@ -123,9 +134,7 @@ class Encoding:
         codes, gaps = np.empty((table.n_rows, len(self.ordered)), dtype=np.int32), {}
         for at, (j, levels) in enumerate(self.ordered.items()):
             column, gaps[j] = read_column(table, j, missing_values)
-            if column.dtype.kind == "f" or isinstance(levels.labels[0], float):
-                as_numbers(column[~gaps[j]])
-            codes[:, at] = levels.locate(column)
+            codes[:, at] = _locate(levels, column, gaps[j])
         for at, (j, (centre, spread)) in enumerate(self.continuous.items(), len(self.ordered)):
             column, gaps[j] = read_column(table, j, missing_values)
             if missing_values is not None and gaps[j].any():
@@ -133,13 +142,21 @@ class Encoding:
             values[:, at] = (as_numbers(column, allow_gaps=True) - np.float64(centre)) / spread
         for j, part in self.indicator_parts().items():
             column, gaps[j] = read_column(table, j, missing_values)
-            position = self.unordered[j].locate(column)
+            position = _locate(self.unordered[j], column, gaps[j])
             values[position >= 0, part] = indicators(self.unordered[j])[position[position >= 0]]
         for j in self.fixed:
             column, gaps[j] = read_column(table, j, missing_values)
             if column.dtype.kind == "f":
                 as_numbers(column[~gaps[j]])
         return values, codes, gaps
+
+
+def _locate(levels: Levels, column: pd.Series, gaps: Booleans) -> Integers:
+    if column.dtype.kind == "f":
+        as_numbers(column[~gaps])  # refuses infinity
+    positions = levels.locate(column)
+    levels.refuse_other_type(column[(positions < 0) & ~gaps])
+    return positions
 
 
 def indicators(levels: Levels) -> Floats:
@@ -152,7 +169,10 @@ def read_column(table: Table, j: int, missing_values: Any) -> tuple[pd.Series, B
     """Return a column and its gaps: missing values of any kind, and the user's own mark."""
     column = table.column(table.names[j])
     gaps = column.isna().to_numpy()
-    if missing_values is not None:
+    # False equals 0, but a mark of 0 does not mean it.
+    if missing_values is not None and (
+        isinstance(missing_values, bool) or kind_of(column) != "boolean"
+    ):
         gaps = gaps | column.eq(missing_values).to_numpy(dtype=bool, na_value=False)
     return column, gaps
 

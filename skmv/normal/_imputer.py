@@ -17,7 +17,7 @@ from skmv._report._summary import Summary
 from skmv._typing import Booleans, Data, Floats, Integers, Seed
 from skmv.normal._best_fill import Parameters, best_fill
 from skmv.normal._completion import completed
-from skmv.normal._encoding import Encoding, interval_means
+from skmv.normal._encoding import Encoding, indicators, interval_means
 from skmv.normal._latent_chains import LatentRows, draw_with_latents
 from skmv.normal._model import NormalModel, expectation_maximisation
 from skmv.normal._sampler_inputs import NormalData
@@ -138,7 +138,9 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
         """Give each column its role, and return the names of the empty ones."""
         if not pd.api.types.is_scalar(self.missing_values):
             raise ValueError(f"missing_values must be a single value, not {self.missing_values!r}.")
-        self._mark = None if pd.isna(self.missing_values) else self.missing_values
+        self._mark = (
+            None if pd.isna(self.missing_values) else np.asarray(self.missing_values).item()
+        )
         passed = _positions(
             table, "passthrough", () if self.passthrough is None else self.passthrough
         )
@@ -152,7 +154,7 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
         modelled = [j for j in range(len(table.names)) if j not in passed]
         self._encoding, with_gaps, empty = Encoding.learn(table, modelled, discrete, self._mark)
         self._indicated = with_gaps if check_flag("add_indicator", self.add_indicator) else []
-        self.n_samples_ = table.n_rows
+        self.n_samples_, self._with_gaps = table.n_rows, with_gaps
         self.continuous_features_ = [table.names[j] for j in self._encoding.continuous]
         discrete_columns = [*self._encoding.ordered, *self._encoding.unordered]
         if discrete_columns and (self.mean_prior or self.covariance_prior):
@@ -281,7 +283,8 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
         Parameters
         ----------
         X : array-like, sparse matrix or frame of shape (n, n_features)
-            The data. An unordered factor with three or more levels may have no gaps.
+            The data. An unordered factor with three or more levels may have gaps here only
+            if it had none in ``fit``.
         n_imputations : int, default=20
             Number of completions.
         random_state : int, RandomState or Generator, optional
@@ -295,20 +298,31 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
         table, values, codes, gaps, incomplete = self._read(X)
         count, rng = check_count("n_imputations", n_imputations), as_generator(random_state)
         encoding, draws = self._encoding, self._draws
-        if factors := [table.names[j] for j in encoding.unordered if gaps[j].any()]:
+        drawn = [j for j in encoding.unordered if gaps[j].any()]
+        if factors := [table.names[j] for j in drawn if j in self._with_gaps]:
             raise ValueError(
                 f"The unordered factor {listing(factors)} has gaps, which the normal model cannot "
                 "draw properly. Make it an ordered Categorical, merge it into two levels, or give "
                 "its gaps a level of their own."
             )
+        given = values.copy() if drawn else values
         rows = LatentRows.for_imputation(encoding, self._typical, values, codes, incomplete)
         # Evenly spaced draws are as nearly independent as the chains allow.
         picked = (np.arange(count) + rng.random()) * len(draws.mean) / count
         completions = []
         for i in rng.permutation(picked.astype(int)):
             at = Parameters(draws.mean[i], draws.covariance[i], draws.cuts[i])
+            levels = {}
+            if drawn:  # each level given those before it, and then the rest given them all
+                values = given.copy()
+                for j in drawn:
+                    holes = np.flatnonzero(gaps[j])
+                    levels[j] = best_fill(encoding, at, values.copy(), codes, holes, rng)[j]
+                    chosen = indicators(encoding.unordered[j])[levels[j][holes]]
+                    values[holes, encoding.indicator_parts()[j]] = chosen
+                rows = LatentRows.for_imputation(encoding, at, values, codes, incomplete)
             rows.draw_into(values, at, rng)
-            levels = {
+            levels |= {
                 j: np.searchsorted(at.cuts[a], values[:, a]) - 1
                 for a, j in enumerate(encoding.ordered)
             }
@@ -336,8 +350,8 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
         encoding = self._encoding
         roles: dict[str, Any] = {
             "Continuous": encoding.continuous,
-            "Binary or ordinal": encoding.ordered,
-            "Unordered": encoding.unordered,
+            "By a latent": encoding.ordered,
+            "By indicators": encoding.unordered,
             "Constant or empty": encoding.fixed,
         }
         facts: dict[str, object] = {"Rows used": self.n_samples_}

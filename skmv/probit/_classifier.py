@@ -190,6 +190,7 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
         ]:
             raise ValueError(f"The label {listing(never)} is never observed. Drop it from y.")
         counted = np.flatnonzero(signs.any(axis=1))
+        self._has_gaps = not signs[counted].all()
         self.n_samples_, self._n_left_out = len(counted), len(signs) - len(counted)
         return table.take(counted) if self._n_left_out else table, signs[counted].T.copy()
 
@@ -265,6 +266,11 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
                 self._caution(
                     f"The labels {names[a]!r} and {names[b]!r} {how}, so their correlation "
                     "rests on the prior."
+                )
+            elif abs(self.correlation_[a, b]) > 0.99:
+                self._caution(
+                    f"The labels {names[a]!r} and {names[b]!r} have a correlation at its limit, as "
+                    "when one implies the other, so its interval is not reliable."
                 )
 
     def _all_draws(self) -> Ensemble:
@@ -347,4 +353,9 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
         facts |= self._chain_facts() if hasattr(self, "posterior_") else {"Method": "pairwise"}
         notes = [f"{self._n_left_out} row(s) with no observed label were left out."]
         notes = notes * bool(self._n_left_out) + self._cautions
+        if self._has_gaps and not hasattr(self, "posterior_"):
+            notes.append(
+                "y has gaps, and the pairwise fit is unbiased only if they are unrelated to the "
+                "labels. method='mcmc' also allows gaps that depend on the observed labels."
+            )
         return Summary("Multivariate probit", facts, tables, notes)

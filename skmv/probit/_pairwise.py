@@ -153,6 +153,7 @@ def fit_correlations(
         error[pair] = (
             np.sqrt(influence @ influence + prior) / information if information else np.nan
         )
+    error = np.fmin(error, 1.0)  # where the data are silent, the range of ρ is all that is known
     values, axes = np.linalg.eigh(estimate)
     if values[0] < 1e-3:  # pairs fitted apart need not make a correlation matrix together
         estimate = correlation(axes * np.maximum(values, 1e-3) @ axes.T)

@@ -66,7 +66,7 @@ def test_known_new_and_missing_groups(model):
     )
     expected = special.logsumexp(stats.norm(means, posterior["sigma"]).logpdf(420)) - np.log(1000)
     close(model.log_density(rows, [420] * 5)[0], expected)
-    with pytest.raises(ValueError, match="group 308, but in fit its labels were of another type"):
+    with pytest.raises(ValueError, match="has 308, but in fit its labels were of another type"):
         model.predict(rows.assign(Subject=308))
 
 
@@ -144,6 +144,7 @@ def test_the_plot(model):
         ({"formula": "Days | Subject"}, "needs parentheses"),
         ({"formula": "Days * (1 | Subject)"}, "joined on with"),
         ({"formula": "Reaction ~ (1 | Subject)"}, "targets come from y"),
+        ({"formula": "Subject + (1 | Subject)"}, "fixed effect too"),
         ({"formula": "(1 | subject)"}, "uses 'subject'"),
         ({"formula": "(1 | Subject)", "group_column": "Subject"}, "must be None"),
         ({"group_column": "id"}, "names the column 'id'"),

@@ -86,3 +86,31 @@ def test_targets_inside_x_do_not_leak_into_predictions():
 def test_refusals(parameters, data, message):
     with pytest.raises(ValueError, match=message):
         MultipleImputationRegressor(**parameters).fit(*data)
+
+
+@pytest.mark.parametrize("shape", ["rare and strong", "rising and falling"])
+def test_complete_discrete_predictors_keep_their_effects(shape):
+    rng = np.random.default_rng(0)
+    codes = (
+        rng.integers(3, size=3000)
+        if shape == "rising and falling"
+        else 1 * (rng.random(3000) < 0.1)
+    )
+    data = pd.DataFrame({"k": pd.Categorical(codes, ordered=True)})
+    target, seen = 3.0 * (codes == 1) + rng.normal(size=3000), rng.random(3000) < 0.6
+    model = MultipleImputationRegressor(random_state=0).fit(data, np.where(seen, target, np.nan))
+    # With gaps in y alone, imputation can add nothing to the complete rows.
+    close(model.coef_, Linear().fit(data[seen], target[seen]).coef_, atol=0.04)
+
+
+def test_what_the_imputer_cannot_see_is_reported():
+    data = X.assign(k=np.arange(200) % 4)
+    with pytest.warns(UserWarning, match="uses 'z' and the imputer does not"):
+        MultipleImputationRegressor(
+            imputer=BayesianMVNImputer(passthrough=["z"]), random_state=0
+        ).fit(X, GAPS)
+    model = MultipleImputationRegressor(Linear(formula="C(k)"), random_state=0)
+    with pytest.warns(UserWarning, match="'k' as labels and the imputer as numbers"):
+        model.fit(data, GAPS)
+    with pytest.raises(ValueError, match="imputed as numbers"):
+        model.fit(data.assign(k=data.k.mask(X.x > 1)), y)

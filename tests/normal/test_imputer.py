@@ -255,3 +255,33 @@ def test_the_plot(imputer):
     shares = [c.value_counts(normalize=True, sort=False) for c in (HOLES["grade"], imputed)]
     close([bar.get_height() for bar in axes[5].patches], np.concatenate(shares))
     pyplot.close("all")
+
+
+def test_a_discrete_column_that_was_complete_is_drawn_from_its_posterior():
+    rng = np.random.default_rng(0)
+    flag = rng.random(4000) < 0.3
+    model = fit(pd.DataFrame({"flag": flag, "x": 2 * flag + rng.normal(size=4000)}))
+    rows = pd.DataFrame({"flag": None, "x": np.repeat([1.0, np.nan], 500)})
+    drawn = pd.concat(
+        [
+            d.astype(float).assign(known=rows.x.notna())
+            for d in model.sample_imputations(rows, 20, 0)
+        ]
+    )
+    close(drawn.groupby("known")["flag"].mean(), 0.3, atol=0.03)  # x = 1 is as likely under either
+    close(drawn[~drawn.known].groupby("flag")["x"].mean(), [0, 2], atol=0.1)
+
+
+def test_changed_types_and_marks_do_no_silent_harm():
+    x, z = latents(200, 2).T
+    data = pd.DataFrame({"b": np.where(z > 0, 0.7, 0.1), "x": x, "flag": x > 0})
+    model, holes = fit(data), data.assign(x=np.nan)
+    close(model.transform(holes.astype({"b": "float32"}))["x"], model.transform(holes)["x"])
+    with pytest.raises(ValueError, match="of another type"):
+        model.transform(holes.astype({"b": str}))
+    assert fit(data, missing_values=0).transform(data)["flag"].equals(data["flag"])
+    small = np.c_[x, np.where(z > 1, -999.9, z)].astype(np.float32)
+    assert fit(small, missing_values=np.float64(-999.9)).transform(small).min() > -10
+    ids = np.c_[2**60 + np.arange(200), np.where(z > 1, -999, 10 * z).astype(int)]
+    filled = fit(ids, passthrough=[0], missing_values=-999).transform(ids)
+    assert filled[:, 0].tolist() == ids[:, 0].tolist()

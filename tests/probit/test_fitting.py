@@ -181,3 +181,12 @@ def test_check_estimator_without_mcmc():
 def test_refusals(parameters, labels, message):
     with pytest.raises(ValueError, match=message):
         fit(y=labels, **parameters)
+
+
+def test_the_pairwise_fit_reports_its_limits():
+    with pytest.warns(UserWarning, match="one implies the other"):
+        model = fit(
+            y=np.c_[LATENT.u > 0, LATENT.u > 1], method="pairwise", correlation_prior=LKJ(1)
+        )
+    assert model.correlation_table()["std_error"].item() <= 1
+    assert "y has gaps" in str(fit(y=y.assign(v=y.v.mask(X.z > 1)), method="pairwise").summary())
