@@ -5,7 +5,16 @@ import sys
 
 from benchmarks.harness import Report
 
-NAMES = ["linear", "model_building", "sur", "bayesian", "imputation", "probit", "hierarchical"]
+NAMES = [
+    "linear",
+    "model_building",
+    "sur",
+    "bayesian",
+    "imputation",
+    "probit",
+    "hierarchical",
+    "quantile",
+]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

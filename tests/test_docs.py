@@ -17,6 +17,8 @@ PAGES = [
 
 #: What each example's story rests on.
 FINDINGS = {
+    "engel": [r"0\.9 +foodexp +income +0\.6"],
+    "beat_the_blues": [r"Median change"],
     "cafes": [r"eta = 2: +correlation -0\.4"],
     "sleep_study": [r"Days +10\.\d"],
     "ohio_wheeze": [r"wheeze8 +wheeze9 +0\.6"],

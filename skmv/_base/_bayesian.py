@@ -60,19 +60,25 @@ class BayesianEstimator(Estimator):
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
     def _plan(
-        self, values_per_draw: int, affordable: float, *, least: int = 200, most: int = 1000
+        self,
+        values_per_draw: int,
+        affordable: float,
+        *,
+        least: int = 200,
+        most: int = 1000,
+        warmup: float = 0.25,
     ) -> Lengths:
         """Settle the chains' lengths, and refuse draws that would not fit in memory.
 
         ``affordable`` is how many sweeps the size of the data allows over all chains. It is
         reckoned from that size and never from a clock, so that fits can be repeated. "auto"
-        keeps between ``least`` and ``most`` draws a chain, after a quarter as many sweeps.
+        keeps between ``least`` and ``most`` draws a chain, after ``warmup`` times as many.
         """
         n_chains = check_count("n_chains", self.n_chains)
         bytes_per_draw = 8 * values_per_draw * n_chains
         draws = min(np.clip(0.8 * affordable / n_chains, least, most), _AUTO_BYTES / bytes_per_draw)
         n_draws = _count_or_auto("n_draws", self.n_draws, 1, max(int(draws), min(least, 50)))
-        n_warmup = _count_or_auto("n_warmup", self.n_warmup, 0, max(int(draws), least) // 4)
+        n_warmup = _count_or_auto("n_warmup", self.n_warmup, 0, int(warmup * max(draws, least)))
         if (size := n_draws * bytes_per_draw) > MAX_BYTES:
             raise ValueError(
                 f"{n_chains} chains of {n_draws:,} draws of {values_per_draw:,} values would take "

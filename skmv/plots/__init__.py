@@ -8,6 +8,7 @@ from skmv.plots._diagnostics import plot_influence, plot_residuals
 from skmv.plots._ellipses import plot_hypothesis, plot_regions
 from skmv.plots._estimates import plot_coefficients, plot_correlation, plot_group_effects
 from skmv.plots._imputations import plot_imputations
+from skmv.plots._quantiles import plot_quantiles
 from skmv.plots._trace import plot_trace
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "plot_hypothesis",
     "plot_imputations",
     "plot_influence",
+    "plot_quantiles",
     "plot_regions",
     "plot_residuals",
     "plot_trace",

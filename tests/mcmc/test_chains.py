@@ -21,6 +21,7 @@ from skmv import (
     BayesianSURRegressor,
     HierarchicalRegressor,
     MultivariateProbitClassifier,
+    PolyaTreeQuantileRegressor,
     plots,
 )
 from skmv._mcmc._chains import run_chains
@@ -35,6 +36,7 @@ DATA = {
     BayesianSURRegressor: (X, GAPS),
     MultivariateProbitClassifier: (X, (GAPS > 0).where(GAPS.notna())),
     HierarchicalRegressor: (X, y["u"]),
+    PolyaTreeQuantileRegressor: (X[["x", "z"]], y["w"]),
     BayesianMVNImputer: (X.join(GAPS),),
 }
 every_estimator = pytest.mark.parametrize("estimator", DATA)
@@ -67,7 +69,7 @@ def test_an_interrupted_fit_keeps_the_earlier_one(estimator):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
-        model.set_params(n_warmup=10**10).fit(*DATA[estimator])
+        model.set_params(n_warmup=10**6).fit(*DATA[estimator])
     assert model.posterior_ is before
     for thread in threading.enumerate():
         if "work" in thread.name:

@@ -153,7 +153,20 @@ def read_hierarchical(model):
     }
 
 
+def quantiles():
+    model = skmv.PolyaTreeQuantileRegressor(quantile=0.75, formula="cond + wheels", jitter=0.01)
+    return model.set_params(**{**SHORT, "n_draws": 5}).fit(CARS, PRICES)
+
+
+def read_quantiles(model):
+    return read_bayesian_sur(model) | {
+        "table": model.quantile_table([0.1, 0.9]).iloc[:, :4],
+        "contrast": model.predict_quantiles(CARS.head(), [0.2, 0.5], contrast=[-1, 1]),
+    }
+
+
 CASES = {
+    "quantiles": (quantiles, read_quantiles),
     "hierarchical": (hierarchical, read_hierarchical),
     "probit": (lambda: probit("mcmc"), read_probit),
     "probit_pairwise": (lambda: probit("pairwise"), read_probit),

@@ -1,0 +1,94 @@
+"""Six simulation designs for y = xB + (xΓ)∘e, with two uniform covariates and two targets."""
+
+import warnings
+
+import numpy as np
+import statsmodels.api as sm
+
+from skmv import PolyaTreeQuantileRegressor
+
+LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+POINTS = np.array([[0, 0], [0.7, 0.7], [-0.7, 0.7], [0.7, -0.7], [-0.7, -0.7]])
+FLAT, STEEP = np.ones((2, 3)), np.array([[1, 2, 3], [1, 1, 1]])
+EVEN, FANNED = np.array([[1, 0, 0]] * 2), np.array([[1, 0.4, 0], [1, -0.3, 0.3]])
+
+
+def correlated(rng, n):
+    return rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], n)
+
+
+def two_modes(rng, n):
+    centres = np.c_[rng.choice([-1.35, 1.35], n), np.full(n, 0.28)]
+    return centres + rng.multivariate_normal([0, 0], [[0.15, 0.02], [0.02, 0.04]], n)
+
+
+#: Rows, B, Γ and the errors of each design.
+DESIGNS = {
+    "M1": (100, FLAT, EVEN, lambda rng, n: rng.standard_normal((n, 2))),
+    "M2": (100, STEEP, EVEN, correlated),
+    "M3": (100, FLAT, EVEN, two_modes),
+    "M4": (100, STEEP, np.array([[1, 0, 0], [1, -0.5, 0.5]]), two_modes),
+    "Skew": (1000, STEEP, FANNED, lambda rng, n: np.exp(0.75 * correlated(rng, n)) - 1),
+    "Heavy": (
+        1000,
+        STEEP,
+        FANNED,
+        lambda rng, n: correlated(rng, n) / np.sqrt(rng.chisquare(3, (n, 1)) / 3),
+    ),
+}
+
+
+def simulate(name, rng, n=None):
+    size, B, gamma, errors = DESIGNS[name]
+    design = sm.add_constant(rng.uniform(-1, 1, (n or size, 2)))
+    return design[:, 1:], design @ B.T + design @ gamma.T * errors(rng, len(design))
+
+
+def truth(name):
+    """Return the (level, target, covariate) slopes, and y₂ − y₁'s (point, level) quantiles."""
+    _, B, gamma, errors = DESIGNS[name]
+    e = errors(np.random.default_rng(0), 2_000_000)
+    quantiles = np.quantile(e, LEVELS, axis=0)
+    if errors is two_modes:
+        quantiles[2, 0] = 0.0  # between the modes, a sample says little about the median
+    changes = [
+        np.quantile((B @ x + gamma @ x * e) @ [-1, 1], LEVELS) for x in np.c_[np.ones(5), POINTS]
+    ]
+    return B[:, 1:] + quantiles[:, :, None] * gamma[:, 1:], np.array(changes)
+
+
+def ordinary(X, y):
+    return np.array([sm.QuantReg(y, sm.add_constant(X)).fit(level).params for level in LEVELS])
+
+
+def study(name, n_replicates, **parameters):
+    """Return MSE ratios against ordinary quantile regression, coverage, and the share of alarms."""
+    rng, (slopes, changes), rows = np.random.default_rng(0), truth(name), []
+    for _ in range(n_replicates):
+        X, Y = simulate(name, rng)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model = PolyaTreeQuantileRegressor(random_state=rng, **parameters).fit(X, Y)
+            messages = " ".join(str(warning.message) for warning in caught)
+            theirs = np.stack([ordinary(X, y)[:, 1:] for y in Y.T], axis=1)
+            their_changes = np.c_[np.ones(5), POINTS] @ ordinary(X, Y @ [-1, 1]).T
+        table = model.quantile_table(LEVELS, 0.9).drop("Intercept", level="coefficient")
+        low, high = model.predict_quantile_interval(POINTS, LEVELS, 0.9, contrast=[-1, 1])
+        rows.append(
+            [
+                *np.mean(
+                    (table["estimate"].to_numpy().reshape(slopes.shape) - slopes) ** 2, axis=(1, 2)
+                ),
+                *np.mean((theirs - slopes) ** 2, axis=(1, 2)),
+                np.mean((table["lower"] < slopes.ravel()) & (slopes.ravel() < table["upper"])),
+                np.mean((model.predict_quantiles(POINTS, LEVELS, contrast=[-1, 1]) - changes) ** 2),
+                np.mean((their_changes - changes) ** 2),
+                np.mean((low < changes) & (changes < high)),
+                "seems to change" in messages,
+                "chains disagree" in messages,
+            ]
+        )
+    means = np.mean(rows, axis=0)
+    keys = ("ratio", "coverage", "contrast ratio", "contrast coverage", "alarms", "unmixed")
+    values = (np.mean(means[:5] / means[5:10]), means[10], means[11] / means[12], *means[13:])
+    return dict(zip(keys, values, strict=True))

@@ -1,0 +1,73 @@
+"""The model's data and parameter vector, as the kernels read them.
+
+With whitened x, y = xB + (xΓ)∘e and z = O D U e, where O is a rotation, D is diagonal and
+U unit lower triangular. Each G₀(z_k) lies in [0, 1], and the tree halves every axis of that
+cube at each level. θ holds B, the slopes of Γ, log D, U, O's Givens angles and log c.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate, stats
+
+from skmv._typing import Floats, Integers
+
+#: The centring distributions G₀.
+FAMILIES = (stats.norm(), stats.t(4))
+
+#: The least scale xΓ that a training row may have.
+SCALE_FLOOR = 0.02
+
+#: G₀ is tabulated up to this far from zero, with this many cubics to a unit.
+REACH, PER_UNIT = 8, 32
+
+
+class TreeData(NamedTuple):
+    """The whitened design (P, n) with its constant first, the scaled targets (q, n), and the tree.
+
+    ``spread`` (q, 2^depth) places an axis's leaf number among the bits of a cell's number, so
+    that the 2^q children of a cell are adjacent. ``cubics`` tabulates each G₀.
+    """
+
+    X: Floats
+    Y: Floats
+    depth: int
+    spread: Integers
+    cubics: Floats
+
+
+def interleaving(q: int, depth: int) -> Integers:
+    """Return ``TreeData.spread``."""
+    bits = (np.arange(2**depth)[:, None] >> np.arange(depth)) & 1
+    return (bits @ (1 << q * np.arange(depth))) << np.arange(q)[:, None]
+
+
+@cache
+def centring_cubics() -> Floats:
+    """Return ``TreeData.cubics``."""
+    knots = np.arange(2 * REACH * PER_UNIT + 1)
+    z = knots / PER_UNIT - REACH
+    splines = (
+        interpolate.CubicHermiteSpline(knots, g.cdf(z), g.pdf(z) / PER_UNIT) for g in FAMILIES
+    )
+    return np.ascontiguousarray([spline.c.T for spline in splines])
+
+
+def parts(q: int, P: int) -> list[slice]:
+    """Return where B, Γ's slopes, log D, U, the angles and log c stand in θ."""
+    pairs = q * (q - 1) // 2
+    ends = np.cumsum([0, q * P, q * (P - 1), q, pairs, pairs, 1]).tolist()
+    return list(map(slice, ends, ends[1:]))
+
+
+def mixing_matrix(theta: Floats, q: int, P: int) -> Floats:
+    """Return O D U."""
+    _, _, log_d, lower, angles, _ = (theta[part] for part in parts(q, P))
+    matrix = np.eye(q)
+    matrix[np.tril_indices(q, -1)] = lower
+    matrix *= np.exp(log_d)[:, None]
+    for a, b, angle in reversed(list(zip(*np.triu_indices(q, 1), angles, strict=True))):
+        cos, sin = np.cos(angle), np.sin(angle)
+        matrix[[a, b]] = np.array([[cos, -sin], [sin, cos]]) @ matrix[[a, b]]
+    return matrix

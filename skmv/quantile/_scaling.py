@@ -1,0 +1,67 @@
+"""The data on the sampler's scale: a whitened design, and residuals of a robust pilot fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skmv._base._singular import check_range
+from skmv._linalg._least_squares import LeastSquares
+from skmv._linalg._moments import Moments
+from skmv._linalg._whitening import Whitening
+from skmv._typing import Floats
+from skmv.quantile._errors import MEDIAN, JointErrors
+from skmv.quantile._layout import TreeData, centring_cubics, interleaving, parts
+from skmv.quantile._quantiles import QuantileDraws
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The sampler's data, and the way back.
+
+    ``pilot`` (q, 1 + k) holds raw coefficients, ``to_raw`` turns whitened ones into raw ones,
+    and ``exact`` lists the targets that X fits exactly.
+    """
+
+    data: TreeData
+    pilot: Floats
+    to_raw: Floats
+    units: Floats
+    exact: list[int]
+
+    @classmethod
+    def of(cls, X: Floats, Y: Floats, names: Sequence[str], depth: int) -> Self:
+        """Whiten X, and scale the targets by their mean absolute residuals."""
+        (n, q), moments = Y.shape, Moments.of(X, Y)
+        check_range(moments, names)
+        fit = LeastSquares.solve(moments, q, intercept=True)
+        whitening = Whitening.of(fit, moments, intercept=True)
+        white = whitening.apply(X - fit.origin[:-q], np.ones(n))
+        varies = fit.residual_root.any(axis=0)
+        residuals, shifts = (Y - fit.predict(X)) * varies, np.zeros((q, white.shape[1]))
+        for k in np.flatnonzero(varies):  # Huber's estimate, by reweighting
+            basis, own = white[:, fit.kept], residuals[:, k].copy()
+            for _ in range(20):
+                sizes = np.abs(residuals[:, k])
+                weighted = basis.T / np.maximum(sizes, max(np.median(sizes), 1e-3 * sizes.mean()))
+                shifts[k, fit.kept] = np.linalg.solve(weighted @ basis, weighted @ own)
+                residuals[:, k] = own - basis @ shifts[k, fit.kept]
+        units = np.where(varies, np.abs(residuals).mean(axis=0), 1e-3 * whitening.spread)
+        # An exact fit has no proper posterior, so it is given faint residuals.
+        residuals += ~varies * units * np.random.default_rng(0).standard_normal((n, q))
+        arrays = np.ascontiguousarray(white.T), np.ascontiguousarray((residuals / units).T)
+        data = TreeData(*arrays, depth, interleaving(q, depth), centring_cubics())
+        pilot = fit.coef.T + shifts @ whitening.to_raw.T
+        return cls(data, pilot, whitening.to_raw, units, np.flatnonzero(~varies).tolist())
+
+    def restore(self, thetas: Floats, grids: Floats, joint: JointErrors) -> QuantileDraws:
+        """Restate pooled draws of θ, and of the errors' quantile functions, in raw terms."""
+        q, P = self.pilot.shape
+        location, slopes, *_ = parts(q, P)
+        scale = np.insert(thetas[:, slopes].reshape(len(thetas), q, P - 1), 0, 1.0, axis=2)
+        median = thetas[:, location].reshape(-1, q, P) + grids[:, :, [MEDIAN]] * scale
+        raw = self.pilot + self.units[:, None] * median @ self.to_raw.T
+        return QuantileDraws(
+            raw, scale @ self.to_raw.T, grids - grids[:, :, [MEDIAN]], self.units, joint
+        )

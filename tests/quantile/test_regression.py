@@ -1,0 +1,195 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from matplotlib import pyplot
+from sklearn.metrics import make_scorer, mean_pinball_loss
+from sklearn.model_selection import GridSearchCV, KFold
+
+from benchmarks.quantile_designs import LEVELS, simulate, study
+from skmv import PolyaTreeQuantileRegressor
+from skmv.plots import plot_quantiles
+from tests.support import close, holds_level, load_data, load_expected
+
+X, Y = simulate("M2", np.random.default_rng(0))
+SHORT = {"n_draws": 200, "n_chains": 2, "n_warmup": 300}
+unmixed_is_fine = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
+
+def fit(X=X, Y=Y, **parameters):
+    return PolyaTreeQuantileRegressor(**{"random_state": 0, **parameters}).fit(X, Y)
+
+
+def agree(a, b, share=0.0):
+    """Assert estimates within Monte Carlo error, plus this share of a posterior sd."""
+    first, second = a.quantile_table(LEVELS), b.quantile_table(LEVELS)
+    share += 4 * np.sqrt(1 / first["ess_bulk"] + 1 / second["ess_bulk"])
+    assert ((first["estimate"] - second["estimate"]).abs() < share * first["std_error"]).all()
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit(quantile=0.75)
+
+
+def test_it_beats_separate_quantile_regressions():
+    result = study("M4", 6, **SHORT)
+    assert result["ratio"] < 0.8
+    assert result["coverage"] > 0.85
+    assert result["alarms"] == 0
+
+
+@unmixed_is_fine
+def test_on_normal_errors_the_exact_tree_agrees(model):
+    agree(model, fit(smooth=False, n_draws=4000), 0.1)
+
+
+@pytest.mark.parametrize("name", ["M2", "M3", "M4"])
+def test_fits_from_different_seeds_agree(name):
+    data = simulate(name, np.random.default_rng(0))
+    agree(fit(*data), fit(*data, random_state=1))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["engel", "btheb", "caschools"])
+def test_held_out_pinball_loss_is_that_of_quantile_regression(name):
+    ref, data = load_expected(f"quantile_{name}"), load_data(name)
+    design = sm.add_constant(
+        pd.get_dummies(data[ref["rhs"].split(" + ")], drop_first=True, dtype=float)
+    )
+    targets, losses = data[ref["targets"]].to_numpy(), np.zeros(2)
+    for train, test in KFold(5, shuffle=True, random_state=0).split(data):
+        ours = fit(data.iloc[train], targets[train], formula=ref["rhs"], **SHORT)
+        theirs = [
+            [
+                sm.QuantReg(y[train], design.iloc[train]).fit(t).predict(design.iloc[test])
+                for t in LEVELS
+            ]
+            for y in targets.T
+        ]
+        for i, predicted in enumerate(
+            [ours.predict_quantiles(data.iloc[test], LEVELS), np.transpose(theirs, (2, 0, 1))]
+        ):
+            errors = targets[test, :, None] - predicted
+            losses[i] += np.maximum(LEVELS * errors, (LEVELS - 1) * errors).sum()
+    assert losses[0] < 1.05 * losses[1]
+
+
+def test_the_outputs_describe_one_distribution(model):
+    rows, levels = X[:3], np.linspace(0.0005, 0.9995, 40)
+    close(model.predict(X), X @ model.coef_.T + model.intercept_)
+    close(model.predict_quantiles(X, [0.75])[:, :, 0], model.predict(X))
+    close(model.quantile_table([0.75]).loc[0.75].iloc[:, :4], model.coef_table().iloc[:, :4])
+    band = model.predict_quantile_interval(rows, [0.75])
+    close(np.squeeze(band), model.predict_interval(rows, kind="confidence"))
+    for values in (
+        model.predict_quantiles(X, levels),
+        *model.predict_quantile_interval(rows, levels, contrast=[-1, 1]),
+    ):
+        assert (np.diff(values) > 0).all()
+    close(
+        model.predict_quantiles(rows, LEVELS, contrast=[0, 1]),
+        model.predict_quantiles(rows, LEVELS)[:, 1],
+        atol=0.05,
+    )
+
+    draws = model.sample_y(rows[:1], 10_000, random_state=0)[0].T
+    lower, upper = model.predict_interval(rows[:1], 0.8)
+    holds_level((lower < draws) & (draws < upper), 0.8)
+    close(
+        np.median(np.diff(draws)),
+        model.predict_quantiles(rows[:1], [0.5], contrast=[-1, 1])[0, 0],
+        atol=0.05,
+    )
+
+
+def test_the_density_integrates_to_one_and_to_its_margins(model):
+    axis = np.linspace(-7, 7, 71)
+    points = model.predict(X[:1]) + np.stack(
+        np.meshgrid(axis, axis, indexing="ij"), axis=2
+    ).reshape(-1, 2)
+    joint = np.exp(model.log_density(np.tile(X[:1], (len(points), 1)), points)).reshape(71, 71)
+    close(joint.sum() * 0.2**2, 1, 0.005)
+    margin = np.exp(model.log_density(np.tile(X[:1], (71, 1)), points[::71] * [1, np.nan]))
+    close(margin, joint.sum(axis=1) * 0.2, atol=0.005)
+
+
+def test_units_do_not_matter(model):
+    moved = fit(X * [1e9, 1] + [0, 1e6], Y * [1, 1e-9] + [1e6, 0])
+    predicted = (moved.predict_quantiles(X * [1e9, 1] + [0, 1e6], LEVELS) - [[1e6], [0]]) / [
+        [1],
+        [1e-9],
+    ]
+    lower, upper = model.predict_quantile_interval(X, LEVELS)
+    assert (np.abs(predicted - model.predict_quantiles(X, LEVELS)) < 0.06 * (upper - lower)).all()
+
+
+@unmixed_is_fine
+def test_a_shape_that_changes_with_x_is_reported():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (1000, 1))
+    with pytest.warns(UserWarning, match="Where 'x0' is from.*shape seems to change"):
+        fit(x, np.sign(x[:, 0]) * (rng.exponential(size=1000) - 1), **SHORT)
+
+
+@unmixed_is_fine
+def test_ties_and_a_scale_that_runs_out():
+    with pytest.warns(UserWarning, match="two values.*MultivariateProbitClassifier"):
+        fit(Y=1.0 * (Y[:, 0] > 1), n_draws=20, n_warmup=50)
+    with pytest.warns(UserWarning, match="set jitter"):
+        fit(Y=np.round(Y[:, 1] / 2), n_draws=20, n_warmup=50)
+    close(fit(Y=2 * np.round(Y[:, 1] / 2), jitter=2, **SHORT).coef_, [1, 1], atol=0.5)
+    fanned = fit(*simulate("Skew", np.random.default_rng(0), 500), **SHORT)
+    with pytest.warns(UserWarning, match="scale of 'y0' is not positive"):
+        assert (np.diff(fanned.predict_quantiles([[-30, 0]], LEVELS)) > 0).all()
+
+
+@unmixed_is_fine
+def test_grid_search_and_size():
+    pinball = make_scorer(mean_pinball_loss, alpha=0.9, greater_is_better=False)
+    model = PolyaTreeQuantileRegressor(quantile=0.9, random_state=0, n_draws=50, n_warmup=100)
+    search = GridSearchCV(model, {"formula": ["1", "x0 + x1"]}, scoring=pinball, cv=2).fit(X, Y)
+    assert search.best_params_ == {"formula": "x0 + x1"}
+    few, many = (
+        len(
+            pickle.dumps(
+                model.fit(
+                    np.tile(X, (c, 1)),
+                    np.resize(Y, (100 * c, 2)) + np.random.default_rng(0).normal(size=(100 * c, 2)),
+                )
+            )
+        )
+        for c in (1, 10)
+    )
+    assert many < 1.001 * few
+
+
+def test_the_plot(model):
+    axes = plot_quantiles(model, X, Y, 1, quantiles=[0.2, 0.8])
+    grid, line = axes[1].lines[1].get_data()
+    close(
+        line,
+        model.predict_quantiles(np.c_[np.full(60, np.sort(X[:, 0])[50]), grid], [0.8])[:, 1, 0],
+    )
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    ("request_", "message"),
+    [
+        (lambda m: fit(Y=np.tile(Y, 4)), "at most 6"),
+        (lambda m: fit(Y=Y * [1, 0]), "'y1' is constant"),
+        (lambda m: fit(Y=np.where(Y > 3, np.nan, Y)), "BayesianSURRegressor"),
+        (lambda m: fit(quantile=50), "between 0 and 1"),
+        (lambda m: fit(tree_depth=9), "at most 6"),
+        (lambda m: fit(jitter=[1, 1, 1]), "rounding step"),
+        (lambda m: fit(formula="0 + x0"), "intercepts"),
+        (lambda m: m.predict_quantiles(X, [0.5, 1]), "between 0 and 1"),
+        (lambda m: m.predict_quantiles(X, [0.5], contrast=[1]), "2 weights"),
+    ],
+)
+def test_refusals(model, request_, message):
+    with pytest.raises(ValueError, match=message):
+        request_(model)
