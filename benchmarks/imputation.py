@@ -51,7 +51,7 @@ def speed(report):
     report.figure(
         "  memory", peak_bytes(lambda: ours.fit_transform(X)) / X.nbytes, "copies", at_most=4
     )
-    call = "BayesianMVNImputer().fit(np.c_[X, Y > 0])"
+    call = "BayesianMVNImputer().fit(np.c_[X, np.where(Y > 1, np.nan, Y > 0)])"
     report.figure("compiling, with binary columns", compile_seconds(call), "s", at_most=15)
 
 
