@@ -17,7 +17,7 @@ PAGES = [
 
 #: What each example's story rests on.
 FINDINGS = {
-    "engel": [r"0\.9 +foodexp +income +0\.(6[6-9]|7[0-3]) "],
+    "engel": [r"0\.9 +foodexp +Intercept.*\n +income +0\.(6[6-9]|7[0-3]) "],
     "beat_the_blues": [r"Median change"],
     "cafes": [r"eta = 2: +correlation -0\.4"],
     "sleep_study": [r"Days +10\.\d"],
