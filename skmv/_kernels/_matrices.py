@@ -12,6 +12,15 @@ from skmv._typing import Floats
 
 
 @kernel
+def dot(first: Floats, second: Floats) -> float:
+    """Return the inner product of two whole vectors."""
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
+@kernel
 def cholesky(matrix: Floats, m: int) -> None:
     """Overwrite the lower triangle with its Cholesky factor, and zero the upper one."""
     for i in range(m):

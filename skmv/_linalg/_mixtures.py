@@ -12,6 +12,12 @@ from skmv._typing import Floats, Integers
 MAX_COMPONENTS = 1000
 
 
+def means_by_draw(X: Floats, coefficients: Floats) -> Floats:
+    """Return the (row, draw, target) means under (draw, target, 1 + k) coefficients."""
+    flat = coefficients.reshape(-1, coefficients.shape[2])
+    return (flat[:, 0] + X @ flat[:, 1:].T).reshape(len(X), *coefficients.shape[:2])
+
+
 def mixture_quantile(means: Floats, sds: Floats, probability: float) -> Floats:
     """Return a quantile of the mixtures whose components lie along the last axis."""
     if probability > 0.5:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from skmv._linalg._blocks import row_blocks
+from skmv._linalg._mixtures import means_by_draw
 from skmv._mcmc._chains import interruptibly
 from skmv._typing import Floats
 
@@ -56,8 +57,7 @@ class Ensemble:
 
     def means(self, X: Floats) -> Floats:
         """Return the latents' (row, draw, label) means."""
-        flat = self.coef.reshape(-1, self.coef.shape[2])
-        return (flat[:, 0] + X @ flat[:, 1:].T).reshape(len(X), *self.coef.shape[:2])
+        return means_by_draw(X, self.coef)
 
     def probits(self, X: Floats) -> Floats:
         """Return Φ⁻¹ of each label's probability, computed from its smaller tail."""

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skmv._kernels._compile import entry, kernel
-from skmv._kernels._matrices import cholesky, copy, invert, solve_lower, solve_transposed
+from skmv._kernels._matrices import cholesky, copy, dot, invert, solve_lower, solve_transposed
 from skmv._kernels._truncated import draw_above
 from skmv._typing import Floats
 from skmv.probit._normal_tables import log_cdf
@@ -125,19 +125,11 @@ def _linear(W: Floats, theta: Floats, index: Floats) -> None:
 
 
 @kernel
-def _dot(first: Floats, second: Floats) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
-
-
-@kernel
 def _conditional_variance(correlation: Floats, theta: Floats, pulled: Floats) -> float:
     """Return v, and set the last D entries of ``pulled`` to Rg."""
     P, total = len(theta) - len(correlation), 1.0
     for j in range(len(correlation)):
-        pulled[P + j] = _dot(correlation[j], theta[P:])
+        pulled[P + j] = dot(correlation[j], theta[P:])
         total += pulled[P + j] * theta[P + j]
     return 1 / total
 
@@ -168,7 +160,7 @@ def _log_posterior(
         gradient[k] = -sd * departure
         pull += sd * departure * theta[k]
     for a in range(len(theta)):
-        gradient[a] = gradient[a] * (1.0 if a < P else pull * v) + _dot(chain.W[a], slopes)
+        gradient[a] = gradient[a] * (1.0 if a < P else pull * v) + dot(chain.W[a], slopes)
     gradient[P + d] = 0.0
     return total + model.power / 2 * math.log(v)
 
@@ -191,7 +183,7 @@ def _refresh_mass(
         for i in range(len(index)):
             weighted[i] = index[i] * column[i]
         for b in range(a + 1):
-            value = _dot(weighted, chain.W[b])
+            value = dot(weighted, chain.W[b])
             if a == P + d or b == P + d:
                 value = 1.0 if a == b else 0.0
             elif b >= P:
@@ -222,7 +214,7 @@ def _hamiltonian(
     for a in range(M):
         position[a] = theta[a]
         momentum[a] = 0.0 if a == len(model.squares) + d else rng.standard_normal()
-    gain = _dot(momentum, momentum) / 2
+    gain = dot(momentum, momentum) / 2
     for step in range(n_steps + 1):
         height = _log_posterior(model, chain, d, position, index, slopes, work)
         gain += -height if step == 0 else height if step == n_steps else 0.0
@@ -234,7 +226,7 @@ def _hamiltonian(
             solve_transposed(mass, work, M)
             for a in range(M):
                 position[a] += size * work[a]
-    gain -= _dot(momentum, momentum) / 2
+    gain -= dot(momentum, momentum) / 2
     acceptance = math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0
     if rng.random() < acceptance:
         for a in range(M):
@@ -278,9 +270,9 @@ def _draw_coefficients(
     for k in range(P):
         column = chain.W[k]
         for d in range(D):
-            crosses[d] = _dot(column, chain.W[P + d])
+            crosses[d] = dot(column, chain.W[P + d])
         for d in range(D):
-            move[d] = _dot(precision[d], crosses) + model.location[d, k] - chain.coef[d, k]
+            move[d] = dot(precision[d], crosses) + model.location[d, k] - chain.coef[d, k]
             for j in range(D):
                 lower[d, j] = model.squares[k] * precision[d, j] + (d == j)
         cholesky(lower, D)

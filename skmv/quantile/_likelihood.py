@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skmv._kernels._compile import entry, kernel
+from skmv._kernels._matrices import dot
 from skmv._typing import Floats, Integers
 from skmv.quantile._layout import PER_UNIT, REACH, SCALE_FLOOR, TreeData
 
@@ -167,14 +168,6 @@ def _add(target: Floats, weight: float, source: Floats) -> None:
 
 
 @kernel
-def _dot(first: Floats, second: Floats) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
-
-
-@kernel
 def set_errors(data: TreeData, theta: Floats, errors: Floats, scales: Floats) -> bool:
     """Set each row's e and xΓ, and tell whether every scale is above its floor."""
     (q, n), P, least = data.Y.shape, len(data.X), 1.0
@@ -203,7 +196,7 @@ def _place(data: TreeData, family: int, A: Floats, work: Work) -> float:
         for j in range(q):
             _add(z, A[k, j], work.errors[j])
         if family == 0:
-            total -= _dot(z, z) / 2 + n * math.log(2 * math.pi) / 2
+            total -= dot(z, z) / 2 + n * math.log(2 * math.pi) / 2
         else:
             for i in range(n):
                 fractions[i] = 1 + z[i] * z[i] / 4
@@ -271,23 +264,23 @@ def log_posterior(
     for k in range(q):
         by_location.fill(0.0)
         for j in range(q):
-            by_a[j, k] = _dot(work.pulls[j], work.errors[k])
+            by_a[j, k] = dot(work.pulls[j], work.errors[k])
             _add(by_location, -A[j, k], work.pulls[j])
         for i in range(n):
             by_scale[i] = (by_location[i] * work.errors[k, i] - 1) / work.scales[k, i]
             by_location[i] /= work.scales[k, i]
         for j in range(P):
-            gradient[k * P + j] += _dot(by_location, data.X[j])
+            gradient[k * P + j] += dot(by_location, data.X[j])
             if j:
-                gradient[q * P + k * (P - 1) + j - 1] += _dot(by_scale, data.X[j])
+                gradient[q * P + k * (P - 1) + j - 1] += dot(by_scale, data.X[j])
     for a in range(q - 1):
         for b in range(a + 1, q):
-            gradient[at] += _dot(by_a[b], A[a]) - _dot(by_a[a], A[b])
+            gradient[at] += dot(by_a[b], A[a]) - dot(by_a[a], A[b])
             _rotate(A, a, b, -theta[at])
             _rotate(by_a, a, b, -theta[at])
             at += 1
     for k in range(q):
-        gradient[at_d + k] += n + _dot(by_a[k], A[k])
+        gradient[at_d + k] += n + dot(by_a[k], A[k])
         for j in range(k):
             gradient[at_u + k * (k - 1) // 2 + j] += by_a[k, j] * A[k, k]
     return total + tree

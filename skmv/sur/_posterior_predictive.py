@@ -8,6 +8,7 @@ import numpy as np
 from skmv._linalg._blocks import row_blocks
 from skmv._linalg._mixtures import (
     MAX_COMPONENTS,
+    means_by_draw,
     mixture_log_density,
     mixture_quantile,
     mixture_radius,
@@ -37,7 +38,7 @@ class MixturePredictive:
     def covariance(self) -> Floats:
         """Return the covariance of each row's mean, plus the mean of Σ for new targets."""
         spread = self.coefficients - self.coefficients.mean(axis=0)
-        blocks = (_means(self.X[rows], spread) for rows in self._blocks(spread))
+        blocks = (means_by_draw(self.X[rows], spread) for rows in self._blocks(spread))
         of_means = np.concatenate([b.transpose(0, 2, 1) @ b for b in blocks])
         return of_means / max(len(spread) - 1, 1) + self.with_errors * self.covariances.mean(axis=0)
 
@@ -50,7 +51,9 @@ class MixturePredictive:
             coefficients = self.coefficients
         bounds = np.empty((2, *self.center.shape))
         for rows in self._blocks(coefficients):
-            means = np.ascontiguousarray(_means(self.X[rows], coefficients).transpose(0, 2, 1))
+            means = np.ascontiguousarray(
+                means_by_draw(self.X[rows], coefficients).transpose(0, 2, 1)
+            )
             if self.with_errors:
                 bounds[:, rows] = [mixture_quantile(means, sds, tail) for tail in tails]
             else:
@@ -70,7 +73,7 @@ class MixturePredictive:
         )
         errors = lower @ rng.standard_normal((n_samples, *self.center.shape[::-1]))
         means = np.concatenate(
-            [_means(self.X[r], coefficients) for r in self._blocks(coefficients)]
+            [means_by_draw(self.X[r], coefficients) for r in self._blocks(coefficients)]
         )
         return means.transpose(0, 2, 1) + errors.T
 
@@ -83,14 +86,8 @@ class MixturePredictive:
             densities.append(
                 mixture_log_density(
                     Y[rows],
-                    lambda at, X=X: _means(X[at], coefficients).transpose(1, 0, 2),  # type: ignore[misc]
+                    lambda at, X=X: means_by_draw(X[at], coefficients).transpose(1, 0, 2),  # type: ignore[misc]
                     covariances,
                 )
             )
         return np.concatenate(densities)
-
-
-def _means(X: Floats, coefficients: Floats) -> Floats:
-    """Return the (row, draw, target) means."""
-    flat = coefficients.reshape(-1, coefficients.shape[2])
-    return (flat[:, 0] + X @ flat[:, 1:].T).reshape(len(X), *coefficients.shape[:2])
