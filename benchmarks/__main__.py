@@ -9,6 +9,7 @@ NAMES = [
     "linear",
     "model_building",
     "sur",
+    "distributed",
     "bayesian",
     "imputation",
     "probit",

@@ -1,6 +1,6 @@
 """scikit-learn estimators for data with several correlated outcomes."""
 
-from skmv import metrics, plots, priors
+from skmv import distributed, metrics, plots, priors
 from skmv._comparison import compare_models
 from skmv._mcmc._posterior import Posterior
 from skmv._report._results import Ellipsoids, TestResult
@@ -30,6 +30,7 @@ __all__ = [
     "StepwiseSelector",
     "TestResult",
     "compare_models",
+    "distributed",
     "metrics",
     "plots",
     "pool",

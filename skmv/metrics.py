@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skmv._base._wrappers import unwrap
-from skmv._inputs._targets import read_weights
+from skmv._inputs._targets import read_weights, refuse_weightless
 from skmv._typing import Data
 
 __all__ = ["log_density_scorer"]
@@ -59,6 +59,5 @@ def log_density_scorer(estimator: Any, X: Data, y: Data, sample_weight: Data = N
     weights = read_weights(sample_weight, len(densities))
     if weights is None:
         return float(densities.mean())
-    if not weights.any():
-        raise ValueError("Every sample_weight is zero. Give some rows a positive weight.")
+    refuse_weightless(weights)
     return float(np.average(densities, weights=weights > 0 if takes_precisions else weights))

@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 from skmv._arguments import check_choice, check_flag
 from skmv._base._estimator import Estimator
 from skmv._inputs._design import Design, read_formula
+from skmv._inputs._formula import Formula
 from skmv._inputs._table import Table
 from skmv._inputs._targets import Targets, TrainingRows, target_values
 from skmv._linalg._blocks import block_length, row_blocks
@@ -33,11 +34,14 @@ class DesignModel(Estimator):
         self, table: Table, formula: str | None, fit_intercept: bool, *, in_batches: bool = False
     ) -> Rows:
         """Learn the design of a single formula, and return the training rows under it."""
-        self._check_handle_unknown()
-        parsed = read_formula(table, formula, check_flag("fit_intercept", fit_intercept))
+        parsed = self._read_formula(table, formula, fit_intercept)
         self._design, rows = Design.learn(table, parsed, in_batches=in_batches)
-        self._matches_names = formula is not None
         return rows
+
+    def _read_formula(self, table: Table, formula: str | None, fit_intercept: bool) -> Formula:
+        self._check_handle_unknown()
+        self._matches_names = formula is not None
+        return read_formula(table, formula, check_flag("fit_intercept", fit_intercept))
 
     def _store_coefficients(self, coefficients: Floats) -> None:
         """Set the public attributes from a (1 + k, p) matrix with the intercept first."""

@@ -33,7 +33,7 @@ class WeightedGaussianRegressor(GaussianRegressor):
         return rows
 
     def _noise(self, table: Table, kind: str, sample_weight: Data = None) -> Floats:
-        weights = read_weights(sample_weight, table.n_rows)
+        weights = read_weights(sample_weight, table.n_rows, table.index)
         if weights is not None and is_prediction(kind):
             with np.errstate(divide="ignore"):
                 return 1 / weights

@@ -13,6 +13,7 @@ import pandas as pd
 from pandas.api import types
 
 from skmv._messages import listing
+from skmv._typing import Integers
 
 Kind: TypeAlias = Literal["number", "boolean", "text", "category", "date"]
 
@@ -85,8 +86,11 @@ def visible_text(value: object) -> str:
 
 
 def first_offender(column: pd.Series, offends: np.ndarray) -> str:
-    """Describe, for a message, the first flagged value and how many there are."""
-    row, count = int(np.argmax(offends)), int(offends.sum())
+    """Describe, for a message, the first flagged value and how many there are.
+
+    ``offends`` holds flags, or how many rows each flagged value stands for.
+    """
+    row, count = int(np.argmax(offends > 0)), int(offends.sum())
     value = "NaN" if pd.isna(column.iloc[row]) else listing([column.iloc[row]])
     others = f" ({count:,} rows in all)" if count > 1 else ""
     return f"{value} in row {listing([column.index[row]])}{others}"
@@ -128,19 +132,32 @@ def as_numbers(column: pd.Series, *, allow_gaps: bool = False) -> np.ndarray:
     return values
 
 
-def refuse_misread(column: pd.Series, date_remedy: str = "") -> None:
+def count_values(
+    column: pd.Series, repeats: Integers | None = None
+) -> tuple[Integers, pd.Index, Integers]:
+    """Return each row's code (−1 at a gap), the distinct values, and the rows at each.
+
+    ``repeats`` is how many rows each entry of the column stands for, if not one.
+    """
+    codes, distinct = pd.factorize(column)
+    counts = np.bincount(codes + 1, repeats, len(distinct) + 1)[1:]
+    return codes, distinct, counts.astype(np.int64)
+
+
+def refuse_misread(
+    column: pd.Series, date_remedy: str = "", repeats: Integers | None = None
+) -> None:
     """Raise for dates, and for text that looks like numbers, dates or blanks.
 
     Such a column would become a factor with a level for each value, and fit without
-    complaint.
+    complaint. ``repeats`` is as in ``count_values``.
     """
-    kind = kind_of(column)
+    kind, rows = kind_of(column), 1 if repeats is None else repeats
     if kind == "date":
-        raise _date_error(column, column.notna().to_numpy(), date_remedy)
+        raise _date_error(column, column.notna().to_numpy() * rows, date_remedy)
     if kind != "text":
         return
-    codes, distinct = pd.factorize(column)
-    counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+    codes, distinct, counts = count_values(column, repeats)
     texts = [visible_text(value) for value in distinct]
     meaningful = np.array([text.casefold() not in _GAP_MARKS for text in texts])
 
@@ -149,7 +166,7 @@ def refuse_misread(column: pd.Series, date_remedy: str = "") -> None:
         return bool(flags.any() and (by_value or 2 * counts @ flags >= counts @ meaningful))
 
     def rows_with(flags: np.ndarray) -> np.ndarray:
-        return flags[codes] & (codes >= 0)
+        return (flags[codes] & (codes >= 0)) * rows
 
     declare = f"If it is a factor, write C({column.name}) in a formula or use a Categorical dtype."
     dates = np.array([bool(_DATE.fullmatch(text)) for text in texts])

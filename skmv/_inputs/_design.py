@@ -11,7 +11,7 @@ from scipy import sparse
 
 from skmv._inputs._coding import INTERCEPT, Product, code_terms, name_columns, product_width
 from skmv._inputs._columns import as_numbers
-from skmv._inputs._formula import Formula, Source, each_column, parse_formula
+from skmv._inputs._formula import Formula, Source, each_column, parse_formula, sources_of
 from skmv._inputs._table import MatrixRows, Table
 from skmv._inputs._variables import MAX_COLUMNS, Variable, too_wide
 from skmv._messages import listing
@@ -55,24 +55,38 @@ class Design:
         cls, table: Table, formula: Formula, *, in_batches: bool = False
     ) -> tuple["Design", Rows]:
         """Learn the design from training rows, and return their design matrix too."""
-        sources = list(dict.fromkeys(source for term in formula.terms for source in term))
         if table.is_numeric_matrix and formula is each_column(table.names, formula.intercept):
             design = _numeric_design(table.names, formula.intercept)
             return design, design.matrix(table, "error")
-        variables, values = _learn_variables(table, sources, in_batches)
-        design = cls.lay_out(variables, _positions(formula, sources), formula.intercept)
+        variables, values = _learn_variables(table, sources_of([formula]), in_batches)
+        design = cls.of(variables, formula)
         return design, design._training_rows(table, values)
 
     @classmethod
     def learn_union(
         cls, table: Table, formulas: Sequence[Formula]
     ) -> tuple["Design", Rows, list[Integers]]:
-        """Learn one design that holds the columns of several formulas, each coded on its own.
+        """Learn the ``union`` of several formulas, and return its design matrix too."""
+        variables, values = _learn_variables(table, sources_of(formulas), in_batches=False)
+        design, columns = cls.union(variables, formulas, table)
+        return design, design._training_rows(table, values), columns
 
-        Also returns the design matrix, and the columns of [1 X] that each formula has.
+    @classmethod
+    def of(cls, variables: Sequence[Variable], formula: Formula) -> Self:
+        """Return the design of a formula whose variables have been learned."""
+        sources = [variable.source for variable in variables]
+        return cls.lay_out(variables, _positions(formula, sources), formula.intercept)
+
+    @classmethod
+    def union(
+        cls, variables: Sequence[Variable], formulas: Sequence[Formula], table: Table
+    ) -> tuple[Self, list[Integers]]:
+        """Return one design that holds the columns of several formulas, each coded on its own.
+
+        Also returns the columns of [1 X] that each formula has. Plain columns keep the
+        table's order.
         """
-        sources = list(dict.fromkeys(s for f in formulas for term in f.terms for s in term))
-        variables, values = _learn_variables(table, sources, in_batches=False)
+        sources = [variable.source for variable in variables]
         coded = [
             list(itertools.chain(*code_terms(_positions(f, sources), variables, f.intercept)))
             for f in formulas
@@ -88,7 +102,7 @@ class Design:
             np.array([0] * f.intercept + [j for p in own for j in place[p]], dtype=np.intp)
             for f, own in zip(formulas, coded, strict=True)
         ]
-        return design, design._training_rows(table, values), columns
+        return design, columns
 
     @classmethod
     def lay_out(

@@ -6,27 +6,22 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from skmv._inputs._design import Design, read_formula
+from skmv._inputs._design import read_formula
 from skmv._inputs._formula import Formula, each_column
 from skmv._inputs._table import Table
 from skmv._messages import listing
-from skmv._typing import Integers, Rows
 
 Equations: TypeAlias = Mapping[Any, Any] | Sequence[Any] | None
 
 
-def learn_system(
-    equations: Equations, X: Table, y: Table, fit_intercept: bool
-) -> tuple[Design, Rows, list[Integers]]:
-    """Return the union of the equations' designs, its rows, and each one's columns of [1 X]."""
+def read_equations(equations: Equations, X: Table, y: Table, fit_intercept: bool) -> list[Formula]:
+    """Return each target's right-hand side."""
     if equations is None:
-        formulas = [read_formula(X, None, fit_intercept)] * len(y.names)
-    else:
-        formulas = [
-            _read_side(side, name, X, fit_intercept)
-            for name, side in zip(y.names, _in_target_order(equations, y), strict=True)
-        ]
-    return Design.learn_union(X, formulas)
+        return [read_formula(X, None, fit_intercept)] * len(y.names)
+    return [
+        _read_side(side, name, X, fit_intercept)
+        for name, side in zip(y.names, _in_target_order(equations, y), strict=True)
+    ]
 
 
 def _in_target_order(equations: Any, y: Table) -> list[Any]:

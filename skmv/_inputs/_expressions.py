@@ -3,7 +3,7 @@
 import ast
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from types import CodeType
 from typing import Any, TypeAlias
@@ -11,8 +11,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from skmv._inputs._columns import kind_of
 from skmv._inputs._formula import Source, formula_names
 from skmv._messages import listing
+from skmv._typing import Floats
 
 #: What each stateful call in an expression, such as ``center(x)``, learned in ``fit``.
 State: TypeAlias = tuple[dict[str, Any], ...]
@@ -26,6 +28,11 @@ class Evaluated:
     suffixes: tuple[str, ...] = ("",)
     is_factor: bool = False
     contrasts: Any = None
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether it is a factor, by declaration or by what it holds."""
+        return self.is_factor or (len(self.columns) == 1 and kind_of(self.columns[0]) != "number")
 
 
 def _declare_factor(data: Any, contrasts: Any = None, *, levels: Any = None) -> Evaluated:
@@ -44,20 +51,63 @@ def _countable(value: Any) -> Any:
     return value.astype(int) if getattr(value, "dtype", None) == np.bool_ else value
 
 
+def _stateful_calls(tree: ast.AST) -> list[Any]:
+    """Return the calls of transforms that learn from the data, in the order of a ``State``."""
+    return [
+        node
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call)
+        and isinstance(node.func, ast.Name)
+        and getattr(formula_names().get(node.func.id), "__is_stateful_transform__", False)
+    ]
+
+
+def _parse(code: str) -> ast.Expression:
+    tree = ast.parse(code, mode="eval")
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            node.left = ast.Call(ast.Name("_countable", ast.Load()), [node.left], [])
+    return tree
+
+
 @lru_cache(maxsize=256)
 def _compile(code: str) -> tuple[CodeType, tuple[str, ...]]:
     """Compile an expression, giving each stateful call a function name of its own."""
-    tree = ast.parse(code, mode="eval")
-    stateful: list[str] = []
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            function = formula_names().get(node.func.id)
-            if getattr(function, "__is_stateful_transform__", False):
-                stateful.append(node.func.id)
-                node.func.id = f"_stateful_{len(stateful) - 1}"
-        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-            node.left = ast.Call(ast.Name("_countable", ast.Load()), [node.left], [])
+    tree, stateful = _parse(code), []
+    for i, call in enumerate(_stateful_calls(tree)):
+        stateful.append(call.func.id)
+        call.func.id = f"_stateful_{i}"
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval"), tuple(stateful)
+
+
+def centred_arguments(source: Source) -> list[Source | None]:
+    """Return, for each stateful call, the argument whose mean and spread are all that it learns.
+
+    None stands for a call that needs more, such as a spline.
+    """
+    arguments: list[Source | None] = []
+    for call in _stateful_calls(_parse(source.code)) if source.code else ():
+        simple = (
+            call.func.id in ("center", "scale", "standardize")
+            and len(call.args) == 1
+            and not _stateful_calls(call.args[0])
+            and all(k.arg == "ddof" and isinstance(k.value, ast.Constant) for k in call.keywords)
+        )
+        arguments.append(replace(source, code=ast.unparse(call.args[0])) if simple else None)
+    return arguments
+
+
+def centring_state(template: dict[str, Any], n: int, mean: Floats, norm: Floats) -> dict[str, Any]:
+    """Return what such a call learns from n rows, given what it learned from any others.
+
+    ``mean`` and ``norm`` are those of the argument's columns, the norm taken about the mean.
+    """
+    shape = np.shape(template["center"])
+    state = {**template, "center": mean.reshape(shape)[()]}
+    if template["scale"] is not None:
+        with np.errstate(all="ignore"):
+            state["scale"] = (norm / np.sqrt(n - template["ddof"])).reshape(shape)[()]
+    return state
 
 
 def declares_factor(source: Source) -> bool:
@@ -68,7 +118,7 @@ def declares_factor(source: Source) -> bool:
 def evaluate(
     source: Source, columns: Sequence[pd.Series], state: State | None = None
 ) -> tuple[Evaluated, State]:
-    """Evaluate an expression under a fitted state, or learn one if there is none."""
+    """Evaluate an expression under a fitted state. Calls that it leaves empty learn their own."""
     assert source.code is not None
     compiled, stateful = _compile(source.code)
     state = tuple({} for _ in stateful) if state is None else copy.deepcopy(state)
@@ -149,18 +199,20 @@ def _agree(alone: pd.Series, together: pd.Series, rows: Any) -> bool:
     return alone.astype(object).equals(together.iloc[rows].astype(object))
 
 
-def refuse_learning(source: Source, columns: Sequence[pd.Series], state: State) -> None:
-    """Raise if the expression's state comes from the data, which batches see only in part."""
+def refuse_learning(
+    source: Source, columns: Sequence[pd.Series], state: State, known: State | None = None
+) -> None:
+    """Raise if state beyond the ``known`` comes from the data, which batches see only in part."""
     if not state:
         return
     for rows in (slice(None), slice(0, 1), slice(-1, None)):
         try:
-            same = repr(evaluate(source, [c.iloc[rows] for c in columns])[1]) == repr(state)
+            same = repr(evaluate(source, [c.iloc[rows] for c in columns], known)[1]) == repr(state)
         except ValueError:
             same = False
         if not same:
             raise ValueError(
                 f"{source.label} in the formula learns from all the rows at once, which a fit in "
-                "batches cannot do. Write its constants out, as in I(x - 40) or bs(x, knots=[5], "
-                "lower_bound=0, upper_bound=10), or use fit."
+                "batches cannot do. Write its constants out, as in I(x - 40), poly(x, 2, raw=True) "
+                "or bs(x, knots=[5], lower_bound=0, upper_bound=10), or fit in memory."
             )

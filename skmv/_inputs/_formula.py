@@ -45,6 +45,11 @@ class Formula:
     terms: tuple[tuple[Source, ...], ...]
 
 
+def sources_of(formulas: Sequence[Formula]) -> list[Source]:
+    """Return the distinct variables of these formulas, in order of appearance."""
+    return list(dict.fromkeys(s for formula in formulas for term in formula.terms for s in term))
+
+
 @cache
 def formula_names() -> dict[str, Any]:
     """Return what a formula can refer to besides columns."""

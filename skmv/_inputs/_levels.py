@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skmv._inputs._columns import kind_of, refuse_gaps, visible_text
+from skmv._inputs._columns import count_values, kind_of, refuse_gaps, visible_text
 from skmv._messages import listing, warn
 from skmv._typing import Integers
 
@@ -33,9 +33,9 @@ class Levels:
     declared: tuple[Hashable, ...]
 
     @classmethod
-    def of(cls, column: pd.Series) -> Self:
-        """Read the levels of a column, ignoring its gaps."""
-        counts = _count(column)
+    def of(cls, column: pd.Series, repeats: Integers | None = None) -> Self:
+        """Read the levels of a column, ignoring its gaps. ``repeats`` is as in ``count_values``."""
+        counts = _count(column, repeats)
         if isinstance(column.dtype, pd.CategoricalDtype):
             declared = tuple(map(_plain, column.cat.categories))
         elif kind_of(column) == "boolean":
@@ -126,9 +126,8 @@ class Levels:
             )
 
 
-def _count(column: pd.Series) -> dict[Hashable, int]:
-    codes, distinct = pd.factorize(column)
-    counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+def _count(column: pd.Series, repeats: Integers | None = None) -> dict[Hashable, int]:
+    _, distinct, counts = count_values(column, repeats)
     return dict(zip(map(_plain, distinct), counts.tolist(), strict=True))
 
 

@@ -140,6 +140,11 @@ def is_polars(data: Data, *types: str) -> bool:
     return polars is not None and isinstance(data, tuple(getattr(polars, t) for t in types))
 
 
+def is_dask(data: Data) -> bool:
+    """Tell whether data is a Dask frame, series or array, without importing Dask."""
+    return hasattr(type(data), "to_delayed") and hasattr(type(data), "ndim")
+
+
 def is_frame(data: Data) -> bool:
     """Tell whether data is a pandas or polars frame."""
     return isinstance(data, pd.DataFrame) or is_polars(data, "DataFrame")
@@ -185,6 +190,11 @@ def as_array(data: Data, role: str) -> np.ndarray:
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(float if data.dtype.kind in "biuf" else object), np.nan)
     if not isinstance(data, np.ndarray):
+        if is_dask(data) and hasattr(type(data), "columns") and data.ndim == 2:
+            raise TypeError(
+                f"{role} is a Dask frame. Fit it with skmv.distributed.fit, apply a fitted model "
+                f"to it with map_partitions, or pass {role}.compute()."
+            )
         foreign_frame = is_polars(data, "LazyFrame") or hasattr(type(data), "columns")
         if data is None or foreign_frame or isinstance(data, Mapping | str):
             raise TypeError(

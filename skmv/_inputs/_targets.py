@@ -1,5 +1,6 @@
 """Reading y, and the rows of X, y and weights together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -122,8 +123,8 @@ def target_values(
     return values
 
 
-def read_weights(sample_weight: Data, n_rows: int) -> Floats | None:
-    """Return checked weights, one for each row. A single number serves every row."""
+def read_weights(sample_weight: Data, n_rows: int, index: pd.Index | None = None) -> Floats | None:
+    """Return checked weights, one for each row of ``index``. A single number serves every row."""
     if sample_weight is None:
         return None
     try:
@@ -139,10 +140,22 @@ def read_weights(sample_weight: Data, n_rows: int) -> Floats | None:
         )
     if (invalid := ~(np.isfinite(weights) & (weights >= 0))).any():
         raise ValueError(
-            f"sample_weight has {first_offender(pd.Series(weights), invalid)}. Weights must be "
-            "finite and not negative; use 0 to leave a row out."
+            f"sample_weight has {first_offender(pd.Series(weights, index), invalid)}. Weights must "
+            "be finite and not negative; use 0 to leave a row out."
         )
     return weights
+
+
+def refuse_weightless(weights: Floats) -> None:
+    """Raise if no row has a positive weight."""
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero. Give some rows a positive weight.")
+
+
+def refuse_unobserved(names: Sequence[str], counts: Floats) -> None:
+    """Raise if a target has no observed value, given how many each has."""
+    if never := [name for name, count in zip(names, counts, strict=True) if not count]:
+        raise ValueError(f"The target {listing(never)} is never observed. Drop it from y.")
 
 
 def check_paired(X: Table, y: Table) -> None:
@@ -188,15 +201,13 @@ class TrainingRows:
     def of(cls, X: Table, y: Table, sample_weight: Data) -> Self:
         """Pair the rows, and set aside those of weight 0."""
         check_paired(X, y)
-        weights = read_weights(sample_weight, X.n_rows)
+        weights = read_weights(sample_weight, X.n_rows, X.index)
         if isinstance(sample_weight, pd.Series):
             _warn_of_reordering(X.index, sample_weight.index, "sample_weight")
         if weights is None or weights.all():
             return cls(X, y, weights, None)
-        positions = np.flatnonzero(weights)
-        if len(positions) == 0:
-            raise ValueError("Every sample_weight is zero. Give some rows a positive weight.")
-        return cls(X, y, weights, None).take(positions)
+        refuse_weightless(weights)
+        return cls(X, y, weights, None).take(np.flatnonzero(weights))
 
     def take(self, rows: Integers) -> Self:
         """Keep these of the rows."""
@@ -211,6 +222,41 @@ class TrainingRows:
         everywhere = np.full(n_rows, fill)
         everywhere[self.positions] = values
         return everywhere
+
+
+@dataclass(frozen=True)
+class RowCounts:
+    """How many rows were passed to a fit, and what it used of them.
+
+    Attributes
+    ----------
+    n_passed, n_used : int
+        The rows passed, and those with a positive weight and an observed target.
+    totals : ndarray of shape (4, p)
+        ``target_totals`` of those.
+    weighted : bool
+        Whether any of them has a weight other than 1.
+    """
+
+    n_passed: int
+    n_used: int
+    totals: Floats
+    weighted: bool
+
+    @classmethod
+    def of(cls, n_passed: int, Y: Floats, weights: Floats | None) -> Self:
+        """Count the rows that are used, from their targets and weights."""
+        weighted = weights is not None and bool((weights != 1).any())
+        return cls(n_passed, len(Y), target_totals(Y), weighted)
+
+    def merge(self, other: Self) -> Self:
+        """Return the counts of both sets of rows."""
+        return type(self)(
+            self.n_passed + other.n_passed,
+            self.n_used + other.n_used,
+            self.totals + other.totals,
+            self.weighted or other.weighted,
+        )
 
 
 def target_totals(Y: Floats) -> Floats:

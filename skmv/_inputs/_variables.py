@@ -26,6 +26,10 @@ from skmv._typing import Floats
 MAX_COLUMNS = 10_000
 
 
+class UndefinedTermError(ValueError):
+    """An expression of the formula gives NaN or infinity."""
+
+
 @dataclass(frozen=True)
 class Variable:
     """What ``fit`` learned about a variable, in plain values that pickle safely.
@@ -61,22 +65,26 @@ class Variable:
         if not declares_factor(source):
             for column in raw:
                 refuse_misread(column)
-        variable = cls(source)
-        if source.code is None:
-            value = Evaluated((raw[0],))
-        else:
-            numeric = tuple(kind_of(column) == "number" for column in raw)
-            columns = _prepare(source, raw, numeric)
-            value, state = evaluate(source, columns)
-            refuse_batch_dependence(source, columns, state, value)
-            if in_batches:
-                refuse_learning(source, columns, state)
-            variable = cls(source, value.suffixes, state=state, numeric_inputs=numeric)
-        first = value.columns[0]
-        if value.is_factor or (len(value.columns) == 1 and kind_of(first) != "number"):
-            refuse_gaps(first)
-            variable = variable._with_levels(Levels.of(first), value.contrasts)
+        variable, value = cls.before_levels(source, raw, in_batches=in_batches)
+        if value.has_levels:
+            refuse_gaps(value.columns[0])
+            variable = variable.with_levels(Levels.of(value.columns[0]), value.contrasts)
         return variable, variable._values(value, "error")
+
+    @classmethod
+    def before_levels(
+        cls, source: Source, raw: list[pd.Series], *, in_batches: bool, known: State | None = None
+    ) -> tuple[Self, Evaluated]:
+        """Learn all but a factor's levels from the source's columns, and evaluate it on them."""
+        if source.code is None:
+            return cls(source), Evaluated((raw[0],))
+        numeric = numeric_inputs(raw)
+        columns = prepare(source, raw, numeric)
+        value, state = evaluate(source, columns, known)
+        refuse_batch_dependence(source, columns, state, value)
+        if in_batches:
+            refuse_learning(source, columns, state, known)
+        return cls(source, value.suffixes, state=state, numeric_inputs=numeric), value
 
     def including(self, table: Table) -> tuple[Self, Any]:
         """Take in a further batch of training rows, and return their values."""
@@ -84,12 +92,18 @@ class Variable:
         variable = self
         if self.levels is not None:
             refuse_gaps(value.columns[0])
-            variable = self._with_levels(self.levels.including(value.columns[0]), value.contrasts)
+            variable = self.with_levels(self.levels.including(value.columns[0]), value.contrasts)
         return variable, variable._values(value, "error")
 
     def read(self, table: Table, handle_unknown: str) -> Any:
         """Return a factor's level positions, or the list of a numeric variable's columns."""
         return self._values(self._evaluate(table), handle_unknown)
+
+    def refuse_batch_dependence(self, table: Table) -> None:
+        """Raise if these rows show that the value of one depends on the others."""
+        if self.source.code is not None:
+            raw = [table.column(name) for name in self.source.columns]
+            self.before_levels(self.source, raw, in_batches=False, known=self.state)
 
     def coding(self, full: bool) -> Floats:
         """Return a factor's design columns at each level: its indicators or its contrasts."""
@@ -108,7 +122,7 @@ class Variable:
         raw = [table.column(name) for name in self.source.columns]
         if self.source.code is None:
             return Evaluated((raw[0],))
-        columns = _prepare(self.source, raw, self.numeric_inputs)
+        columns = prepare(self.source, raw, self.numeric_inputs)
         value, _ = evaluate(self.source, columns, self.state)
         if training:
             refuse_batch_dependence(self.source, columns, self.state, value)
@@ -123,7 +137,8 @@ class Variable:
                 _refuse_undefined(column, self.source)
         return [as_numbers(column) for column in value.columns]
 
-    def _with_levels(self, levels: Levels, contrasts: Any) -> Self:
+    def with_levels(self, levels: Levels, contrasts: Any) -> Self:
+        """Return the factor with these levels, coded as ``C(column, contrasts)`` says."""
         labels = list(levels.labels)
         if len(labels) > MAX_COLUMNS:
             raise too_wide(self.source.label, len(labels), len(labels) - 1)
@@ -149,7 +164,12 @@ def too_wide(label: str, n_levels: int | None, width: int) -> ValueError:
     )
 
 
-def _prepare(source: Source, raw: list[pd.Series], numeric: tuple[bool, ...]) -> list[pd.Series]:
+def numeric_inputs(raw: list[pd.Series]) -> tuple[bool, ...]:
+    """Tell which of an expression's columns hold numbers."""
+    return tuple(kind_of(column) == "number" for column in raw)
+
+
+def prepare(source: Source, raw: list[pd.Series], numeric: tuple[bool, ...]) -> list[pd.Series]:
     """Check the columns that an expression reads, and give them NumPy dtypes."""
     columns = []
     for column, is_numeric in zip(raw, numeric, strict=True):
@@ -169,7 +189,7 @@ def _prepare(source: Source, raw: list[pd.Series], numeric: tuple[bool, ...]) ->
 
 def _refuse_undefined(column: pd.Series, source: Source) -> None:
     if column.dtype.kind == "f" and not (finite := np.isfinite(column.to_numpy())).all():
-        raise ValueError(
+        raise UndefinedTermError(
             f"{source.label} in the formula gives {first_offender(column, ~finite)}. Use a "
             f"transformation that is defined for every value of {listing(source.columns)}."
         )

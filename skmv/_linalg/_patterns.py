@@ -39,17 +39,17 @@ class PatternRows:
 
     @classmethod
     def of(cls, X: Rows, Y: Floats, weights: Floats | None) -> Self:
-        """Summarise rows in which NaN marks a gap. Every target must be observed somewhere."""
+        """Summarise rows in which NaN marks a gap. Some target must be observed."""
         if not has_gaps(Y):
             return cls.from_moments(Moments.of(X, Y, weights), Y.shape[1])
         (n, k), observed = X.shape, ~np.isnan(Y)
         weights = np.ones(n) if weights is None else weights
         data = np.column_stack([np.ones(n), X[:], Y])
-        used = weights * observed.any(axis=1)
+        used, totals = weights * observed.any(axis=1), weights @ observed
         origin = np.concatenate(
             [
                 used @ data[:, 1 : 1 + k] / used.sum(),
-                weights @ np.nan_to_num(Y) / (weights @ observed),
+                weights @ np.nan_to_num(Y) / np.where(totals > 0, totals, 1.0),
             ]
         )
         data[:, 1:] -= origin
@@ -65,6 +65,29 @@ class PatternRows:
         share = np.full(len(rows), 1 / len(rows))
         observed = np.ones((len(rows), n_targets), dtype=bool)
         return cls(rows, observed, moments.n_rows * share, moments.log_weight * share, moments.mean)
+
+    def merge(self, other: Self) -> Self:
+        """Return the summary of both sets of rows, about the mean of their origins."""
+        own, theirs = (part.rows[:, 0] ** 2 @ part._present() for part in (self, other))
+        share = theirs / np.where(theirs > 0, own + theirs, 1.0)
+        origin = self.origin + share * (other.origin - self.origin)
+        return type(self)(
+            np.vstack([self._about(origin), other._about(origin)]),
+            np.vstack([self.observed, other.observed]),
+            np.concatenate([self.counts, other.counts]),
+            np.concatenate([self.log_weights, other.log_weights]),
+            origin,
+        ).compressed()
+
+    def _present(self) -> Booleans:
+        """Flag the entries of [X Y] that are no gaps."""
+        return np.hstack([np.ones((len(self.rows), self.n_columns - 1), dtype=bool), self.observed])
+
+    def _about(self, origin: Floats) -> Floats:
+        """Return the rows restated about another origin."""
+        rows = self.rows.copy()
+        rows[:, 1:] += rows[:, :1] * (self.origin - origin) * self._present()
+        return rows
 
     def compressed(self) -> Self:
         """Replace each long pattern by its factor, and drop rows with nothing observed."""

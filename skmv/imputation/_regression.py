@@ -13,7 +13,8 @@ from skmv._arguments import as_generator, check_count
 from skmv._base._regressor import Regressor
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._table import Table
-from skmv._inputs._targets import check_paired, target_table, target_values
+from skmv._inputs._targets import check_paired, refuse_unobserved, target_table, target_values
+from skmv._inputs._variables import UndefinedTermError
 from skmv._messages import listing, warn
 from skmv._parallel import count_threads
 from skmv._report._summary import Summary
@@ -118,8 +119,7 @@ class MultipleImputationRegressor(Regressor):
             targets, self._targets = target_table(y)
             check_paired(table, targets)
             Y = target_values(targets, single_gaps=True)
-            if never := [n for n, v in zip(targets.names, Y.T, strict=True) if np.isnan(v).all()]:
-                raise ValueError(f"The target {listing(never)} is never observed. Drop it from y.")
+            refuse_unobserved(targets.names, (~np.isnan(Y)).sum(axis=0))
             self._place_targets(table, Y)
 
             frame = self._joined(table, Y)
@@ -301,9 +301,7 @@ class MultipleImputationRegressor(Regressor):
 def _fit_completion(estimator: Any, X: pd.DataFrame, y: Any) -> Any:
     try:
         return estimator.fit(X, y)
-    except ValueError as error:
-        if "in the formula gives" not in str(error):
-            raise
+    except UndefinedTermError as error:
         raise ValueError(
             f"{error} An imputed value can fall outside a column's range, so transform the "
             "column before the fit, and not in the formula."

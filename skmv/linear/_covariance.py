@@ -36,15 +36,15 @@ class Sandwich:
 
     @classmethod
     def of(
-        cls, fit: LeastSquares, X: Rows, Y: Floats, weights: Floats | None, cov_type: str
+        cls, fit: LeastSquares, n: int, cov_type: str, X: Rows, Y: Floats, weights: Floats | None
     ) -> Self:
-        """Sum over the training rows."""
-        (n, p), rank = Y.shape, fit.rank
+        """Sum over some or all of the n training rows."""
+        p, rank = Y.shape[1], fit.rank
         meat, blind = np.zeros((p * rank, p * rank)), [np.empty((0, rank))]
         variances = np.zeros((p, len(fit.coef)))
         power = {"HC2": 0.5, "HC3": 1.0}.get(cov_type)
         fitted_exactly = column_norms(fit.residual_root) == 0
-        for rows in row_blocks(n, 4 * block_length(p * rank)):
+        for rows in row_blocks(len(Y), 4 * block_length(p * rank)):
             block = X[rows]
             root_weight = 1.0 if weights is None else np.sqrt(weights[rows, None])
             u, e = fit.whiten(block) * root_weight, (Y[rows] - fit.predict(block)) * root_weight
@@ -60,6 +60,11 @@ class Sandwich:
         variances[variances <= 1e-24 * classical / n] = 0.0
         factor = np.nan if n == rank else n / (n - rank) if cov_type == "HC1" else 1.0
         return cls(factor * meat.reshape(p, rank, p, rank), factor * variances, np.vstack(blind))
+
+    def merge(self, other: Self) -> Self:
+        """Return the sum over both sets of rows."""
+        blind = np.vstack([self.blind, other.blind])
+        return type(self)(self.meat + other.meat, self.variances + other.variances, blind)
 
     def undefined(self, directions: Floats) -> np.ndarray:
         """Tell which combinations of the effects (the last axis) have no variance estimate."""

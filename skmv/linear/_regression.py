@@ -1,6 +1,7 @@
 """The multivariate linear model."""
 
 import zlib
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -13,10 +14,10 @@ from skmv._base._singular import check_range, why_singular
 from skmv._inputs._recoding import recoding_matrix
 from skmv._inputs._table import Table
 from skmv._inputs._targets import (
+    RowCounts,
     TrainingRows,
     read_weights,
     target_table,
-    target_totals,
     target_values,
 )
 from skmv._inputs._variables import MAX_COLUMNS
@@ -28,7 +29,7 @@ from skmv._linalg._triangular import column_norms, log_determinant
 from skmv._messages import warn
 from skmv._report._labels import RowLabels
 from skmv._report._summary import Summary
-from skmv._typing import Booleans, Data, Floats, Rows, Seed
+from skmv._typing import Booleans, Data, Floats, Pass, Rows, Seed
 from skmv.linear._bootstrap import BootstrapResult, batch_sizes, run_bootstrap
 from skmv.linear._covariance import COV_TYPES, Sandwich
 from skmv.linear._inference import LinearInference, tests_table
@@ -85,7 +86,7 @@ class MultivariateLinearRegression(LinearInference):
     n_parameters_ : int
         The coefficients and the distinct entries of Σ.
     leverage_, cooks_distance_ : ndarray of shape (n,)
-        For each row passed to ``fit``. ``partial_fit`` does not set them.
+        For each row passed to ``fit``. A fit in batches or on Dask does not set them.
     n_features_in_ : int
         Columns of X.
     feature_names_in_ : ndarray of str
@@ -137,9 +138,7 @@ class MultivariateLinearRegression(LinearInference):
             table, data, rows, Y = self._start(X, y, sample_weight, in_batches=False)
             self._fit_moments(Moments.of(rows, Y, data.weights))
             self._diagnose_rows(table, data, rows, Y)
-            if self._cov_type != "classical":
-                self._sandwich = Sandwich.of(self._fit, rows, Y, data.weights, self._cov_type)
-                self._warn_of_undefined_errors()
+            self._fit_sandwich(lambda summarise, _: summarise(rows, Y, data.weights))
         return self
 
     def partial_fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
@@ -161,7 +160,7 @@ class MultivariateLinearRegression(LinearInference):
         -------
         self
         """
-        check_choice("cov_type", self.cov_type, COV_TYPES)
+        self._check_parameters()
         if self.cov_type != "classical":
             raise ValueError(
                 f"partial_fit cannot give cov_type={self.cov_type!r}, which needs a second pass "
@@ -179,28 +178,40 @@ class MultivariateLinearRegression(LinearInference):
         self, X: Data, y: Data, sample_weight: Data, *, in_batches: bool
     ) -> tuple[Table, TrainingRows, Rows, Floats]:
         """Check the parameters and the first data, and learn the design."""
-        check_choice("cov_type", self.cov_type, COV_TYPES)
+        self._check_parameters()
         table = self._training_table(X)
         targets, self._targets = target_table(y)
-        data = TrainingRows.of(table, targets, sample_weight)
-        Y = target_values(data.y, gap_remedy=_GAP_REMEDY)
+        data, Y = self._usable_rows(TrainingRows.of(table, targets, sample_weight))
         rows = self._learn_design(data.X, self.formula, self.fit_intercept, in_batches=in_batches)
-        size = (rows.shape[1] + 1) * Y.shape[1]
-        if Y.shape[1] > MAX_COLUMNS or (self.cov_type != "classical" and size > MAX_COLUMNS):
+        self._begin()
+        self._count(RowCounts.of(table.n_rows, Y, data.weights))
+        return table, data, rows, Y
+
+    def _check_parameters(self) -> None:
+        check_choice("cov_type", self.cov_type, COV_TYPES)
+
+    @staticmethod
+    def _usable_rows(data: TrainingRows) -> tuple[TrainingRows, Floats]:
+        """Return the rows with their targets, which must be complete."""
+        return data, target_values(data.y, gap_remedy=_GAP_REMEDY)
+
+    def _begin(self) -> None:
+        """Check the size of the design just learned, and start to count rows."""
+        p = len(self._targets.names)
+        size = (len(self._design.names) + 1) * p
+        if p > MAX_COLUMNS or (self.cov_type != "classical" and size > MAX_COLUMNS):
             raise ValueError(
-                f"{Y.shape[1]:,} targets with {size:,} coefficients in all need a covariance "
+                f"{p:,} targets with {size:,} coefficients in all need a covariance "
                 f"matrix past the limit of {MAX_COLUMNS:,} columns. Fit fewer targets at a time"
                 + ("." if self.cov_type == "classical" else ", or use cov_type='classical'.")
             )
         self._cov_type, self._stated_as = self.cov_type, (self.formula, self.fit_intercept)
-        self._weighted, self._n_weightless, self._totals = False, 0, np.zeros((4, Y.shape[1]))
-        self._count(table, data, Y)
-        return table, data, rows, Y
+        self._weighted, self._n_weightless, self._totals = False, 0, np.zeros((4, p))
 
-    def _count(self, table: Table, data: TrainingRows, Y: Floats) -> None:
-        self._weighted |= data.weights is not None and bool((data.weights != 1).any())
-        self._n_weightless += table.n_rows - len(Y)
-        self._totals = self._totals + target_totals(Y)
+    def _count(self, counts: RowCounts) -> None:
+        self._weighted |= counts.weighted
+        self._n_weightless += counts.n_passed - counts.n_used
+        self._totals = self._totals + counts.totals
 
     def _add_batch(self, X: Data, y: Data, sample_weight: Data) -> None:
         if (self.formula, self.fit_intercept) != self._stated_as:
@@ -209,18 +220,17 @@ class MultivariateLinearRegression(LinearInference):
                 "fit, or with a clone."
             )
         table, targets = self._paired(X, y)
-        weights = read_weights(sample_weight, table.n_rows)
+        weights = read_weights(sample_weight, table.n_rows, table.index)
         if weights is not None and not weights.any():
             self._n_weightless += table.n_rows
             return
-        data = TrainingRows.of(table, targets, weights)
-        Y = target_values(data.y, gap_remedy=_GAP_REMEDY)
+        data, Y = self._usable_rows(TrainingRows.of(table, targets, weights))
         design, rows = self._design.including(data.X)
         earlier = self._moments
         if design.names != self._design.names:
             earlier = earlier.recode(recoding_matrix(self._design, design)[:, 1:])
         self._design, self._cov_type = design, "classical"
-        self._count(table, data, Y)
+        self._count(RowCounts.of(table.n_rows, Y, data.weights))
         self._fit_moments(earlier.merge(Moments.of(rows, Y, data.weights)))
 
     def _fit_moments(self, moments: Moments) -> None:
@@ -266,8 +276,13 @@ class MultivariateLinearRegression(LinearInference):
         # Tells `compare` whether two fits list their rows in the same order.
         self._row_checksum = zlib.crc32(np.ascontiguousarray(Y[:, 0]).data)
 
-    def _warn_of_undefined_errors(self) -> None:
-        if self._sandwich is not None and len(self._sandwich.blind) and self.df_resid_:
+    def _fit_sandwich(self, over_rows: Pass) -> None:
+        """Read the rows again, if ``cov_type`` needs them."""
+        if self._cov_type == "classical":
+            return
+        part = partial(Sandwich.of, self._fit, self.n_samples_, self._cov_type)
+        self._sandwich = over_rows(part, Sandwich.merge)
+        if len(self._sandwich.blind) and self.df_resid_:
             warn(undefined_errors(self._cov_type, len(self._sandwich.blind)))
 
     def _extrapolates(self, X: Floats) -> Booleans:
@@ -325,8 +340,8 @@ class MultivariateLinearRegression(LinearInference):
             index = self._row_labels.index()
         elif X is None or y is None:
             raise ValueError(
-                "Pass both X and y. They can be left out only after fit: partial_fit keeps "
-                "nothing about single rows."
+                "Pass both X and y. They can be left out only after fit: partial_fit and "
+                "skmv.distributed.fit keep nothing about single rows."
             )
         else:
             leverage, distance, index = self._measure_again(X, y, sample_weight)

@@ -10,11 +10,10 @@ from skmv._arguments import check_choice, check_level
 from skmv._base._bayesian import BayesianDesignModel
 from skmv._inputs._priors import check_kind
 from skmv._inputs._table import Table
-from skmv._inputs._targets import check_paired, flattened, target_table
+from skmv._inputs._targets import check_paired, flattened, refuse_unobserved, target_table
 from skmv._inputs._variables import MAX_COLUMNS
 from skmv._mcmc._chains import Advance
 from skmv._mcmc._posterior import covariance_parameters, draws_table
-from skmv._messages import listing
 from skmv._report._summary import Summary
 from skmv._report._tables import (
     coefficient_index,
@@ -185,10 +184,7 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
         first = targets.column(targets.names[0])
         self.classes_ = read_classes(first) if p == 1 else np.tile([0, 1], (p, 1))
         signs = self._signs(targets)
-        if never := [
-            name for name, own in zip(layout.names, signs.T, strict=True) if not own.any()
-        ]:
-            raise ValueError(f"The label {listing(never)} is never observed. Drop it from y.")
+        refuse_unobserved(layout.names, np.abs(signs).sum(axis=0))
         counted = np.flatnonzero(signs.any(axis=1))
         self._has_gaps = not signs[counted].all()
         self.n_samples_, self._n_left_out = len(counted), len(signs) - len(counted)

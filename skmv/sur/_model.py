@@ -6,13 +6,21 @@ from skmv._arguments import check_flag
 from skmv._base._regressor import Regressor
 from skmv._base._singular import check_range
 from skmv._inputs._coding import INTERCEPT
-from skmv._inputs._equations import Equations, learn_system
-from skmv._inputs._targets import TrainingRows, target_table, target_values
+from skmv._inputs._design import Design
+from skmv._inputs._equations import Equations, read_equations
+from skmv._inputs._formula import Formula
+from skmv._inputs._table import Table
+from skmv._inputs._targets import (
+    RowCounts,
+    TrainingRows,
+    refuse_unobserved,
+    target_table,
+    target_values,
+)
 from skmv._inputs._variables import MAX_COLUMNS
 from skmv._linalg._gaps import has_gaps
 from skmv._linalg._moments import Moments
 from skmv._linalg._patterns import PatternRows
-from skmv._messages import listing
 from skmv._typing import Data, Floats, Integers, Rows
 
 
@@ -26,26 +34,35 @@ class SystemModel(Regressor):
         self, X: Data, y: Data, sample_weight: Data = None
     ) -> tuple[Rows, Floats, Floats | None]:
         """Check the data, learn the design, and return the rows that have an observed target."""
-        self._check_handle_unknown()
         table = self._training_table(X)
         targets, self._targets = target_table(y)
-        data = TrainingRows.of(table, targets, sample_weight)
-        Y = target_values(data.y)
-        if has_gaps(Y):
-            observed = ~np.isnan(Y)
-            if never := [
-                n for n, seen in zip(targets.names, observed.T, strict=True) if not seen.any()
-            ]:
-                raise ValueError(f"The target {listing(never)} is never observed. Drop it from y.")
-            if not (some := observed.any(axis=1)).all():
-                data, Y = data.take(np.flatnonzero(some)), Y[some]
+        data, Y = self._usable_rows(TrainingRows.of(table, targets, sample_weight))
+        counts = RowCounts.of(table.n_rows, Y, data.weights)
+        refuse_unobserved(targets.names, counts.totals[0])
+        formulas = self._read_equations(table, targets)
+        self._design, rows, self._columns = Design.learn_union(data.X, formulas)
+        self._count(counts)
+        return rows, Y, data.weights
 
-        intercept = check_flag("fit_intercept", self.fit_intercept)
-        self._design, rows, self._columns = learn_system(self.equations, data.X, data.y, intercept)
+    @staticmethod
+    def _usable_rows(data: TrainingRows) -> tuple[TrainingRows, Floats]:
+        """Return the rows that have an observed target, with their targets."""
+        Y = target_values(data.y)
+        if has_gaps(Y) and not (some := ~np.isnan(Y).all(axis=1)).all():
+            return data.take(np.flatnonzero(some)), Y[some]
+        return data, Y
+
+    def _read_equations(self, table: Table, targets: Table) -> list[Formula]:
+        self._check_handle_unknown()
         self._matches_names = self.equations is not None
-        self.n_samples_, self._n_left_out = len(Y), table.n_rows - len(Y)
-        self._n_gaps = int(np.isnan(Y).sum()) if has_gaps(Y) else 0
-        p = Y.shape[1]
+        intercept = check_flag("fit_intercept", self.fit_intercept)
+        return read_equations(self.equations, table, targets, intercept)
+
+    def _count(self, counts: RowCounts) -> None:
+        """Record the rows, and check the size of the system."""
+        p = len(self._columns)
+        self.n_samples_, self._n_left_out = counts.n_used, counts.n_passed - counts.n_used
+        self._n_gaps = p * counts.n_used - int(counts.totals[0].sum())
         size = sum(map(len, self._columns)) + (p * (p + 1) // 2 if self._n_gaps else 0)
         if size > MAX_COLUMNS:
             raise ValueError(
@@ -53,7 +70,6 @@ class SystemModel(Regressor):
                 f"{MAX_COLUMNS:,}. Use fewer equations or columns, or MultivariateLinearRegression "
                 "if all equations have the same columns."
             )
-        return rows, Y, data.weights
 
     def _equation_moments(self, data: PatternRows) -> list[Moments]:
         """Summarise each equation on the rows where its target is observed."""

@@ -1,7 +1,7 @@
 """Seemingly unrelated regressions by generalised least squares."""
 
 import numbers
-from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -15,8 +15,7 @@ from skmv._base._weighted import WeightedGaussianRegressor
 from skmv._inputs._equations import Equations
 from skmv._inputs._restrictions import Restrictions
 from skmv._inputs._table import Table
-from skmv._inputs._targets import target_totals
-from skmv._linalg._blocks import block_length, row_blocks
+from skmv._inputs._targets import RowCounts
 from skmv._linalg._gaps import Gaps
 from skmv._linalg._moments import Moments
 from skmv._linalg._normal import correlation
@@ -26,9 +25,9 @@ from skmv._messages import warn
 from skmv._report._results import TestResult
 from skmv._report._summary import Summary
 from skmv._report._tables import coefficient_index, square_table, wald_table
-from skmv._typing import Booleans, Data, Floats, Rows
+from skmv._typing import Booleans, Data, Floats, Pass
 from skmv.sur import _gls, _measures
-from skmv.sur._information import sandwich_root
+from skmv.sur._information import sandwich_root, score_products
 from skmv.sur._model import SystemModel
 from skmv.sur._predictive import NormalPredictive
 from skmv.sur._restrictions import restate
@@ -150,12 +149,8 @@ class SURRegressor(SystemModel, WeightedGaussianRegressor):
         with self._fitting():
             self._check_parameters()
             rows, Y, weights = self._read_system(X, y, sample_weight)
-            self._weighted = weights is not None and bool((weights != 1).any())
-            self._totals = target_totals(Y)
             data = PatternRows.of(rows, Y, weights)
-            self._fit_patterns(
-                data, lambda basis: _data_blocks(basis, rows, Y, weights, data.origin)
-            )
+            self._fit_patterns(data, lambda summarise, _: summarise(rows, Y, weights))
         return self
 
     def _check_parameters(self) -> None:
@@ -167,8 +162,12 @@ class SURRegressor(SystemModel, WeightedGaussianRegressor):
             raise ValueError(f"tol must be a small number such as 1e-10, not {self.tol!r}.")
         self._method, self._cov_type = self.method, self.cov_type
 
-    def _fit_patterns(self, data: PatternRows, blocks: Callable[[Basis], Iterable[System]]) -> None:
-        """Finish the fit from the summary of [X Y]. HC0 reads the rows again, in ``blocks``."""
+    def _count(self, counts: RowCounts) -> None:
+        super()._count(counts)
+        self._weighted, self._totals = counts.weighted, counts.totals
+
+    def _fit_patterns(self, data: PatternRows, over_rows: Pass) -> None:
+        """Finish the fit from the summary of [X Y]. HC0 reads the rows again."""
         if reason := self._never_together(data):
             raise ValueError(f"{reason} Fit them in separate models.")
         moments = self._equation_moments(data)
@@ -196,7 +195,9 @@ class SURRegressor(SystemModel, WeightedGaussianRegressor):
         self._shift, self._singular = solution.estimate.shift, solution.singular
         self._shift_root = self._table_root = solution.root
         if self.cov_type == "HC0" and not np.isnan(df_resid).any():
-            self._table_root = sandwich_root(blocks(basis), self._shift, *solution.scoring)
+            precision, bread_root, adjustment = solution.scoring
+            part = partial(score_products, basis, data.origin, self._shift, precision, adjustment)
+            self._table_root = sandwich_root(bread_root, over_rows(part, np.add))
         self._store_results(data, system, moments, solution.estimate, inflation)
         self._cautions = [solution.caution] if solution.caution else []
         if not solution.estimate.converged:
@@ -357,15 +358,3 @@ class SURRegressor(SystemModel, WeightedGaussianRegressor):
         """Return a report on the fit, to print or to show in a notebook."""
         self._check_fitted()
         return summarise(self)
-
-
-def _data_blocks(
-    basis: Basis, X: Rows, Y: Floats, weights: Floats | None, origin: Floats
-) -> Iterator[System]:
-    """Yield the data's own rows in the coordinates of the basis."""
-    for rows in row_blocks(len(Y), 4 * block_length(len(basis.owner) + len(origin))):
-        ones = np.ones(rows.stop - rows.start)
-        block = np.column_stack([ones, np.nan_to_num(np.hstack([X[rows], Y[rows]]) - origin)])
-        if weights is not None:
-            block *= np.sqrt(weights[rows, None])
-        yield System(basis, *basis.restate(block, origin), Gaps(~np.isnan(Y[rows])), ones)

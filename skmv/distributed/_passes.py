@@ -1,0 +1,110 @@
+"""Passes over the rows that count, as an estimator would read them in memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from skmv._base._likelihood import same_totals
+from skmv._inputs._design import Design
+from skmv._inputs._table import Table, as_table
+from skmv._inputs._targets import (
+    RowCounts,
+    TrainingRows,
+    refuse_unobserved,
+    refuse_weightless,
+)
+from skmv._messages import listing
+from skmv._typing import Floats, Rows
+from skmv.distributed._partitions import Merge, Partitions, join
+
+#: An estimator's choice among the rows of positive weight, with their targets.
+Usable: TypeAlias = Callable[[TrainingRows], tuple[TrainingRows, Floats]]
+
+
+@dataclass(frozen=True)
+class _Result:
+    """What a pass finds in some rows. ``weighs`` tells whether any has a positive weight."""
+
+    counts: RowCounts
+    weighs: bool
+    value: Any = None
+
+
+class Passes:
+    """Passes that each count the rows, and check that they are those of the pass before."""
+
+    counts: RowCounts
+
+    def __init__(self, partitions: Partitions, X: Table, y: Table, usable: Usable) -> None:
+        self._partitions, self._usable = partitions, usable
+        self._columns, self._targets = X.names, y.names
+
+    def over_tables(self, summarise: Callable[[Table], Any], merge: Merge) -> Any:
+        """Merge ``summarise(X)`` over the partitions."""
+        return self._run(partial(_of_table, summarise), merge)
+
+    def over_rows(
+        self, design: Design, summarise: Callable[[Rows, Floats, Floats | None], Any], merge: Merge
+    ) -> Any:
+        """Merge ``summarise(design matrix, Y, weights)`` over the partitions."""
+        return self._run(partial(_of_design, design, summarise), merge)
+
+    def _run(self, summarise: Callable[[TrainingRows, Floats], Any], merge: Merge) -> Any:
+        read = partial(_read, self._columns, self._targets, self._usable, summarise)
+        result = self._partitions.reduce(read, partial(_merge, merge))
+        if result is None:
+            as_table(np.empty((0, len(self._columns))))  # refuses, as in memory
+        refuse_weightless(np.array(result.weighs))
+        refuse_unobserved(self._targets, result.counts.totals[0])
+        if hasattr(self, "counts") and not same_totals(self.counts.totals, result.counts.totals):
+            raise ValueError(
+                "The data changed between two passes over it, as it does when a step draws "
+                "random numbers without a seed. Save it, or persist it, before the fit."
+            )
+        self.counts = result.counts
+        return result.value
+
+
+def _read(
+    columns: tuple[str, ...],
+    targets: tuple[str, ...],
+    usable: Usable,
+    summarise: Callable[[TrainingRows, Floats], Any],
+    X: Table,
+    y: Table,
+    weights: Floats | None,
+) -> _Result:
+    if weights is not None and not weights.any():
+        return _Result(RowCounts.of(X.n_rows, np.empty((0, len(targets))), None), False)
+    data, Y = usable(TrainingRows.of(_as_declared(X, columns), _as_declared(y, targets), weights))
+    value = summarise(data, Y) if len(Y) else None
+    return _Result(RowCounts.of(X.n_rows, Y, data.weights), True, value)
+
+
+def _as_declared(table: Table, names: tuple[str, ...]) -> Table:
+    """Return a partition's columns in the declared order, which files need not share."""
+    if table.names == names:
+        return table
+    if not table.named:
+        raise ValueError(
+            f"A partition of {table.role} has {len(table.names)} column(s) without names, and "
+            f"Dask declared {listing(names)}. Correct the declared shape or meta."
+        )
+    return table.select([table.position(name) for name in names])
+
+
+def _merge(merge: Merge, a: _Result, b: _Result) -> _Result:
+    return _Result(a.counts.merge(b.counts), a.weighs or b.weighs, join(merge, a.value, b.value))
+
+
+def _of_table(summarise: Callable[[Table], Any], data: TrainingRows, Y: Floats) -> Any:
+    return summarise(data.X)
+
+
+def _of_design(design: Design, summarise: Callable[..., Any], data: TrainingRows, Y: Floats) -> Any:
+    for variable in design.variables:
+        variable.refuse_batch_dependence(data.X)
+    return summarise(design.matrix(data.X, "error"), Y, data.weights)
