@@ -2,10 +2,15 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 import numpy as np
+
+_INSIDE = ("skmv.", "contextlib")
+_gathered: ContextVar[dict[str, type[Warning]] | None] = ContextVar("gathered", default=None)
 
 
 def listing(items: Iterable[object], limit: int = 12) -> str:
@@ -17,9 +22,25 @@ def listing(items: Iterable[object], limit: int = 12) -> str:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the line that called into skmv."""
+    if (gathered := _gathered.get()) is not None:
+        gathered[message] = category
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("skmv."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Hold back warnings, and give each once at the end. Threads need a copy of the context."""
+    gathered: dict[str, type[Warning]] = {}
+    token = _gathered.set(gathered)
+    try:
+        yield
+    finally:
+        _gathered.reset(token)
+    for message, category in gathered.items():
+        warn(message, category)

@@ -6,7 +6,6 @@ import numpy as np
 
 from skmv._inputs._priors import VARIANCE_FLOOR
 from skmv._linalg._least_squares import LeastSquares, dependent_targets
-from skmv._linalg._moments import Moments
 from skmv._linalg._triangular import column_norms
 from skmv._messages import listing
 from skmv._typing import Floats
@@ -34,15 +33,6 @@ def why_singular(fit: LeastSquares, df_resid: int, targets: Sequence[str]) -> st
             "that sum to 1 are. Drop one of them from y."
         )
     return None
-
-
-def check_range(moments: Moments, names: Sequence[str]) -> None:
-    """Raise if a column is too large or too small to be squared."""
-    if extreme := moments.out_of_range():
-        raise ValueError(
-            f"The values of {listing(names[j] for j in extreme)} are too large or too small to "
-            "square in float64. Rescale them, or the weights, to within 1e-100 and 1e100."
-        )
 
 
 def at_floor(draws: Floats, names: Sequence[str], floor: float) -> list[str]:

@@ -4,7 +4,6 @@ import datetime
 import decimal
 import numbers
 import re
-import unicodedata
 from collections.abc import Hashable
 from typing import Literal, TypeAlias
 
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from skmv._inputs._spelling import visible_text
 from skmv._messages import listing
 from skmv._typing import Integers
 
@@ -76,15 +76,6 @@ def _kind_of_mixture(values: np.ndarray, name: Hashable) -> Kind:
     return "text"
 
 
-def visible_text(value: object) -> str:
-    """Return what a reader sees of a value: no padding, quotes or invisible characters."""
-    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    if not (text.isascii() and text.isprintable()):
-        text = unicodedata.normalize("NFKC", text)
-        text = "".join(c for c in text if c.isprintable() or c.isspace())
-    return " ".join(text.split()).strip("'\" ")
-
-
 def first_offender(column: pd.Series, offends: np.ndarray) -> str:
     """Describe, for a message, the first flagged value and how many there are.
 
@@ -114,7 +105,7 @@ def as_numbers(column: pd.Series, *, allow_gaps: bool = False) -> np.ndarray:
         if kind_of(column) == "category":
             column = column.astype(object)
         if kind_of(column) not in ("number", "boolean"):
-            refuse_misread(column)
+            refuse_misread(column, factor=False)
             raise ValueError(
                 f"Column {column.name!r} must hold numbers, but has "
                 f"{first_offender(column, column.notna().to_numpy())}. Pass the column as numbers."
@@ -145,16 +136,24 @@ def count_values(
 
 
 def refuse_misread(
-    column: pd.Series, date_remedy: str = "", repeats: Integers | None = None
+    column: pd.Series,
+    date_remedy: str = "",
+    repeats: Integers | None = None,
+    *,
+    factor: bool = True,
 ) -> None:
     """Raise for dates, and for text that looks like numbers, dates or blanks.
 
     Such a column would become a factor with a level for each value, and fit without
-    complaint. ``repeats`` is as in ``count_values``.
+    complaint. ``repeats`` is as in ``count_values``, and ``factor`` tells whether the column
+    could be one.
     """
     kind, rows = kind_of(column), 1 if repeats is None else repeats
     if kind == "date":
-        raise _date_error(column, column.notna().to_numpy() * rows, date_remedy)
+        dated = column.notna().to_numpy()
+        if column.dtype == object:
+            dated = dated & [not isinstance(value, numbers.Real | str) for value in column]
+        raise _date_error(column, dated * rows, date_remedy)
     if kind != "text":
         return
     codes, distinct, counts = count_values(column, repeats)
@@ -168,7 +167,9 @@ def refuse_misread(
     def rows_with(flags: np.ndarray) -> np.ndarray:
         return (flags[codes] & (codes >= 0)) * rows
 
-    declare = f"If it is a factor, write C({column.name}) in a formula or use a Categorical dtype."
+    term = column.name if str(column.name).isidentifier() else f"`{column.name}`"
+    declare = f"If it is a factor, write C({term}) in a formula or use a Categorical dtype."
+    declare *= factor
     dates = np.array([bool(_DATE.fullmatch(text)) for text in texts])
     if dominate(dates):
         raise _date_error(column, rows_with(dates), f"{date_remedy} {declare}".strip())
@@ -181,7 +182,7 @@ def refuse_misread(
         raise ValueError(
             f"Column {column.name!r} is text that looks like numbers: it has "
             f"{first_offender(column, rows_with(suspects))}. Convert it with pandas.to_numeric, "
-            f"or read the file with the right decimal=, thousands= and na_values=. {declare}"
+            f"or read the file with the right decimal=, thousands= and na_values=. {declare}".strip()
         )
     blank = np.array([not text for text in texts])
     if blank.any():

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
 
+from skmv._inputs._spelling import why_absent
 from skmv._messages import listing
 
 _STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -186,10 +187,13 @@ def _source(factor: Any, quoted: dict[str, Source], names: tuple[str, ...], text
 
 def _refuse_absent(used: Sequence[str], names: tuple[str, ...], text: str) -> None:
     if absent := [column for column in used if column not in names]:
+        remedy = why_absent(absent[0], names) or (
+            " Put a name that has spaces or signs in backticks. A formula sees the columns, "
+            "formulaic's transforms and np, but not your variables."
+        )
         raise ValueError(
             f"The formula {text!r} uses {listing(absent)}, which is not a column of X. The columns "
-            f"are {listing(names)}; put a name that has spaces or signs in backticks. A formula "
-            "sees the columns, formulaic's transforms and np, but not your variables."
+            f"are {listing(names)}.{remedy}"
         )
 
 

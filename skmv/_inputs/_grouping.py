@@ -110,7 +110,7 @@ def locate_groups(groups: Levels, column: pd.Series) -> Integers:
     """
     codes, m = groups.locate(column).astype(np.intp), len(groups.labels)
     new, labels = pd.factorize(column[codes < 0])
-    groups.refuse_other_type(column[codes < 0])
+    groups.check_new(column[codes < 0])
     new[new < 0] = len(labels) + np.arange((new < 0).sum())
     codes[codes < 0] = m + new
     return codes

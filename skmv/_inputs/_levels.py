@@ -1,7 +1,6 @@
 """The levels of a factor, and rows coded by them."""
 
 import numbers
-from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -9,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skmv._inputs._columns import count_values, kind_of, refuse_gaps, visible_text
+from skmv._inputs._columns import count_values, kind_of, refuse_gaps
+from skmv._inputs._spelling import lookalikes
 from skmv._messages import listing, warn
 from skmv._typing import Integers
 
@@ -77,18 +77,27 @@ class Levels:
         lookup = [positions.get(_plain(label), -1) for label in distinct]
         return np.array([*lookup, -1], dtype=np.int32)[codes]
 
-    def refuse_other_type(self, unmatched: pd.Series) -> None:
-        """Raise if labels match no level because their type has changed, as 308 to "308"."""
+    def check_new(self, unmatched: pd.Series) -> None:
+        """Check labels that will be taken as new, for levels in another type or spelling."""
 
         def kind(label: object) -> str:
             return "number" if isinstance(label, numbers.Number) else type(label).__name__
 
+        if not (new := _count(unmatched)):
+            return
         kinds = {kind(label) for label in self.labels}
-        if strange := [label for label in _count(unmatched) if kind(label) not in kinds]:
+        if strange := [label for label in new if kind(label) not in kinds]:
             raise ValueError(
                 f"Column {unmatched.name!r} has {listing(strange[:1])}, but in fit its labels were "
                 f"of another type, such as {listing(self.labels[:1])}. Convert the column, or "
                 "every label would be taken as new."
+            )
+        groups = lookalikes([*self.labels, *new])
+        if alike := [label for g in groups if g[0] not in new and g[-1] in new for label in g]:
+            warn(
+                f"Column {unmatched.name!r} has labels that differ from those of fit only by case, "
+                f"spaces or stray marks: {listing(alike)}. They are taken as new. If they are the "
+                "same, clean the column, as with .str.strip().str.lower()."
             )
 
     def encode(self, column: pd.Series, handle_unknown: str) -> Integers:
@@ -114,11 +123,7 @@ class Levels:
         return codes
 
     def _warn_of_lookalikes(self, name: Hashable) -> None:
-        spellings = defaultdict(list)
-        for label in self.labels:
-            if isinstance(label, str):
-                spellings[visible_text(label).casefold().rstrip(".,;")].append(label)
-        if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
+        if alike := [label for group in lookalikes(self.labels) for label in group]:
             warn(
                 f"Column {name!r} has levels that differ only by case, spaces or stray marks: "
                 f"{listing(alike)}. They are fitted as different levels. If they are the same, "

@@ -6,6 +6,7 @@ import numpy as np
 
 from skmv._inputs._columns import as_numbers
 from skmv._inputs._table import MatrixRows, Table
+from skmv._linalg._moments import can_be_squared
 from skmv._linalg._triangular import ROUNDING
 from skmv._messages import listing
 from skmv._typing import Floats
@@ -23,6 +24,15 @@ def read_measurements(table: Table) -> Floats:
     return values
 
 
+def check_range(sizes: Floats, names: Sequence[str]) -> None:
+    """Raise if a column, whose values are about this large, cannot be squared."""
+    if extreme := np.flatnonzero((sizes != 0) & ~can_be_squared(sizes)).tolist():
+        raise ValueError(
+            f"The values of {listing(names[j] for j in extreme)} are too large or too small to "
+            "square in float64. Rescale them, and any weights, to within 1e-100 and 1e100."
+        )
+
+
 def centre_and_spread(values: Floats, names: Sequence[str]) -> tuple[Floats, Floats]:
     """Return each column's observed mean and standard deviation.
 
@@ -33,11 +43,7 @@ def centre_and_spread(values: Floats, names: Sequence[str]) -> tuple[Floats, Flo
         seen = column[~np.isnan(column)]
         if len(seen):
             largest = np.abs(seen).max()
-            if largest and not 1e-140 < largest < 1e140:
-                raise ValueError(
-                    f"The values of {listing([names[j]])} are too large or too small to square in "
-                    "float64. Rescale them to within 1e-100 and 1e100."
-                )
+            check_range(np.array([largest]), [names[j]])
             centre[j] = seen[0] + (seen - seen[0]).mean()
             sd = np.sqrt(np.mean((seen - centre[j]) ** 2))
             spread[j] = sd if sd > ROUNDING * largest else 0.0

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skmv._inputs._spelling import refuse_unsplit, why_absent
 from skmv._messages import listing
-from skmv._typing import Data, Floats, Integers
+from skmv._typing import Booleans, Data, Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Table:
         if position is None:
             raise ValueError(
                 f"{self.role} has no column {name!r}. Its columns are {listing(self.names)}."
+                + why_absent(name, self.names)
             )
         if position < 0:
             raise ValueError(
@@ -79,6 +81,7 @@ class Table:
         raise ValueError(
             f"{parameter} names the column {listing([column])}, which {self.role} does not have. "
             f"Use one of {listing(self.names)}, or a position below {len(self.names)}."
+            + why_absent(column, self.names)
         )
 
     def column(self, name: str) -> pd.Series:
@@ -101,6 +104,15 @@ class Table:
             values = values.astype(np.float64)
         dtype = object if values.dtype == object else None
         return pd.Series(values, index=self.index, name=name, dtype=dtype, copy=False)
+
+    def blank_rows(self) -> Booleans:
+        """Flag the rows in which every value is missing."""
+        blank = np.ones(self.n_rows, dtype=bool)
+        for name in self.names:
+            blank &= self.column(name).isna().to_numpy()
+            if not blank.any():
+                break
+        return blank
 
     def select(self, positions: list[int]) -> Self:
         """Return these columns."""
@@ -157,7 +169,9 @@ def as_table(data: Data, role: str = "X") -> Table:
     if is_frame(data):
         values, labels = data, list(data.columns)
         named = labels != list(range(len(labels)))
-        index = data.index if isinstance(data, pd.DataFrame) else None
+        if isinstance(data, pd.DataFrame):
+            refuse_unsplit(data, role)
+            index = data.index
     else:
         values = data if sparse.issparse(data) else as_array(data, role)
         if values.ndim != 2:

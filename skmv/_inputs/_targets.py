@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
 from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps, refuse_misread
+from skmv._inputs._spelling import why_absent
 from skmv._inputs._table import Table, as_array, as_table, is_frame, is_polars
 from skmv._messages import listing, warn
 from skmv._typing import Data, Floats, Integers
@@ -42,6 +43,7 @@ class Targets:
                 raise ValueError(
                     f"y has no column {listing(absent)}. The model was fitted to the targets "
                     f"{listing(self.names)}, and a frame is matched to them by name."
+                    + why_absent(absent[0], table.names)
                 )
             return table.select([table.position(name) for name in self.names])
         if len(table.names) != len(self.names):
@@ -108,7 +110,7 @@ def target_values(
     values = np.empty((table.n_rows, len(table.names)), order="F")
     for j, name in enumerate(table.names):
         column = table.column(name)
-        refuse_misread(column)
+        refuse_misread(column, factor=False)
         if kind_of(column) in ("text", "category"):
             raise ValueError(
                 f"y must hold numbers, but its column {name!r} is text or categorical: it has "

@@ -8,7 +8,7 @@ import numpy as np
 
 from skmv._linalg._blocks import block_length, row_blocks
 from skmv._linalg._triangular import ROUNDING, column_norms, invert, triangle
-from skmv._typing import Floats, Integers, Rows
+from skmv._typing import Booleans, Floats, Integers, Rows
 
 # Cross-products lose about log10 of the largest variance inflation factor in digits.
 _MAX_INFLATION = 1e4
@@ -120,11 +120,14 @@ class Moments:
         total = column_norms(self.root[:, -p:]) if centred else raw
         return 1 - (residual_norms / np.where(total > ROUNDING * raw, total, np.nan)) ** 2
 
-    def out_of_range(self) -> list[int]:
-        """Return the columns whose squares float64 cannot hold."""
-        largest = np.abs(self.with_constant()[:, 1:]).max(axis=0)
-        usable = (largest == 0) | ((largest > _SMALLEST) & (largest < _LARGEST))
-        return np.flatnonzero(~usable).tolist()
+    def sizes(self) -> Floats:
+        """Return each column's order of magnitude, without squaring it."""
+        return np.abs(self.with_constant()[:, 1:]).max(axis=0)
+
+
+def can_be_squared(sizes: Floats) -> Booleans:
+    """Tell which of these positive values have squares that float64 can hold and add."""
+    return (sizes > _SMALLEST) & (sizes < _LARGEST)
 
 
 def _shifted_blocks(
@@ -146,7 +149,7 @@ def _shifted_blocks(
 def _safe_cholesky(gram: Floats) -> Floats | None:
     """Return the upper Cholesky factor, or None if it would lose too many digits."""
     scale = np.sqrt(np.diagonal(gram))
-    if not ((scale > _SMALLEST) & (scale < _LARGEST)).all():
+    if not can_be_squared(scale).all():
         return None
     try:
         upper = np.linalg.cholesky(gram / scale / scale[:, None]).T

@@ -8,6 +8,8 @@ from html import escape
 
 import pandas as pd
 
+from skmv._messages import listing
+
 _WIDTH = 88
 
 
@@ -58,6 +60,17 @@ class Summary:
             notes = "".join(f"<li>{escape(note)}</li>" for note in self._notes)
             parts += ["<h4>Notes</h4>", f"<ul>{notes}</ul>"]
         return "<div>" + "\n".join(parts) + "</div>"
+
+
+def left_out(count: int, which: str = "with nothing observed") -> list[str]:
+    """Return the note on rows that a fit did not use, if there are any."""
+    return [f"{count} row(s) {which} were left out."] * bool(count)
+
+
+def aliased(names: Sequence[str]) -> list[str]:
+    """Return the note on design columns that were dropped, if there are any."""
+    cause = "Each is constant or depends on earlier columns."
+    return [f"Aliased and not estimated: {listing(names, 30)}. {cause}"] * bool(names)
 
 
 def _cell(value: object, digits: int = 6) -> str:

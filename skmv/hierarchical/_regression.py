@@ -188,9 +188,15 @@ class HierarchicalRegressor(BayesianDesignModel, UnweightedRegressor):
                 )
             self._targets, self.n_samples_ = flattened(layout), table.n_rows
             fixed, Z, codes = self._learn_designs(table)
-            options = {"centre": self.covariance_prior is None, "constant": self._varying.intercept}
             scaling, data = Scaling.of(
-                self._design, fixed[:], target_values(targets), Z, codes, **options
+                self._design,
+                fixed[:],
+                target_values(targets),
+                Z,
+                codes,
+                target=layout.names[0],
+                centre=self.covariance_prior is None,
+                constant=self._varying.intercept,
             )
             self._keep_draws(scaling, data, *self._draw(scaling, data))
         return self
@@ -345,7 +351,7 @@ class HierarchicalRegressor(BayesianDesignModel, UnweightedRegressor):
         }
         draws, labels = Posterior(shown)._scalars()
         tables["Variation"] = draws_table(draws, pd.Index(labels), 0.95, ("r_hat", "ess_bulk"))
-        facts: dict[str, object] = {"Target": self.target_names_[0], "Rows used": self.n_samples_}
+        facts: dict[str, object] = {"Targets": self.target_names_[0], "Rows used": self.n_samples_}
         notes = list(self._cautions)
         if self._group is None:
             notes.append("No group was given, so this is an ordinary Bayesian regression.")

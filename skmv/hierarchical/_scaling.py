@@ -10,8 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from skmv._base._singular import check_range
 from skmv._inputs._design import Design
+from skmv._inputs._measurements import check_range
 from skmv._inputs._priors import (
     DEFAULT_WIDTH,
     VARIANCE_FLOOR,
@@ -62,12 +62,13 @@ class Scaling:
         Z: Floats,
         codes: Integers,
         *,
+        target: str,
         centre: bool,
         constant: bool,
     ) -> tuple[Self, Reduced]:
         """Scale and reduce the data. ``centre`` centres the columns after Z's ``constant``."""
         moments, n = Moments.of(X, y), len(y)
-        check_range(moments, (*design.names, "y"))
+        check_range(moments.sizes(), (*design.names, target))
         fit = LeastSquares.solve(moments, 1, design.intercept)
         whitening = Whitening.of(fit, moments, design.intercept)
         unit = float(column_norms(fit.residual_root)[0] / np.sqrt(n) or whitening.spread[0])

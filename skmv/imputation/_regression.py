@@ -1,5 +1,6 @@
 """A regression that imputes, fits and pools."""
 
+from contextvars import copy_context
 from dataclasses import asdict
 from typing import Any, Self
 
@@ -15,9 +16,9 @@ from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._table import Table
 from skmv._inputs._targets import check_paired, refuse_unobserved, target_table, target_values
 from skmv._inputs._variables import UndefinedTermError
-from skmv._messages import listing, warn
+from skmv._messages import listing, warn, warning_once
 from skmv._parallel import count_threads
-from skmv._report._summary import Summary
+from skmv._report._summary import Summary, aliased, left_out
 from skmv._report._tables import square_table
 from skmv._typing import Data, Floats, Seed
 from skmv.imputation._congeniality import blind_spots, curved_terms
@@ -60,7 +61,7 @@ class MultipleImputationRegressor(Regressor):
     design_names_, target_names_ : list of str
         Names of the k design columns and the p targets.
     n_samples_, n_features_in_ : int
-        Rows and columns of X.
+        Rows with an observed value, and columns of X.
     feature_names_in_ : ndarray of str
         The columns' names, if X was a frame.
 
@@ -74,6 +75,8 @@ class MultipleImputationRegressor(Regressor):
     >>> (model.term_tests()["p_value"] < 0.001).tolist()
     [True, True]
     """
+
+    _n_left_out = 0  # an earlier pickle has no count
 
     def __init__(
         self,
@@ -109,7 +112,7 @@ class MultipleImputationRegressor(Regressor):
         -------
         self
         """
-        with self._fitting():
+        with self._fitting(), warning_once():
             count, rng = (
                 check_count("n_imputations", self.n_imputations, 2),
                 as_generator(self.random_state),
@@ -123,9 +126,15 @@ class MultipleImputationRegressor(Regressor):
             self._place_targets(table, Y)
 
             frame = self._joined(table, Y)
+            # Imputing a blank row would add noise, and degrees of freedom that are not there.
+            frame = frame[frame.notna().any(axis=1).to_numpy()]
+            self._n_left_out = len(Y) - len(frame)
             self.imputer_ = _seeded(imputer, rng).fit(frame)
+            context = copy_context()
             jobs = (
-                delayed(_fit_completion)(_seeded(estimator, rng), *self._split(completion))
+                delayed(context.copy().run)(
+                    _fit_completion, _seeded(estimator, rng), *self._split(completion)
+                )
                 for completion in self.imputer_.sample_imputations(frame, count, rng)
             )
             self.estimators_ = Parallel(count_threads(self.n_jobs), backend="threading")(jobs)
@@ -134,7 +143,7 @@ class MultipleImputationRegressor(Regressor):
             self._cautions = blind_spots(self.estimators_[0], self.imputer_, gaps)
             for caution in self._cautions:
                 warn(caution)
-            self._pool(len(Y), int(gaps.any(axis=1).sum()))
+            self._pool(len(frame), int(gaps.any(axis=1).sum()))
         return self
 
     def _parts(self) -> tuple[Any, Any]:
@@ -172,7 +181,8 @@ class MultipleImputationRegressor(Regressor):
         for name in self._column_names:
             is_target = name in self._target_columns
             columns[name] = None if is_target else table.column(name).reset_index(drop=True)
-        return pd.DataFrame(columns | dict(zip(self._target_columns, Y.T, strict=True)))
+        frame = pd.DataFrame(columns | dict(zip(self._target_columns, Y.T, strict=True)))
+        return frame if table.index is None else frame.set_axis(table.index)
 
     def _split(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
         y = frame[self._target_columns].set_axis(list(self._targets.names), axis=1)
@@ -202,7 +212,15 @@ class MultipleImputationRegressor(Regressor):
     def _means(self, table: Table) -> Floats:
         unknown = np.full((table.n_rows, len(self._target_columns)), np.nan)
         X, _ = self._split(self.imputer_.transform(self._joined(table, unknown)))
-        return np.mean([fit.predict(X) for fit in self.estimators_], axis=0).reshape(unknown.shape)
+        with warning_once():
+            predictions = [fit.predict(X) for fit in self.estimators_]
+        return np.mean(predictions, axis=0).reshape(unknown.shape)
+
+    @property
+    def aliased_(self) -> list[str]:
+        """The design columns that some fit dropped, if the estimator is one that drops any."""
+        self._check_fitted()
+        return list(dict.fromkeys(name for fit in self.estimators_ for name in fit.aliased_))
 
     def coef_table(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Return the pooled coefficients.
@@ -281,7 +299,8 @@ class MultipleImputationRegressor(Regressor):
             "Rows used": f"{self.n_samples_}, of which {self._n_incomplete} have gaps",
             "Imputations": len(self.estimators_),
         }
-        notes = [*self._cautions, *getattr(self.imputer_, "_cautions", ())]
+        notes = left_out(self._n_left_out) + aliased(getattr(self, "aliased_", ()))
+        notes += [*self._cautions, *getattr(self.imputer_, "_cautions", ())]
         notes += dict.fromkeys(c for fit in self.estimators_ for c in getattr(fit, "_cautions", ()))
         design = getattr(self.estimators_[0], "_design", None)
         if design is not None and self._n_incomplete and (curved := curved_terms(design)):

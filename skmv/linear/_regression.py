@@ -10,7 +10,8 @@ import pandas as pd
 from skmv._arguments import as_generator, check_choice, check_count
 from skmv._base._likelihood import aic, aicc, bic, gaussian_log_likelihood, linear_parameters
 from skmv._base._regressor import by_blocks
-from skmv._base._singular import check_range, why_singular
+from skmv._base._singular import why_singular
+from skmv._inputs._measurements import check_range
 from skmv._inputs._recoding import recoding_matrix
 from skmv._inputs._table import Table
 from skmv._inputs._targets import (
@@ -236,7 +237,7 @@ class MultivariateLinearRegression(LinearInference):
     def _fit_moments(self, moments: Moments) -> None:
         """Finish the fit from the summary of [X Y]. Nothing here depends on n."""
         design, targets = self._design, self._targets.names
-        check_range(moments, design.names + targets)
+        check_range(moments.sizes(), design.names + targets)
         n, p = moments.n_rows, len(targets)
         fit = LeastSquares.solve(moments, p, design.intercept)
         self._moments, self._fit, self._sandwich = moments, fit, None
@@ -311,6 +312,7 @@ class MultivariateLinearRegression(LinearInference):
         DataFrame
             The columns of ``manova``, under the index ``test``.
         """
+        self._check_fitted()
         if not isinstance(nested, MultivariateLinearRegression):
             raise TypeError(
                 f"nested must be a fitted MultivariateLinearRegression, not {nested!r}."

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skmv._messages import listing
-from skmv._report._summary import Summary
+from skmv._report._summary import Summary, aliased, left_out
 from skmv._report._tables import square_table
 
 if TYPE_CHECKING:
@@ -41,14 +41,7 @@ def summarise(model: "MultivariateLinearRegression") -> Summary:
         pillai = model.manova().xs("pillai", level="test")
         tables["Pillai's test of each term (Type 2, classical)"] = pillai
 
-    notes = []
-    if model._n_weightless:
-        notes.append(f"{model._n_weightless} row(s) of weight 0 were left out.")
-    if model.aliased_:
-        notes.append(
-            f"Aliased and not estimated: {listing(model.aliased_, 30)}. Each is constant or "
-            "depends on earlier columns."
-        )
+    notes = left_out(model._n_weightless, "of weight 0") + aliased(model.aliased_)
     if not model._design.intercept:
         notes.append("Without an intercept, R² is measured against zero and not the mean.")
     if model._singular is not None:

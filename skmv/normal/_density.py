@@ -12,7 +12,7 @@ from skmv._kernels._layouts import LEAST_SHRINKAGE
 from skmv._linalg._mixtures import MAX_COMPONENTS, mixture_log_density
 from skmv._mcmc._posterior import Parameter, covariance_parameters
 from skmv._messages import listing
-from skmv._report._summary import Summary
+from skmv._report._summary import Summary, left_out
 from skmv._typing import Data, Floats, Seed
 from skmv.normal._model import NormalModel, expectation_maximisation
 from skmv.normal._sampler_inputs import NormalData
@@ -200,5 +200,5 @@ class BayesianMultivariateNormal(DensityMixin, NormalModel):
         self._check_fitted()
         tables = self._normal_tables()
         facts = {"Rows used": self.n_samples_, **self._chain_facts()}
-        notes = [f"{self._n_left_out} empty row(s) were left out."] * bool(self._n_left_out)
-        return Summary("Bayesian multivariate normal", facts, tables, notes + self._cautions)
+        notes = left_out(self._n_left_out) + self._cautions
+        return Summary("Bayesian multivariate normal", facts, tables, notes)

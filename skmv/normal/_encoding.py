@@ -52,10 +52,7 @@ class Encoding:
             seen = column[~gaps] if gaps.any() else column
             with_gaps += [j] * bool(gaps.any())
             if kind_of(column) == "date":
-                raise ValueError(
-                    f"Column {column.name!r} holds dates or times. Convert it to a number, such "
-                    f"as days since a start date. {_PASS_IT}"
-                )
+                refuse_misread(column, _PASS_IT)
             if seen.empty:
                 encoding.fixed[j] = 0
                 empty.append(j)
@@ -155,7 +152,7 @@ def _locate(levels: Levels, column: pd.Series, gaps: Booleans) -> Integers:
     if column.dtype.kind == "f":
         as_numbers(column[~gaps])  # refuses infinity
     positions = levels.locate(column)
-    levels.refuse_other_type(column[(positions < 0) & ~gaps])
+    levels.check_new(column[(positions < 0) & ~gaps])
     return positions
 
 

@@ -13,7 +13,7 @@ from skmv._inputs._table import Table
 from skmv._linalg._normal import correlation
 from skmv._mcmc._posterior import Parameter, Posterior, covariance_parameters
 from skmv._messages import listing
-from skmv._report._summary import Summary
+from skmv._report._summary import Summary, left_out
 from skmv._typing import Booleans, Data, Floats, Integers, Seed
 from skmv.normal._best_fill import Parameters, best_fill
 from skmv.normal._completion import completed
@@ -71,7 +71,7 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
     mean_, covariance_, correlation_ : ndarray
         The posterior means of those.
     n_samples_, n_features_in_ : int
-        Rows and columns of X.
+        Rows with an observed value, and columns of X.
     feature_names_in_ : ndarray of str
         The columns' names, if X was a frame.
 
@@ -84,6 +84,8 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
     >>> imputer.transform([[5.0, 3.5, np.nan, 0.2]]).round(1)
     array([[5. , 3.5, 1.4, 0.2]])
     """
+
+    _n_left_out = 0  # an earlier pickle has no count
 
     def __init__(
         self,
@@ -125,6 +127,11 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
         """
         with self._fitting():
             table = self._training_table(X)
+            # A blank row says nothing, and must not make a complete column one with gaps.
+            blank = table.blank_rows()
+            self._n_left_out = 0 if blank.all() else int(blank.sum())
+            if self._n_left_out:
+                table = table.take(np.flatnonzero(~blank))
             empty = self._learn_encoding(table)
             draws = self._fit_model(table)
             self._keep_draws(draws)
@@ -153,7 +160,8 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
             )
         modelled = [j for j in range(len(table.names)) if j not in passed]
         self._encoding, with_gaps, empty = Encoding.learn(table, modelled, discrete, self._mark)
-        self._indicated = with_gaps if check_flag("add_indicator", self.add_indicator) else []
+        indicated = modelled if self._n_left_out else with_gaps
+        self._indicated = indicated if check_flag("add_indicator", self.add_indicator) else []
         self.n_samples_, self._with_gaps = table.n_rows, with_gaps
         self.continuous_features_ = [table.names[j] for j in self._encoding.continuous]
         discrete_columns = [*self._encoding.ordered, *self._encoding.unordered]
@@ -357,9 +365,8 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
         facts: dict[str, object] = {"Rows used": self.n_samples_}
         facts |= {k: ", ".join(self._column_names[j] for j in v) for k, v in roles.items() if v}
         tables = self._normal_tables() if encoding.continuous else {}
-        return Summary(
-            "Multivariate normal imputer", facts | self._chain_facts(), tables, self._cautions
-        )
+        notes = left_out(self._n_left_out) + self._cautions
+        return Summary("Multivariate normal imputer", facts | self._chain_facts(), tables, notes)
 
 
 def _positions(table: Table, parameter: str, columns: Any) -> set[int]:

@@ -14,7 +14,7 @@ from skmv._inputs._targets import check_paired, flattened, refuse_unobserved, ta
 from skmv._inputs._variables import MAX_COLUMNS
 from skmv._mcmc._chains import Advance
 from skmv._mcmc._posterior import covariance_parameters, draws_table
-from skmv._report._summary import Summary
+from skmv._report._summary import Summary, left_out
 from skmv._report._tables import (
     coefficient_index,
     labelled_index,
@@ -339,7 +339,7 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
         """Return a report on the fit, to print or to show in a notebook."""
         tables = {"Coefficients, with 95% intervals": self.coef_table()}
         facts: dict[str, object] = {
-            "Labels": ", ".join(self.target_names_),
+            "Targets": ", ".join(self.target_names_),
             "Rows used": self.n_samples_,
         }
         if self._targets.flat:
@@ -347,8 +347,7 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
         else:
             tables["Latent correlations"] = self.correlation_table()
         facts |= self._chain_facts() if hasattr(self, "posterior_") else {"Method": "pairwise"}
-        notes = [f"{self._n_left_out} row(s) with no observed label were left out."]
-        notes = notes * bool(self._n_left_out) + self._cautions
+        notes = left_out(self._n_left_out, "with no observed target") + self._cautions
         if self._has_gaps and not hasattr(self, "posterior_"):
             notes.append(
                 "y has gaps, and the pairwise fit is unbiased only if they are unrelated to the "

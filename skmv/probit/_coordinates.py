@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from skmv._base._singular import check_range
 from skmv._inputs._design import Design
+from skmv._inputs._measurements import check_range
 from skmv._inputs._priors import broadcast_normal, normal_root
 from skmv._linalg._blocks import block_length, row_blocks
 from skmv._linalg._least_squares import LeastSquares
@@ -49,7 +49,7 @@ class Coordinates:
         """Restate the training rows."""
         (n, k), names, first = rows.shape, design.coefficient_names, int(not design.intercept)
         moments = Moments.of(rows, np.resize([1.0, -1.0], (n, 1)))  # any target will do
-        check_range(moments, design.names)
+        check_range(moments.sizes(), design.names)
         if prior is None:
             fit = LeastSquares.solve(moments, 1, design.intercept)
             scaling = _DEFAULT_SCALE * Whitening.of(fit, moments, design.intercept).to_raw

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps
+from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps, refuse_misread
 from skmv._inputs._table import Table
 from skmv._messages import listing
 from skmv._typing import Floats
@@ -49,6 +49,7 @@ def multiple_signs(table: Table) -> Floats:
     signs = np.empty((table.n_rows, len(table.names)))
     for j, name in enumerate(table.names):
         column = table.column(name)
+        refuse_misread(column, factor=False)
         no, yes = (
             column.astype(object if column.dtype.kind == "b" else column.dtype).isin([c])
             for c in (0, 1)

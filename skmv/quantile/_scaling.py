@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from skmv._base._singular import check_range
+from skmv._inputs._measurements import check_range
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
 from skmv._linalg._whitening import Whitening
@@ -34,7 +34,7 @@ class Scaling:
     def of(cls, X: Floats, Y: Floats, names: Sequence[str], depth: int) -> Self:
         """Whiten X, and scale the targets by their mean absolute residuals."""
         (n, q), moments = Y.shape, Moments.of(X, Y)
-        check_range(moments, names)
+        check_range(moments.sizes(), names)
         fit = LeastSquares.solve(moments, q, intercept=True)
         whitening = Whitening.of(fit, moments, intercept=True)
         white = whitening.apply(X - fit.origin[:-q], np.ones(n))

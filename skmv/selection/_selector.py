@@ -9,9 +9,10 @@ from sklearn.utils import Tags
 
 from skmv._arguments import check_choice, check_probability
 from skmv._base._estimator import Estimator
-from skmv._base._singular import check_range, why_singular
+from skmv._base._singular import why_singular
 from skmv._inputs._columns import as_numbers, kind_of, refuse_gaps
 from skmv._inputs._design import Design, read_formula, refuse_non_finite
+from skmv._inputs._measurements import check_range
 from skmv._inputs._targets import check_paired, target_table, target_values
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
@@ -59,6 +60,8 @@ class StepwiseSelector(SelectorMixin, Estimator):
     ['Situps']
     """
 
+    _numeric: tuple[int, ...] = ()  # an earlier pickle has no record
+
     def __init__(
         self, *, criterion: str = "aic", direction: str = "both", significance: float = 0.05
     ) -> None:
@@ -93,7 +96,7 @@ class StepwiseSelector(SelectorMixin, Estimator):
             Y = target_values(targets, gap_remedy="Selection needs complete rows: drop the others.")
             design, rows = Design.learn(table, read_formula(table, None, fit_intercept=True))
             moments = Moments.of(rows, Y)
-            check_range(moments, design.names + targets.names)
+            check_range(moments.sizes(), design.names + targets.names)
             self.n_samples_, p = Y.shape
             empty = LeastSquares.solve(moments.select(np.arange(-p, 0)), p, intercept=True)
             if reason := why_singular(empty, len(Y) - 1, targets.names):
@@ -103,6 +106,7 @@ class StepwiseSelector(SelectorMixin, Estimator):
             path = self._search(Subsets(moments, groups, p))
             chosen = (lowest(path) if self.direction == "exhaustive" else path[-1]).subset
             self.support_ = np.isin(np.arange(self.n_features_in_), chosen.members)
+            self._numeric = tuple(j for j, v in enumerate(design.variables) if v.levels is None)
             self._criterion = self.criterion
             self._steps = [(s.action, s.columns, len(s.subset.members), s.value) for s in path]
             if not chosen.members:
@@ -190,6 +194,8 @@ class StepwiseSelector(SelectorMixin, Estimator):
         if table.is_numeric_matrix:
             refuse_non_finite(table, range(len(table.names)))
         else:
-            for column in (table.column(table.names[j]) for j in chosen):
-                (as_numbers if kind_of(column) == "number" else refuse_gaps)(column)
+            for j in chosen:
+                column = table.column(table.names[j])
+                numeric = j in self._numeric or kind_of(column) == "number"
+                (as_numbers if numeric else refuse_gaps)(column)
         return table.select(chosen.tolist()).values

@@ -227,9 +227,9 @@ class BayesianSURRegressor(SystemModel, BayesianDesignModel, UnweightedGaussianR
         facts, notes = self._row_facts()
         tables = {"Coefficients, with 95% intervals": self.coef_table()}
         if len(names := self.target_names_) > 1:
-            tables["Error correlations"] = square_table(self.correlation_, names)
+            tables["Residual correlations"] = square_table(self.correlation_, names)
         sd = np.sqrt(np.einsum("cdii->cdi", self.posterior_["covariance"]))
         index = pd.Index(names)
-        tables["Error standard deviations"] = draws_table(sd, index, 0.95, ("r_hat", "ess_bulk"))
+        tables["Residual standard deviations"] = draws_table(sd, index, 0.95, ("r_hat", "ess_bulk"))
         title = "Bayesian seemingly unrelated regressions"
         return Summary(title, facts | self._chain_facts(), tables, notes + self._cautions)

@@ -4,11 +4,11 @@ import numpy as np
 
 from skmv._arguments import check_flag
 from skmv._base._regressor import Regressor
-from skmv._base._singular import check_range
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
 from skmv._inputs._equations import Equations, read_equations
 from skmv._inputs._formula import Formula
+from skmv._inputs._measurements import check_range
 from skmv._inputs._table import Table
 from skmv._inputs._targets import (
     RowCounts,
@@ -21,6 +21,7 @@ from skmv._inputs._variables import MAX_COLUMNS
 from skmv._linalg._gaps import has_gaps
 from skmv._linalg._moments import Moments
 from skmv._linalg._patterns import PatternRows
+from skmv._report._summary import left_out
 from skmv._typing import Data, Floats, Integers, Rows
 
 
@@ -75,7 +76,7 @@ class SystemModel(Regressor):
         """Summarise each equation on the rows where its target is observed."""
         moments = [data.moments(columns, np.array([i])) for i, columns in enumerate(self._columns)]
         for target, columns, own in zip(self._targets.names, self._columns, moments, strict=True):
-            check_range(own, [*(self._design.names[j - 1] for j in columns if j), target])
+            check_range(own.sizes(), [*(self._design.names[j - 1] for j in columns if j), target])
         return moments
 
     def _never_together(self, data: PatternRows) -> str | None:
@@ -107,7 +108,4 @@ class SystemModel(Regressor):
         }
         if self._n_gaps:
             facts["Gaps in y"] = self._n_gaps
-        left_out = (
-            f"{self._n_left_out} row(s) of weight 0 or with no observed target were left out."
-        )
-        return facts, [left_out] * bool(self._n_left_out)
+        return facts, left_out(self._n_left_out, "of weight 0 or with no observed target")

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from skmv._messages import listing
-from skmv._report._summary import Summary
+from skmv._report._summary import Summary, aliased
 from skmv._report._tables import square_table
 
 if TYPE_CHECKING:
@@ -50,9 +49,7 @@ def summarise(model: "SURRegressor") -> Summary:
             f"Breusch-Pagan χ²({test.df}) = {test.statistic:.4g}, p = {test.p_value:.3g}"
         )
 
-    notes += model._cautions
-    if model.aliased_:
-        notes.append(f"Aliased and not estimated: {listing(model.aliased_, 30)}.")
+    notes += model._cautions + aliased(model.aliased_)
     if model._singular is not None:
         notes.append(model._singular)
     if model._n_gaps and model._method == "fgls":

@@ -126,7 +126,8 @@ def test_the_result_is_the_ordinary_estimator():
     estimator, first, rest = Model(formula="b + x"), DATA[:170], DATA[170:]
     frame = cut(first, [0, 50, 170])
     assert distributed.fit(estimator.fit(rest, rest["u"]), frame, frame[TARGETS]) is estimator
-    assert b"dask" not in (saved := pickle.dumps(estimator))
+    saved = pickle.dumps(estimator)
+    assert b"dask" not in saved
     with pytest.raises(ValueError, match=r"skmv\.distributed\.fit keep nothing"):
         estimator.influence()
     model = pickle.loads(saved).partial_fit(rest, rest[TARGETS])

@@ -1,0 +1,103 @@
+"""Every estimator, set up for one small data set, and the groups that share a rule."""
+
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import skmv
+from tests.support import survey
+
+X, Y = survey(120)
+X = X.assign(b=np.arange(120) % 6).rename(columns={"b": "g"})
+GAPS = Y.mask((np.arange(360).reshape(120, 3) % 11) == 0)
+
+SHORT = {"n_draws": 30, "n_warmup": 30, "n_chains": 2, "random_state": 0}
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """An estimator with data that suits it. The second column of X holds the groups."""
+
+    estimator: type
+    parameters: dict = field(default_factory=dict)
+    X: pd.DataFrame = field(default_factory=lambda: X)
+    y: object = field(default_factory=lambda: Y)
+
+    def make(self, formula=None, **parameters):
+        """Return the estimator, with the formula stated in the way that it takes one."""
+        model = self.estimator(**self.parameters | parameters)
+        names = model.get_params()
+        if formula is None:
+            return model
+        if "equations" in names:
+            return model.set_params(equations=[formula] * self.y.shape[1])
+        if "estimator" in names:
+            return model.set_params(estimator=skmv.MultivariateLinearRegression(formula=formula))
+        return model.set_params(formula=formula)
+
+    def fit(self, X=None, y=None, **parameters):
+        return self.make(**parameters).fit(self.X if X is None else X, self.y if y is None else y)
+
+    @property
+    @cache  # noqa: B019
+    def fitted(self):
+        """One fit, which tests must not change."""
+        return self.fit()
+
+    def with_gaps(self):
+        return self.y.astype(float).mask(GAPS.isna())
+
+
+CASES = {
+    "linear": Case(skmv.MultivariateLinearRegression),
+    "sur": Case(skmv.SURRegressor),
+    "bayesian_sur": Case(skmv.BayesianSURRegressor, SHORT),
+    "probit": Case(skmv.MultivariateProbitClassifier, SHORT, y=Y > 0),
+    "pairwise": Case(skmv.MultivariateProbitClassifier, {"method": "pairwise"}, y=Y > 0),
+    "hierarchical": Case(skmv.HierarchicalRegressor, SHORT | {"group_column": 1}, y=Y["u"]),
+    "quantile": Case(skmv.PolyaTreeQuantileRegressor, SHORT | {"n_draws": 8}, y=Y[["u", "w"]]),
+    "pooled": Case(
+        skmv.MultipleImputationRegressor,
+        {"imputer": skmv.BayesianMVNImputer(**SHORT), "n_imputations": 2, "random_state": 0},
+    ),
+    "selector": Case(skmv.StepwiseSelector),
+    "imputer": Case(skmv.BayesianMVNImputer, SHORT, X.join(GAPS), None),
+    "normal": Case(skmv.BayesianMultivariateNormal, SHORT, X[["g", "x", "z"]].join(GAPS), None),
+}
+
+
+def without(names, *others):
+    return [name for name in names if name not in others]
+
+
+ALL = list(CASES)
+SUPERVISED = without(ALL, "imputer", "normal")
+WITH_COEFFICIENTS = without(SUPERVISED, "selector")
+WITH_DESIGN = without(WITH_COEFFICIENTS, "pooled")
+JOINT = without(WITH_DESIGN, "probit", "pairwise")
+BAYESIAN = [name for name in ALL if "n_draws" in CASES[name].parameters]
+
+
+def each(names):
+    """Run a test for these cases. Their chains are too short to warn of anything that matters."""
+    marks = [
+        pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
+        pytest.mark.filterwarnings("ignore:Where '.*lies under its fitted"),
+    ]
+    return pytest.mark.parametrize(
+        "case", [pytest.param(CASES[n], id=n, marks=marks) for n in names]
+    )
+
+
+def output(model, X):
+    """Return the numbers that the estimator gives for each row."""
+    for method in ("decision_function", "predict", "score_samples"):
+        if hasattr(model, method):
+            return getattr(model, method)(X)
+    values = model.transform(X)
+    values = np.asarray(values.toarray() if sparse.issparse(values) else values, dtype=object)
+    return values[:, [not isinstance(value, str) for value in values[0]]].astype(float)
