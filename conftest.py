@@ -1,7 +1,10 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
+import re
 
+import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
@@ -10,3 +13,21 @@ threadpool_limits(1)  # pytest-xdist already runs a worker on each core
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+#: Tests that need the same compiled sampler share a worker, so that it is compiled once.
+SAMPLERS = {
+    "quantile": "quantile|engel|btheb|blues",
+    "hierarchical": "hierarchical|sleep|cafes",
+    "probit": "probit|pairwise]|ohio|scotch",
+    "normal": "normal[/_ ]|normal]|imput|pooled|pima|reading|missing-data",
+    "sur": "bayesian_?sur|sur_replicate|sur/test_bayesian|long_patterns",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        groups = [name for name, words in SAMPLERS.items() if re.search(words, item.nodeid, re.I)]
+        if groups and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(groups[0]))
+    gc.freeze()  # the collector need not walk all the imported libraries again and again

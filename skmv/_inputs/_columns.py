@@ -168,11 +168,11 @@ def refuse_misread(
         return (flags[codes] & (codes >= 0)) * rows
 
     term = column.name if str(column.name).isidentifier() else f"`{column.name}`"
-    declare = f"If it is a factor, write C({term}) in a formula or use a Categorical dtype."
+    declare = f" If it is a factor, write C({term}) in a formula or use a Categorical dtype."
     declare *= factor
     dates = np.array([bool(_DATE.fullmatch(text)) for text in texts])
     if dominate(dates):
-        raise _date_error(column, rows_with(dates), f"{date_remedy} {declare}".strip())
+        raise _date_error(column, rows_with(dates), f"{date_remedy}{declare}".strip())
     numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in texts])
     if dominate(numeric):
         # Show what most likely kept the column from being read as numbers.
@@ -182,7 +182,7 @@ def refuse_misread(
         raise ValueError(
             f"Column {column.name!r} is text that looks like numbers: it has "
             f"{first_offender(column, rows_with(suspects))}. Convert it with pandas.to_numeric, "
-            f"or read the file with the right decimal=, thousands= and na_values=. {declare}".strip()
+            f"or read the file with the right decimal=, thousands= and na_values=.{declare}"
         )
     blank = np.array([not text for text in texts])
     if blank.any():

@@ -7,15 +7,15 @@ import numpy as np
 from skmv._kernels._compile import kernel
 from skmv._kernels._layouts import (
     ADAPTIVE,
-    HALF_CAUCHY,
-    HALF_NORMAL,
     LEAST_SHRINKAGE,
-    LOG_NORMAL,
     SEPARATION,
     CovariancePrior,
+    log_sd_density,
 )
 from skmv._kernels._matrices import cholesky, copy
 from skmv._typing import Floats
+
+log_sd_prior = kernel(log_sd_density)
 
 
 @kernel
@@ -91,20 +91,6 @@ def _update_shrinkage(
             if math.log(rng.random()) < proposed - current:
                 shrinkage, current = proposal, proposed
     return shrinkage
-
-
-@kernel
-def log_sd_prior(prior: Floats, variance: float) -> float:
-    """Return the log density of a standard deviation, given its square."""
-    family, a, b = prior[0], prior[1], prior[2]
-    if family == HALF_CAUCHY:
-        return -math.log1p(variance / (a * a))
-    if family == HALF_NORMAL:
-        return -variance / (2 * a * a)
-    log_sd = math.log(variance) / 2
-    if family == LOG_NORMAL:
-        return -log_sd - (log_sd - a) ** 2 / (2 * b * b)
-    return -(2 * a + 1) * log_sd - b / variance
 
 
 @kernel

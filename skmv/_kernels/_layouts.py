@@ -1,6 +1,8 @@
 """Priors as the kernels take them: plain arrays on the sampler's scale. No numba is needed."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from skmv._typing import Floats
 
@@ -33,3 +35,19 @@ class CovariancePrior(NamedTuple):
 
 #: The adaptive prior's smallest λ.
 LEAST_SHRINKAGE = 0.01
+
+
+def log_sd_density(prior: Floats, variance: Any) -> Any:
+    """Return the log density of a standard deviation, given its square and a row of ``sd``.
+
+    It takes an array of variances, and the kernels compile it for one.
+    """
+    family, a, b = prior[0], prior[1], prior[2]
+    if family == HALF_CAUCHY:
+        return -np.log1p(variance / (a * a))
+    if family == HALF_NORMAL:
+        return -variance / (2 * a * a)
+    log_sd = np.log(variance) / 2
+    if family == LOG_NORMAL:
+        return -log_sd - (log_sd - a) ** 2 / (2 * b * b)
+    return -(2 * a + 1) * log_sd - b / variance

@@ -30,11 +30,11 @@ class Gaps:
         self.any = bool(n_gaps.any())
 
     def _conditionals(
-        self, precision: Floats, length: int
+        self, precision: Floats, length: int, least: int = 0
     ) -> Iterator[tuple[Integers, Integers, Floats]]:
-        """Yield rows, their gaps' positions and their gaps' conditional covariances."""
+        """Yield rows with ``least`` gaps or more, the gaps' positions and their covariances."""
         for rows, gaps in self._groups:
-            for block in row_blocks(len(rows), length):
+            for block in row_blocks(len(rows), length) if gaps.shape[1] >= least else ():
                 at = gaps[block]
                 yield rows[block], at, np.linalg.inv(precision[at[:, :, None], at[:, None, :]])
 
@@ -44,7 +44,7 @@ class Gaps:
             return residuals, residuals.T @ residuals
         p = len(precision)
         filled, pull, spread = residuals.copy(), residuals @ precision, np.zeros(p * p)
-        for rows, at, covariance in self._conditionals(precision, 2048):
+        for rows, at, covariance in self._conditionals(precision, 2048, least=1):
             cells = rows[:, None], at
             filled[cells] = -np.einsum("nab,nb->na", covariance, pull[cells])
             flat = (at[:, :, None] * p + at[:, None, :]).ravel()

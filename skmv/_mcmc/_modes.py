@@ -66,13 +66,6 @@ def _log_prior(prior: CovariancePrior, covariance: Floats, log_det: Floats) -> F
         )
     variances = np.einsum("dii->id", covariance)
     total = (prior.shape + (p - 1) / 2) * (log_det - np.log(variances).sum(axis=0))
-    for (family, a, b), v in zip(prior.sd, variances, strict=True):
-        if family == _layouts.HALF_CAUCHY:
-            total += np.log(v) / 2 - np.log1p(v / a**2)
-        elif family == _layouts.HALF_NORMAL:
-            total += np.log(v) / 2 - v / (2 * a**2)
-        elif family == _layouts.LOG_NORMAL:
-            total -= (np.log(v) / 2 - a) ** 2 / (2 * b**2)
-        else:
-            total -= a * np.log(v) + b / v
+    for own, v in zip(prior.sd, variances, strict=True):
+        total += _layouts.log_sd_density(own, v) + np.log(v) / 2
     return total

@@ -1,6 +1,7 @@
 """The tables that every estimator shares."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,14 @@ def labelled_index(labels: Sequence[tuple[object, ...]], names: Sequence[str]) -
 
 def coefficient_index(labels: Sequence[tuple[str, str]]) -> pd.MultiIndex:
     """Return the index ``(target, coefficient)``."""
-    return labelled_index(labels, ["target", "coefficient"])
+    return _coefficient_index(tuple(labels)).copy()
+
+
+@lru_cache(maxsize=8)  # building one takes longer than a small fit, and pooling needs dozens
+def _coefficient_index(labels: tuple[tuple[str, str], ...]) -> pd.MultiIndex:
+    index = labelled_index(labels, ["target", "coefficient"])
+    index.tolist()  # which the index remembers, and hands to its copies
+    return index
 
 
 def t_quantile(level: float, df: Floats | float) -> Floats:

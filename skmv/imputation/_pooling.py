@@ -178,10 +178,11 @@ def pool(estimates: Any, covariances: Any, *, df_complete: float | None = None) 
 
 def _aligned(i: int, estimate: Any, covariance: Any, index: pd.Index) -> tuple[Floats, Floats]:
     """Return one fit's estimates and covariance in the order of ``index``."""
+    wanted = index.tolist()
 
     def positions(labels: pd.Index) -> np.ndarray:
         own = labels.tolist()
-        if differ := set(own) ^ set(index.tolist()):
+        if differ := set(own) ^ set(wanted):
             raise ValueError(
                 f"The labels of fit {i} differ from the first's in "
                 f"{listing(sorted(differ, key=str))}. Fit the same model, with the same factor "
@@ -190,7 +191,7 @@ def _aligned(i: int, estimate: Any, covariance: Any, index: pd.Index) -> tuple[F
         if len(set(own)) < len(own):
             raise ValueError(f"Fit {i} has repeated labels. Give each parameter its own.")
         place = {label: j for j, label in enumerate(own)}
-        return np.array([place[label] for label in index.tolist()], dtype=np.intp)
+        return np.array([place[label] for label in wanted], dtype=np.intp)
 
     vector = np.atleast_1d(np.asarray(estimate, dtype=np.float64))
     matrix, k = np.atleast_2d(np.asarray(covariance, dtype=np.float64)), len(index)

@@ -282,8 +282,6 @@ class LinearInference(WeightedGaussianRegressor):
             Index ``(level_a, level_b)``; columns ``f_value, df, den_df, p_value,
             p_adjusted``.
         """
-        from statsmodels.stats.multitest import multipletests
-
         residual_root, design, fit = self._regular_root(), self._design, self._fit
         check_choice("adjust", adjust, _ADJUSTMENTS)
         factors = {
@@ -315,11 +313,21 @@ class LinearInference(WeightedGaussianRegressor):
                 f"{listing(self.aliased_)} is aliased, as after an empty cell. Drop that term."
             )
         if tested.any():
-            p_values = values[tested, 3]
-            with np.errstate(divide="ignore"):  # Šidák's rule takes log(1 − p)
-                adjusted = multipletests(p_values, method=adjust)[1] if adjust else p_values
-            values[tested, 4] = adjusted
+            values[tested, 4] = _adjusted(values[tested, 3], adjust)
         return pd.DataFrame(values, index, ["f_value", "df", "den_df", "p_value", "p_adjusted"])
+
+
+def _adjusted(p_values: Floats, method: str | None) -> Floats:
+    if method is None:
+        return p_values
+    if method == "holm":  # statsmodels' version collects garbage, which can take a second
+        order = np.argsort(p_values)
+        stepped = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+        return np.minimum(stepped, 1.0)[np.argsort(order)]
+    from statsmodels.stats.multitest import multipletests
+
+    with np.errstate(divide="ignore"):  # Šidák's rule takes log(1 − p)
+        return multipletests(p_values, method=method)[1]
 
 
 def tests_table(tests: Floats) -> pd.DataFrame:

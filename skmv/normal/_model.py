@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from sklearn.utils import Tags
 from skmv._base._bayesian import BayesianEstimator
 from skmv._inputs._priors import check_kind, covariance_prior, normal_root
 from skmv._kernels._layouts import ADAPTIVE, LEAST_SHRINKAGE, CovariancePrior
-from skmv._mcmc._chains import Advance, interruptibly
+from skmv._mcmc._chains import Advance, run_chains
 from skmv._mcmc._posterior import draws_table
 from skmv._report._tables import square_table
 from skmv._typing import Floats
@@ -138,20 +137,23 @@ def expectation_maximisation(data: NormalData, prior: NormalPrior) -> Start:
     evidence += df * p / 2 * np.log(grid)
 
     mean, covariance, sums, products = np.zeros(p), np.eye(p), np.empty(p), np.empty((p, p))
-    changes: list[float] = []
-    unused = np.random.default_rng(0)
-    for _ in range(100):
-        precision = np.linalg.inv(covariance)
-        step = partial(complete_sums, unused, data, mean, precision, False, sums, products)
-        interruptibly(step)
-        mean, previous = sums / n, covariance
-        centred = products - n * np.outer(mean, mean)
-        roots = np.maximum(np.linalg.eigvalsh(centred), 0.0)
-        best = grid[np.argmax(evidence - (df + n) / 2 * np.log(roots + grid[:, None]).sum(axis=1))]
-        covariance = (centred + best * np.eye(p)) / (n + best)
-        changes.append(np.abs(covariance - previous).max())
-        if not len(data.rows) or changes[-1] < min(1e-3, 0.1 / np.sqrt(n)):
-            break
+    best, unused, changes = 1.0, np.random.default_rng(0), list[float]()
+
+    def advance(start: int, stop: int) -> None:
+        nonlocal mean, covariance, best
+        for _ in range(start, stop):
+            if changes and (not len(data.rows) or changes[-1] < min(1e-3, 0.1 / np.sqrt(n))):
+                return
+            complete_sums(unused, data, mean, np.linalg.inv(covariance), False, sums, products)
+            mean, previous = sums / n, covariance
+            centred = products - n * np.outer(mean, mean)
+            roots = np.maximum(np.linalg.eigvalsh(centred), 0.0)
+            log_det = np.log(roots + grid[:, None]).sum(axis=1)
+            best = grid[np.argmax(evidence - (df + n) / 2 * log_det)]
+            covariance = (centred + best * np.eye(p)) / (n + best)
+            changes.append(np.abs(covariance - previous).max())
+
+    run_chains([advance], 100, 1, verbose=False)
     # Five draws apart, the autocorrelation should have fallen to 0.1.
     rate = np.clip(changes[-1] / changes[-2], 0.01, 0.99) if len(changes) > 1 else 0.01
     thin = int(np.clip(np.ceil(np.log(0.1) / np.log(rate) / 5), 1, 10))

@@ -9,6 +9,7 @@ from scipy import special, stats
 from skmv._linalg._blocks import row_patterns
 from skmv._typing import Floats, Integers
 from skmv.quantile._layout import TreeData, interleaving, mixing_matrix, parts
+from skmv.quantile._student import t4_cdf, t4_quantile
 
 #: The levels at which each draw's quantile functions are stored.
 GRID = np.r_[np.arange(1, 10) / 1000, np.arange(1, 100) / 100, np.arange(991, 1000) / 1000]
@@ -139,10 +140,8 @@ class JointErrors:
         return np.log(np.maximum(heights, 1e-37)) + _log_pdf(z, family).sum(axis=3) + log_volume
 
 
-# t₄ has closed forms, which are many times faster than SciPy's general ones.
 def _leaves(z: Floats, family: Integers, depth: int) -> Integers:
-    x = z / np.hypot(z, 2)
-    u = np.where(family, 0.5 + x * (3 - x * x) / 4, special.ndtr(z))
+    u = np.where(family, t4_cdf(np.clip(z, -1e9, 1e9)), special.ndtr(z))
     axes = np.clip((u * 2**depth).astype(int), 0, 2**depth - 1)
     return interleaving(z.shape[-1], depth)[np.arange(z.shape[-1]), axes].sum(axis=-1)
 
@@ -154,5 +153,4 @@ def _log_pdf(z: Floats, family: Integers | int) -> Floats:
 
 
 def _quantile(u: Floats, family: Integers | int) -> Floats:
-    x = 2 * np.sin(np.arcsin(2 * u - 1) / 3)
-    return 2 * x / np.sqrt(1 - x * x) if family else special.ndtri(u)
+    return t4_quantile(u) if family else special.ndtri(u)

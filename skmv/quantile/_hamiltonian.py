@@ -4,15 +4,18 @@ import math
 
 import numpy as np
 
-from skmv._kernels._compile import entry
+from skmv._kernels._compile import entry, kernel
 from skmv._typing import Floats
 from skmv.quantile._layout import TreeData
 from skmv.quantile._likelihood import Work, log_posterior, set_errors
+from skmv.quantile._student import t4_cdf, t4_quantile
 
 _TRAJECTORY, _MAX_STEPS, _ACCEPTANCE = 2.0, 40, 0.75
 
 # The tree that gives a single error's quantiles has these levels, and α = this × level².
 _LEVELS, _CONCENTRATION = 8, 0.1
+
+_t4_cdf, _t4_quantile = kernel(t4_cdf), kernel(t4_quantile)
 
 
 @entry
@@ -128,8 +131,8 @@ def draw_error_quantiles(
                 spread += abs(e - centre) / n
             counts.fill(0.0)
             for e in errors[k]:
-                x = (e - centre) / math.sqrt((e - centre) ** 2 + 4 * spread**2 + 1e-300)
-                counts[size + min(max(int(size * (0.5 + x * (3 - x * x) / 4)), 0), size - 1)] += 1
+                u = _t4_cdf((e - centre) / spread)
+                counts[size + min(max(int(size * u), 0), size - 1)] += 1
             for cell in range(size - 1, 0, -1):
                 counts[cell] = counts[2 * cell] + counts[2 * cell + 1]
             for level in range(1, _LEVELS + 1):
@@ -144,5 +147,4 @@ def draw_error_quantiles(
                 while leaf < size - 1 and below + mass[size + leaf] < grid[g]:
                     below, leaf = below + mass[size + leaf], leaf + 1
                 u = (leaf + min((grid[g] - below) / mass[size + leaf], 1.0)) / size
-                x = 2 * math.sin(math.asin(min(max(2 * u - 1, -1 + 1e-12), 1 - 1e-12)) / 3)
-                out[draw, k, g] = centre + spread * 2 * x / math.sqrt(1 - x * x)
+                out[draw, k, g] = centre + spread * _t4_quantile(min(max(u, 5e-13), 1 - 5e-13))

@@ -143,9 +143,17 @@ class System:
         """U'U."""
         return self.U.T @ self.U
 
+    @cached_property
+    def _owner(self) -> Integers:
+        return self.basis.owner
+
+    @cached_property
+    def _membership(self) -> Floats:
+        return self.basis.membership
+
     def residuals(self, shift: Floats) -> Floats:
         """Return the residuals under the correction δ, with 0 at the gaps."""
-        moved = self.U @ (self.basis.membership * shift[:, None])
+        moved = self.U @ (self._membership * shift[:, None])
         return (self.separate - moved) * self.gaps.observed
 
     def pulls(self, shift: Floats, precision: Floats) -> Floats:
@@ -155,11 +163,11 @@ class System:
 
     def gradient(self, pulls: Floats) -> Floats:
         """Return the gradient of the log-likelihood in δ."""
-        return (self.U.T @ pulls)[np.arange(self.U.shape[1]), self.basis.owner]
+        return (self.U.T @ pulls)[np.arange(self.U.shape[1]), self._owner]
 
     def information(self, precision: Floats) -> Floats:
         """Return the matrix of the normal equations, with blocks Σ σⁱʲ uᵢ uⱼ'."""
-        owner = self.basis.owner
+        owner = self._owner
         if not self.gaps.any:
             return precision[np.ix_(owner, owner)] * self.gram
         upper = np.zeros((len(owner), len(owner)))

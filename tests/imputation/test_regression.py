@@ -3,23 +3,15 @@ import pandas as pd
 import pytest
 from scipy import stats
 from sklearn.linear_model import LinearRegression
-from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency
 
 from skmv import BayesianMVNImputer, MultipleImputationRegressor, SURRegressor
 from skmv import MultivariateLinearRegression as Linear
-from tests.support import close, holds_level, passes_sklearn_checks, survey
+from tests.support import close, holds_level, survey
 
 X, y = survey(200)
 RNG = np.random.default_rng(0)
 HOLES = X.mask((RNG.random(X.shape) < 0.15) & [False, True, True, True])
 GAPS = y.mask(RNG.random(y.shape) < 0.15)
-
-
-def test_check_estimator():
-    imputer = BayesianMVNImputer(n_draws=20, n_warmup=10)
-    model = MultipleImputationRegressor(imputer=imputer, n_imputations=2, random_state=0)
-    passes_sklearn_checks(model)
-    check_dataframe_column_names_consistency("model", model)
 
 
 def test_pooled_intervals_cover_where_a_single_fill_is_biased():

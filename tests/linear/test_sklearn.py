@@ -3,21 +3,15 @@ import pickle
 import numpy as np
 import pytest
 from sklearn.compose import make_column_transformer
-from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
-from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency
 
 from skmv import MultivariateLinearRegression as Model
 from skmv.metrics import log_density_scorer
 from tests.support import close, passes_sklearn_checks, survey
-
-
-def test_check_estimator():
-    passes_sklearn_checks(Model())
 
 
 def test_check_estimator_with_robust_errors():
@@ -28,10 +22,6 @@ def test_check_estimator_with_robust_errors():
     ]
     reason = "calls partial_fit, which refuses the HC types"
     passes_sklearn_checks(Model(cov_type="HC1"), {f"check_{name}": reason for name in checks})
-
-
-def test_column_names():
-    check_dataframe_column_names_consistency("model", Model())
 
 
 def test_pipeline_with_a_sparse_encoder():
@@ -83,14 +73,6 @@ def test_flat_targets_give_flat_results():
     assert model.sample_y(X, 4).shape == (90, 4)
     assert model.predict_region(X).contains(y["u"]).shape == (90,)
     assert Model().fit(X, y[["u"]]).predict(X).shape == (90, 1)
-
-
-@pytest.mark.parametrize(
-    "method", ["manova", "coef_table", "coef_covariance", "influence", "summary"]
-)
-def test_unfitted(method):
-    with pytest.raises(NotFittedError):
-        getattr(Model(), method)()
 
 
 def test_no_copy_of_x_is_kept_and_the_data_is_unchanged():

@@ -9,6 +9,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
+from statsmodels.stats.multitest import multipletests
 
 from skmv import MultivariateLinearRegression as Model
 from tests.support import close, survey
@@ -128,8 +129,8 @@ def test_pairwise_contrasts_compare_marginal_means(formula):
     for (first, second), row in table.iterrows():
         expected = model.linear_hypothesis(means.loc[first] - means.loc[second])
         close(row.iloc[:4], expected.loc["hotelling_lawley"].iloc[1:5])
-    holm = np.maximum.accumulate(np.sort(table["p_value"]) * [3, 2, 1])
-    close(np.sort(table["p_adjusted"]), np.minimum(holm, 1))
+    close(table["p_adjusted"], multipletests(table["p_value"], method="holm")[1])
+    close(model.pairwise_contrasts("a", "sidak")["p_adjusted"], 1 - (1 - table["p_value"]) ** 3)
 
 
 def test_pairs_that_an_empty_cell_hides_are_nan():

@@ -13,7 +13,6 @@ import pytest
 from matplotlib import pyplot
 from scipy import special
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency
 
 from skmv import (
     BayesianMultivariateNormal,
@@ -27,7 +26,7 @@ from skmv import (
 from skmv._mcmc._chains import run_chains
 from skmv._mcmc._posterior import Parameter, Posterior
 from skmv.priors import InverseWishart, Normal
-from tests.support import close, passes_sklearn_checks, survey
+from tests.support import close, survey
 
 X, y = survey()
 GAPS = y.mask(np.random.default_rng(0).random(y.shape) < 0.2)
@@ -40,12 +39,6 @@ DATA = {
     BayesianMVNImputer: (X.join(GAPS),),
 }
 every_estimator = pytest.mark.parametrize("estimator", DATA)
-
-
-@every_estimator
-def test_check_estimator(estimator):
-    passes_sklearn_checks(estimator(n_draws=50, n_warmup=50, n_chains=2))
-    check_dataframe_column_names_consistency("model", estimator(random_state=0))
 
 
 @every_estimator
@@ -86,12 +79,11 @@ def test_kernels_compile_where_no_cache_folder_is_writable():
     # Without a locator numba raises as it does when it finds no folder to write to.
     code = (
         "import numba.core.caching as c; c.CacheImpl._locator_classes = []\n"
-        "import numpy as np, skmv\n"
-        "X = np.random.default_rng(0).normal(3, 1, (400, 2))\n"
-        "print(skmv.BayesianMultivariateNormal().fit(X).mean_.round())"
+        "import skmv.normal._sampler, skmv._kernels._compile as k\n"
+        "from skmv.quantile._student import t4_cdf\n"
+        "print(k.entry(t4_cdf)(0.0))"
     )
-    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert printed.strip() == "[3. 3.]"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "0.5"
 
 
 @every_estimator

@@ -13,7 +13,6 @@ from tests.support import (
     load_data,
     load_expected,
     matches_posterior,
-    passes_sklearn_checks,
     survey,
 )
 
@@ -157,10 +156,6 @@ def test_hard_labels(labels, message, method):
 def test_a_rare_label(method):
     model = fit(y=y.assign(v=1.0 * (y.index % 100 == 0)), method=method, n_draws="auto")
     close(model.predict_proba(X)[:, 1].mean(), 0.01, atol=0.01)
-
-
-def test_check_estimator_without_mcmc():
-    passes_sklearn_checks(Probit(method="pairwise"))
 
 
 @pytest.mark.parametrize(

@@ -89,11 +89,6 @@ def test_the_outputs_describe_one_distribution(model):
         *model.predict_quantile_interval(rows, levels, contrast=[-1, 1]),
     ):
         assert (np.diff(values) > 0).all()
-    close(
-        model.predict_quantiles(rows, LEVELS, contrast=[0, 1]),
-        model.predict_quantiles(rows, LEVELS)[:, 1],
-        atol=0.05,
-    )
 
     draws = model.sample_y(rows[:1], 10_000, random_state=0)[0].T
     lower, upper = model.predict_interval(rows[:1], 0.8)
@@ -103,6 +98,13 @@ def test_the_outputs_describe_one_distribution(model):
         model.predict_quantiles(rows[:1], [0.5], contrast=[-1, 1])[0, 0],
         atol=0.05,
     )
+
+
+@unmixed_is_fine
+def test_a_contrast_of_one_target_is_that_target():
+    model = fit(n_draws=100, n_chains=2)  # a contrast uses 200 draws, which here are all
+    expected = model.predict_quantiles(X[:3], LEVELS)[:, 1]
+    close(model.predict_quantiles(X[:3], LEVELS, contrast=[0, 1]), expected, atol=0.002)
 
 
 def test_the_density_integrates_to_one_and_to_its_margins(model):
@@ -153,15 +155,8 @@ def test_grid_search_and_size():
     search = GridSearchCV(model, {"formula": ["1", "x0 + x1"]}, scoring=pinball, cv=2).fit(X, Y)
     assert search.best_params_ == {"formula": "x0 + x1"}
     few, many = (
-        len(
-            pickle.dumps(
-                model.fit(
-                    np.tile(X, (c, 1)),
-                    np.resize(Y, (100 * c, 2)) + np.random.default_rng(0).normal(size=(100 * c, 2)),
-                )
-            )
-        )
-        for c in (1, 10)
+        len(pickle.dumps(model.fit(*simulate("M2", np.random.default_rng(0), n))))
+        for n in (100, 1000)
     )
     assert many < 1.001 * few
 

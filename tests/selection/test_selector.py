@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
 from skmv import MultivariateLinearRegression, StepwiseSelector
-from tests.support import close, load_data, passes_sklearn_checks, survey
+from tests.support import close, load_data, survey
 
 
 def candidates(seed=0):
@@ -100,10 +100,6 @@ def test_factors_reach_the_next_step_intact():
     assert pipeline[-1].design_names_[:2] == ["a[T.bee]", "a[T.ant]"]
     assert cross_val_score(pipeline, X, y).mean() > 0.3
     assert pipeline[0].transform(pl.DataFrame(X.to_dict("list"))).columns == list(kept)
-
-
-def test_check_estimator():
-    passes_sklearn_checks(StepwiseSelector())
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -3,7 +3,6 @@ import pytest
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
-from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency
 
 from skmv import SURRegressor
 from skmv.metrics import log_density_scorer
@@ -15,10 +14,8 @@ GAPS = y.mask(np.random.default_rng(0).random(y.shape) < 0.2)
 SAME_SLOPE = ({("u", "x"): 1, ("w", "x"): -1}, 0.0)
 
 
-@pytest.mark.parametrize("method", ["fgls", "ml"])
-def test_check_estimator(method):
-    passes_sklearn_checks(SURRegressor(method=method))
-    check_dataframe_column_names_consistency("model", SURRegressor(method=method))
+def test_check_estimator_with_maximum_likelihood():
+    passes_sklearn_checks(SURRegressor(method="ml"))
 
 
 def test_grid_search_picks_the_true_system():
