@@ -26,26 +26,25 @@ model = HierarchicalRegressor(
     sigma_prior=HalfCauchy(1),
     random_state=0,
 )
-_, (left, right) = plt.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
 
 # %%
 # A larger eta doubts strong correlations more. With 20 cafés, the prior still shows.
 
+_, ax = plt.subplots(layout="constrained")
 for eta, colour in ((4, "#009E73"), (1, "#D55E00"), (2, "#0072B2")):
     prior = LKJ(eta, HalfCauchy(1))
     model.set_params(covariance_prior=prior).fit(visits, visits["wait"])
     style = {"bins": np.linspace(-1, 1, 26), "density": True, "histtype": "step", "color": colour}
-    left.hist(prior.sample(2, 100_000, random_state=0)[:, 0, 1], linestyle=":", **style)
-    left.hist(
-        model.posterior_["group_correlation"][..., 0, 1].ravel(), label=f"eta = {eta}", **style
-    )
+    ax.hist(prior.sample(2, 100_000, random_state=0)[:, 0, 1], linestyle=":", **style)
+    ax.hist(model.posterior_["group_correlation"][..., 0, 1].ravel(), label=f"eta = {eta}", **style)
     print(f"eta = {eta}:  correlation {model.group_correlation_[0, 1]:.2f}")
-left.set(
+ax.set(
     title="Prior (dotted) and posterior",
     xlabel="Correlation of intercept and slope",
     ylabel="Density",
 )
-left.legend()
+ax.legend()
+save(ax, "cafes_correlation")
 
 # %%
 # Each café's own estimate is pulled towards the centre of the population's ellipses.
@@ -55,11 +54,12 @@ alone = np.column_stack([means[:, 0], means[:, 1] - means[:, 0]])
 centre = np.r_[model.intercept_, model.coef_]
 pooled, angle = centre + model.group_effects_, np.linspace(0, 2 * np.pi, 200)
 circle = np.linalg.cholesky(model.group_covariance_) @ [np.cos(angle), np.sin(angle)]
+_, ax = plt.subplots(layout="constrained")
 for share in (0.1, 0.3, 0.5, 0.8, 0.95):
-    right.plot(*(centre[:, None] + np.sqrt(-2 * np.log1p(-share)) * circle), color="0.8")
-right.plot(*np.stack([alone, pooled], axis=1).T, color="0.4", linewidth=0.8)
-right.plot(*alone.T, "o", color="#D55E00", fillstyle="none", label="Each café alone")
-right.plot(*pooled.T, "o", color="#0072B2", label="Partly pooled")
-right.set(title="Shrinkage", xlabel="Morning wait (minutes)", ylabel="Change in the afternoon")
-right.legend()
-save(right, "cafes")
+    ax.plot(*(centre[:, None] + np.sqrt(-2 * np.log1p(-share)) * circle), color="0.8")
+ax.plot(*np.stack([alone, pooled], axis=1).T, color="0.4", linewidth=0.8)
+ax.plot(*alone.T, "o", color="#D55E00", fillstyle="none", label="Each café alone")
+ax.plot(*pooled.T, "o", color="#0072B2", label="Partly pooled")
+ax.set(title="Shrinkage", xlabel="Morning wait (minutes)", ylabel="Change in the afternoon")
+ax.legend()
+save(ax, "cafes_shrinkage")

@@ -1,5 +1,6 @@
 """The examples, and the code in the README and the docs, run."""
 
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -7,12 +8,15 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot
 
+import skmv
+
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples" / "example_data.py"})
+TRANSLATION = ROOT / "docs" / "translation.md"
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text(encoding="utf-8")
+    if "```python" in page.read_text(encoding="utf-8") and page != TRANSLATION
 ]
 
 #: What each example's story rests on.
@@ -55,7 +59,24 @@ def test_example(path, capsys):
 def test_page(page):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     assert blocks
-    exec(compile("\n".join(blocks), page.name, "exec"), {})
+    exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "__main__"})
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # most of the calls have no seed
+def test_every_call_in_the_translation_table():
+    text, names = TRANSLATION.read_text(encoding="utf-8"), {}
+    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], names)
+    calls = re.findall(r"^\|.* `([^`]*)` \|$", text, re.MULTILINE)
+    assert len(calls) == len(re.findall(r"^\|", text, re.MULTILINE)) - 2 * text.count("\n|---")
+    for call in calls:
+        assert eval(call.replace("\\|", "|"), names) is not None, call
+
+
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs" / "api.rst").read_text(), re.MULTILINE)
+    modules = [name for name in skmv.__all__ if inspect.ismodule(getattr(skmv, name))]
+    inside = [f"{module}.{name}" for module in modules for name in getattr(skmv, module).__all__]
+    assert set(listed) == {*skmv.__all__, *inside} - set(modules)
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -44,7 +44,7 @@ class StepwiseSelector(SelectorMixin, Estimator):
 
     Attributes
     ----------
-    support_ : ndarray of bool, shape (n_features_in_,)
+    support_ : ndarray of bool, shape (n_features,)
         The columns chosen.
     n_samples_, n_features_in_ : int
         Rows and columns of X.
