@@ -6,10 +6,10 @@ import re
 
 import pytest
 from hypothesis import settings
-from threadpoolctl import threadpool_limits
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-threadpool_limits(1)  # pytest-xdist already runs a worker on each core
+# pytest-xdist already runs a worker on each core. BLAS reads this when it is loaded, later on.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

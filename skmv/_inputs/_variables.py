@@ -99,11 +99,16 @@ class Variable:
         """Return a factor's level positions, or the list of a numeric variable's columns."""
         return self._values(self._evaluate(table), handle_unknown)
 
-    def refuse_batch_dependence(self, table: Table) -> None:
-        """Raise if these rows show that the value of one depends on the others."""
+    def check_batch(self, table: Table) -> None:
+        """Raise for what ``learn`` refuses and these training rows can show on their own.
+
+        That is a value that depends on other rows, or text in a column of numbers.
+        """
         if self.source.code is not None:
             raw = [table.column(name) for name in self.source.columns]
             self.before_levels(self.source, raw, in_batches=False, known=self.state)
+        elif self.levels is None and not table.is_numeric_matrix:
+            refuse_misread(table.column(self.source.columns[0]))
 
     def coding(self, full: bool) -> Floats:
         """Return a factor's design columns at each level: its indicators or its contrasts."""

@@ -106,5 +106,5 @@ def _of_table(summarise: Callable[[Table], Any], data: TrainingRows, Y: Floats) 
 
 def _of_design(design: Design, summarise: Callable[..., Any], data: TrainingRows, Y: Floats) -> Any:
     for variable in design.variables:
-        variable.refuse_batch_dependence(data.X)
+        variable.check_batch(data.X)
     return summarise(design.matrix(data.X, "error"), Y, data.weights)
