@@ -15,8 +15,8 @@ from sklearn.utils.validation import validate_data
 from skmv._inputs._table import Table, as_table
 from skmv._typing import Data
 
-#: The layout of pickled state. A change of layout raises it, and adds a step to
-#: ``Estimator.__setstate__`` that brings the earlier one up to date.
+#: The layout of pickled state. A change that a default in the class cannot cover raises it,
+#: and adds a step to ``Estimator.__setstate__`` that brings the earlier one up to date.
 FORMAT_VERSION = 1
 
 

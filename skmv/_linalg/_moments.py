@@ -33,6 +33,8 @@ class Moments:
         Weighted column means.
     root : ndarray of shape (at most n_columns, n_columns)
         Upper triangular R with R'R = Σ w (z − mean)(z − mean)'.
+    rounding : ndarray of shape (n_columns,), or 0
+        What rounding took from the means. A merge needs it where they are far from zero.
     """
 
     n_rows: int
@@ -40,6 +42,7 @@ class Moments:
     log_weight: float
     mean: Floats
     root: Floats
+    rounding: Floats | float = 0.0
 
     @classmethod
     def of(cls, X: Rows, Y: Rows, weights: Floats | None = None) -> Self:
@@ -62,30 +65,35 @@ class Moments:
                 length = max(block_length(width), 2 * width)
                 for block in _shifted_blocks(X, Y, weights, shift, length):
                     upper = triangle(np.vstack([upper, block]))
+        mean, rounding = _sum(shift, upper[0, 1:] / upper[0, 0])
         return cls(
             n_rows=n_rows,
             weight=float(n_rows if weights is None else weights.sum()),
             log_weight=0.0 if weights is None else float(np.log(weights).sum()),
-            mean=shift + upper[0, 1:] / upper[0, 0],
+            mean=mean,
             root=np.ascontiguousarray(upper[1:, 1:]),
+            rounding=rounding,
         )
 
     def merge(self, other: Self) -> Self:
         """Return the summary of both sets of rows."""
         weight = self.weight + other.weight
-        gap = other.mean - self.mean
+        gap = (other.mean - self.mean) + (other.rounding - self.rounding)
+        mean, rounding = _sum(self.mean, self.rounding + other.weight / weight * gap)
         between = np.sqrt(self.weight / weight * other.weight) * gap
         return type(self)(
             n_rows=self.n_rows + other.n_rows,
             weight=weight,
             log_weight=self.log_weight + other.log_weight,
-            mean=self.mean + other.weight / weight * gap,
+            mean=mean,
             root=triangle(np.vstack([self.root, other.root, between])),
+            rounding=rounding,
         )
 
     def select(self, columns: Integers) -> Self:
         """Return the summary of these columns, in this order."""
-        return replace(self, mean=self.mean[columns], root=triangle(self.root[:, columns]))
+        root = triangle(self.root[:, columns])
+        return replace(self, mean=self.mean[columns], root=root, rounding=0.0)
 
     def recode(self, matrix: Floats) -> Self:
         """Return the summary of [1 X] @ matrix beside the unchanged targets."""
@@ -128,6 +136,13 @@ class Moments:
 def can_be_squared(sizes: Floats) -> Booleans:
     """Tell which of these positive values have squares that float64 can hold and add."""
     return (sizes > _SMALLEST) & (sizes < _LARGEST)
+
+
+def _sum(large: Floats, small: Floats) -> tuple[Floats, Floats]:
+    """Return the sum, and what rounding took from it."""
+    with np.errstate(invalid="ignore"):
+        total = large + small
+        return total, small - (total - large)
 
 
 def _shifted_blocks(

@@ -61,7 +61,7 @@ class PatternRows:
     def from_moments(cls, moments: Moments, n_targets: int) -> Self:
         """Restate the moments of complete rows."""
         rows = moments.with_constant()
-        rows[0, 1:] = 0.0
+        rows[0, 1:] = rows[0, 0] * moments.rounding
         share = np.full(len(rows), 1 / len(rows))
         observed = np.ones((len(rows), n_targets), dtype=bool)
         return cls(rows, observed, moments.n_rows * share, moments.log_weight * share, moments.mean)

@@ -98,6 +98,11 @@ def _check_arguments(estimator: object, X: Data) -> None:
             f"X must be a Dask frame or array, not {type(X).__name__}. For data in memory, call "
             "the estimator's own fit."
         )
+    if X.ndim != 2:
+        raise ValueError(
+            f"X must have rows and columns, but is {X.ndim}-dimensional. Reshape your data: "
+            "frame[['x']] or array[:, None] for a single column."
+        )
 
 
 def _fit_linear(

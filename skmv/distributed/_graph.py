@@ -5,6 +5,7 @@ another, and then send one across. So whatever serves a single partition runs in
 partition's task.
 """
 
+import sys
 import uuid
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -81,14 +82,14 @@ def _tasks(jobs: Sequence[Job], graph: Any) -> list[_Task]:
     owners: dict[Any, int | None] = {}
 
     def claim(key: Hashable, job: int | None) -> None:
-        alone = owners.get(key, job) == job and key in nodes and key not in pinned
+        alone = owners.get(key, job) == job and key not in pinned
         owners[key] = job if alone else None
 
     for i, job in enumerate(jobs):
         for value in job.inputs:
             claim(value.key, i)
     own: list[dict[Hashable, Any]] = [{} for _ in jobs]
-    within = {key: (needed & nodes.keys()) - {key} for key, needed in needs.items()}
+    within = {key: needed - {key} for key, needed in needs.items()}  # a future needs itself
     for key in filter(owners.__contains__, reversed(toposort(nodes, within))):
         for needed in needs[key]:
             claim(needed, owners[key])
@@ -106,8 +107,19 @@ def _tasks(jobs: Sequence[Job], graph: Any) -> list[_Task]:
 def _pinned(graph: Any, nodes: dict[Any, Any], needs: dict[Any, set[Any]]) -> set[Hashable]:
     """Return the keys that the scheduler must see: futures, annotated tasks, and shuffles' ends."""
     barriers = {key for key, node in nodes.items() if getattr(node, "block_fusion", False) is True}
-    pinned = {key for key, needed in needs.items() if key in needed or needed & barriers}
+    pinned = {
+        key for key, node in nodes.items() if needs[key] & barriers or _reads_future(node, nodes)
+    }
     for layer in graph.layers.values():
         if layer.annotations:
             pinned |= layer.get_output_keys()
     return pinned | barriers
+
+
+def _reads_future(node: Any, nodes: dict[Any, Any]) -> bool:
+    """Tell whether a task, in Dask's new form or its old one, refers to data on the cluster."""
+    if type(node) in (tuple, list, dict):
+        return any(_reads_future(x, nodes) for x in (node.values() if type(node) is dict else node))
+    if hasattr(type(node), "dependencies"):
+        return any(key == node.key or key not in nodes for key in node.dependencies)
+    return "distributed" in sys.modules and isinstance(node, sys.modules["distributed"].Future)

@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,14 @@ from skmv._inputs._targets import check_paired, read_weights, target_table
 from skmv._messages import listing
 from skmv._typing import Data, Floats
 from skmv.distributed._graph import Job, run
+from skmv.distributed._lineage import SHUFFLED_APART
 from skmv.distributed._pieces import Pieces, extent, labels_of
 
 Summarise: TypeAlias = Callable[[Table, Table, Floats | None], Any]
 Merge: TypeAlias = Callable[[Any, Any], Any]
+
+#: What the parts' row labels must be: anything, the same, or the same and without ties.
+_Labels: TypeAlias = Literal["ignored", "equal", "unique"]
 
 
 class UnpairedError(ValueError):
@@ -49,6 +53,9 @@ class Partitions:
             self._pieces.append(Pieces.of(sample_weight, "sample_weight"))
         elif sample_weight is not None:
             self._weight = np.asarray(sample_weight)
+        self._shuffled_apart = len({pieces.shuffles for pieces in self._pieces}) > 1
+        if self._shuffled_apart and not all(pieces.indexed for pieces in self._pieces):
+            raise ValueError(SHUFFLED_APART)
 
     def reduce(self, summarise: Summarise, merge: Merge) -> Any:
         """Merge ``summarise(X, y, weights)`` over the partitions. None stands for no rows."""
@@ -88,8 +95,9 @@ class Partitions:
     def _run(self, summarise: Summarise, merge: Merge) -> Any:
         lengths, count = self._pieces[0].lengths, len(self._pieces[0].parts)
         starts = [0] * count if lengths is None else (np.cumsum(lengths) - lengths).tolist()
-        by_label = not all(pieces.numbered for pieces in self._pieces if pieces.labelled)
-        read = partial(_read, summarise, by_label, self._weight)
+        numbered = all(pieces.numbered for pieces in self._pieces if pieces.labelled)
+        labels: _Labels = "unique" if self._shuffled_apart else "ignored" if numbered else "equal"
+        read = partial(_read, summarise, labels, self._weight)
         jobs = [
             Job(partial(read, i, start), [pieces.parts[i] for pieces in self._pieces])
             for i, start in enumerate(starts)
@@ -102,11 +110,11 @@ def _extents(part: Data) -> list[tuple[int, int | None]]:
 
 
 def _read(
-    summarise: Summarise, by_label: bool, weight: Data, number: int, start: int, *parts: Data
+    summarise: Summarise, labels: _Labels, weight: Data, number: int, start: int, *parts: Data
 ) -> Any:
     """Summarise one partition, whose first row is at position ``start``."""
     try:
-        index = _common_labels(parts, by_label, start)
+        index = _common_labels(parts, labels, start)
         if not len(index):
             return None
         X, y = as_table(parts[0]), target_table(parts[1])[0]
@@ -132,7 +140,7 @@ def join(merge: Merge, first: Any, second: Any) -> Any:
     return second if first is None else first if second is None else merge(first, second)
 
 
-def _common_labels(parts: Sequence[Data], by_label: bool, start: int) -> pd.Index:
+def _common_labels(parts: Sequence[Data], labels: _Labels, start: int) -> pd.Index:
     """Return the labels of a partition's rows, or raise if its parts hold different rows."""
     roles, lengths = ("X", "y", "sample_weight"), [part.shape[0] for part in parts]
     if len(set(lengths)) > 1:
@@ -149,7 +157,9 @@ def _common_labels(parts: Sequence[Data], by_label: bool, start: int) -> pd.Inde
     if not labelled:
         return pd.RangeIndex(start, start + lengths[0])
     (first_role, first), *others = labelled
-    for role, index in others if by_label and len(first) else ():
+    if labels == "unique" and not first.is_unique:
+        raise ValueError(SHUFFLED_APART)
+    for role, index in others if labels != "ignored" and len(first) else ():
         if not first.equals(index):
             _refuse_other_labels((first_role, role), first, index)
     return first
@@ -162,8 +172,8 @@ def _refuse_other_labels(roles: tuple[str, str], first: pd.Index, second: pd.Ind
             raise UnpairedError(
                 f"{roles[0]} and {roles[1]} do not hold the same rows in the same order: the row "
                 f"{listing(pair[:1])} stands beside the row {listing(pair[1:])}. Take both from "
-                "one Dask frame, joining them first if need be. To pair rows by position whatever "
-                "their labels, call reset_index(drop=True) on both."
+                "one Dask frame, joining them first if need be. If you know that the order is "
+                "the same and only the labels differ, call reset_index(drop=True) on both."
             )
 
 

@@ -62,7 +62,7 @@ class Passes:
         if hasattr(self, "counts") and not same_totals(self.counts.totals, result.counts.totals):
             raise ValueError(
                 "The data changed between two passes over it, as it does when a step draws "
-                "random numbers without a seed. Save it, or persist it, before the fit."
+                "random numbers without a seed. Save it, and fit what you read back."
             )
         self.counts = result.counts
         return result.value
@@ -88,10 +88,10 @@ def _as_declared(table: Table, names: tuple[str, ...]) -> Table:
     """Return a partition's columns in the declared order, which files need not share."""
     if table.names == names:
         return table
-    if not table.named:
+    if sorted(table.names) != sorted(names):
         raise ValueError(
-            f"A partition of {table.role} has {len(table.names)} column(s) without names, and "
-            f"Dask declared {listing(names)}. Correct the declared shape or meta."
+            f"A partition of {table.role} has the columns {listing(table.names)}, and Dask "
+            f"declared {listing(names)}. Give every partition the same, or correct the meta."
         )
     return table.select([table.position(name) for name in names])
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from skmv._inputs._table import as_array, is_dask, is_polars
 from skmv._typing import Data, Integers
+from skmv.distributed import _lineage
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class Pieces:
         Whether the row labels are known to be mere positions, which say nothing of pairing.
     local : array, frame, series or None
         The data, if it is in memory.
+    shuffles : frozenset of str
+        The steps behind it that leave rows in no fixed order.
+    indexed : bool
+        Whether its row labels survive a shuffle: Dask's known divisions, or an index in memory.
     """
 
     role: str
@@ -37,6 +42,8 @@ class Pieces:
     lengths: Integers | None = None
     numbered: bool = False
     local: Data = None
+    shuffles: frozenset[str] = frozenset()
+    indexed: bool = False
 
     @classmethod
     def of(cls, data: Data, role: str) -> Self:
@@ -46,17 +53,33 @@ class Pieces:
         merge that they share, and their rows could come out in different orders.
         """
         if not is_dask(data):
-            if not (
-                isinstance(data, pd.DataFrame | pd.Series) or is_polars(data, "DataFrame", "Series")
-            ):
-                data = data.toarray() if sparse.issparse(data) else as_array(data, role)
-            if not data.shape:
-                raise ValueError(f"{role} must have one row for each row of X, not {data}.")
-            return cls(role, data, [_constant(data)], np.array(data.shape[:1]), local=data)
-        if not hasattr(data, "chunks"):
-            header = pd.DataFrame(0, [0], data.columns if data.ndim == 2 else [0])
-            header = header if data.ndim == 2 else header[0].rename(data.name)
-            return cls(role, header, data.to_delayed(optimize_graph=False))
+            return cls._in_memory(data, role)
+        pieces = cls._of_array(data, role) if hasattr(data, "chunks") else cls._of_frame(data, role)
+        names = _lineage.steps(pieces.parts[0].dask)
+        if role == "X" and pieces.labelled:
+            _lineage.warn_of_unstable_sample(data, names)
+        return replace(pieces, shuffles=_lineage.shuffles(names))
+
+    @classmethod
+    def _in_memory(cls, data: Data, role: str) -> Self:
+        indexed = labels_of(data) is not None
+        if not (indexed or is_polars(data, "DataFrame", "Series")):
+            data = data.toarray() if sparse.issparse(data) else as_array(data, role)
+        if not data.shape:
+            raise ValueError(f"{role} must have one row for each row of X, not {data}.")
+        return cls(
+            role, data, [_constant(data)], np.array(data.shape[:1]), local=data, indexed=indexed
+        )
+
+    @classmethod
+    def _of_frame(cls, data: Data, role: str) -> Self:
+        header = pd.DataFrame(0, [0], data.columns if data.ndim == 2 else [0])
+        header = header if data.ndim == 2 else header[0].rename(data.name)
+        parts = data.to_delayed(optimize_graph=False)
+        return cls(role, header, parts, indexed=data.known_divisions)
+
+    @classmethod
+    def _of_array(cls, data: Data, role: str) -> Self:
         if not data.ndim or np.isnan(data.shape[1:]).any():
             raise ValueError(
                 f"{role} must have rows, and a known number of columns, but its shape is "

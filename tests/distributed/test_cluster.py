@@ -3,9 +3,11 @@
 import logging
 import os
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from sklearn.base import clone
@@ -51,6 +53,23 @@ def test_parquet_a_shuffle_and_persisted_data(tmp_path):
     expected = Model().fit(DATA[FEATURES], DATA[TARGETS])
     for frame in (stored, joined, stored.shuffle("a", npartitions=1), joined.persist()):
         same_fit(distributed.fit(Model(), frame[FEATURES], frame[TARGETS]), expected)
+    with pytest.raises(ValueError, match="one run of the same shuffle"):
+        distributed.fit(Model(), joined[FEATURES], joined[TARGETS].values)
+
+
+def test_data_that_is_already_on_the_workers(client):
+    parts, shift = client.scatter([DATA[:99], DATA[99:]]), client.scatter(0.0)
+    expected = Model().fit(DATA[FEATURES], DATA[TARGETS])
+    for frame in (
+        dd.from_delayed(parts, meta=DATA[:0]),
+        dd.from_delayed([dask.delayed(pd.DataFrame.copy)(part) for part in parts], meta=DATA[:0]),
+        cut(DATA).map_partitions(lambda d, by: d.assign(x=d.x + by), shift, meta=DATA[:0]),
+    ):
+        same_fit(distributed.fit(Model(), frame[FEATURES], frame[TARGETS]), expected)
+    A, Y = DATA[["x", "z"]].to_numpy(), DATA[TARGETS].to_numpy()
+    blocks = {("copied", 0, 0): (np.copy, client.scatter(A))}
+    for X in (da.from_array(A, 99).persist(), da.Array(blocks, "copied", ((240,), (2,)), float)):
+        same_fit(distributed.fit(Model(), X, Y), Model().fit(A, Y))
 
 
 def test_the_work_is_the_workers_and_no_rows_travel(client):

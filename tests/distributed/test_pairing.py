@@ -87,6 +87,38 @@ def test_a_step_that_shuffles_at_random_is_shared_by_x_and_y():
     same_fit(distributed.fit(Model(), frame[FEATURES], frame[TARGETS]), Model().fit(X, y))
 
 
+@pytest.mark.parametrize(
+    "shuffle",
+    [
+        lambda d: d.merge(dd.from_pandas(DATA[["k"]].drop_duplicates(), 2), broadcast=False),
+        lambda d: d.set_index("k"),
+        lambda d: d.sort_values("k"),
+    ],
+)
+def test_two_runs_of_a_shuffle_are_not_paired(shuffle):
+    frame = shuffle(dd.from_pandas(DATA, 4))
+    A, Y = frame[["x", "z"]], frame[TARGETS]
+    same_fit(distributed.fit(Model(), A, Y), Model().fit(X[["x", "z"]], y))
+    for pair in ((A.values, Y.values), (A, Y.values), (A, Y.compute()), (A, Y.persist())):
+        with pytest.raises(ValueError, match="one run of the same shuffle"):
+            distributed.fit(Model(), *pair)
+
+
+def test_frames_that_were_indexed_apart_are_paired_by_a_key_without_ties():
+    first = dd.from_pandas(X.assign(id=X.index), 4).set_index("id")
+    second = dd.from_pandas(y.assign(id=y.index)[::-1], 3, sort=False).set_index("id")
+    same_fit(distributed.fit(Model(), first, second), Model().fit(X, y))
+
+
+def test_a_random_split_that_dask_would_draw_otherwise_warns(tmp_path):
+    dd.from_pandas(DATA, 4).to_parquet(tmp_path)
+    train, _ = dd.read_parquet(tmp_path, columns=["x", "u"]).random_split([0.7, 0.3], 0)
+    with pytest.warns(UserWarning, match="may overlap a test set"):
+        distributed.fit(Model(), train[["x"]], train["u"])
+    train, _ = cut(DATA, [0, 99, 240]).random_split([0.7, 0.3], 0)
+    assert distributed.fit(Model(), train[["x"]], train["u"]).n_samples_ == len(train.compute())
+
+
 def test_data_that_changes_between_passes_is_refused():
     rng = np.random.default_rng(0)
     frame = cut(DATA).map_partitions(lambda d: d.assign(u=rng.random(len(d))), meta=DATA[:0])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from sklearn.base import clone
 
 from skmv import MultivariateLinearRegression as Model
 from skmv import SURRegressor, compare_models, distributed
@@ -122,6 +123,17 @@ def test_distant_origins_constants_and_copies(estimator, data):
     assert model.aliased_ == ["one", "copy"]
 
 
+@pytest.mark.parametrize(
+    ("estimator", "data"), [(Model(), DATA), (SURRegressor(), DATA), (SURRegressor(), GAPS)]
+)
+def test_an_origin_a_billion_spreads_away(estimator, data):
+    frame = cut(data := data.assign(x=data.x + 1e9, u=data.u - 1e9))
+    model = distributed.fit(clone(estimator), frame[FEATURES], frame[TARGETS])
+    expected = clone(estimator).fit(data[FEATURES], data[TARGETS])
+    close(model.coef_, expected.coef_, 1e-9, 1e-12)
+    close(model.covariance_, expected.covariance_, 1e-9, 1e-12)
+
+
 def test_the_result_is_the_ordinary_estimator():
     estimator, first, rest = Model(formula="b + x"), DATA[:170], DATA[170:]
     frame = cut(first, [0, 50, 170])
@@ -139,6 +151,8 @@ def test_files_that_list_their_columns_in_other_orders():
     Y = from_parts([DATA[:99][TARGETS], DATA[99:][TARGETS[::-1]]])
     X = from_parts([DATA[:99][FEATURES], DATA[99:][FEATURES[::-1]]])
     same_fit(distributed.fit(Model(), X, Y), Model().fit(DATA[FEATURES], DATA[TARGETS]))
+    with pytest.raises(ValueError, match=r"has the columns .*'k', and Dask declared"):
+        distributed.fit(Model(), from_parts([DATA[:99][FEATURES], DATA[99:][[*FEATURES, "k"]]]), Y)
 
 
 @pytest.mark.parametrize(
