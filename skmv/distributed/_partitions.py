@@ -167,14 +167,17 @@ def _common_labels(parts: Sequence[Data], labels: _Labels, start: int) -> pd.Ind
 
 def _refuse_other_labels(roles: tuple[str, str], first: pd.Index, second: pd.Index) -> None:
     """Raise unless the labels differ in their dtype alone."""
-    for pair in zip(first, second, strict=True):
-        if not pd.Index([pair[0]], dtype=object).equals(pd.Index([pair[1]], dtype=object)):
-            raise UnpairedError(
-                f"{roles[0]} and {roles[1]} do not hold the same rows in the same order: the row "
-                f"{listing(pair[:1])} stands beside the row {listing(pair[1:])}. Take both from "
-                "one Dask frame, joining them first if need be. If you know that the order is "
-                "the same and only the labels differ, call reset_index(drop=True) on both."
-            )
+    codes, _ = pd.factorize(np.concatenate([index.to_numpy(object) for index in (first, second)]))
+    differ = np.flatnonzero(codes[: len(first)] != codes[len(first) :])
+    if not len(differ):
+        return
+    own, other = (listing(index[differ[:1]]) for index in (first, second))
+    raise UnpairedError(
+        f"{roles[0]} and {roles[1]} do not hold the same rows in the same order: the row "
+        f"{own} stands beside the row {other}. Take both from one Dask frame, joining them "
+        "first if need be. If you know that the order is the same and only the labels differ, "
+        "call reset_index(drop=True) on both."
+    )
 
 
 def _relabelled(table: Table, index: pd.Index) -> Table:

@@ -36,7 +36,8 @@ def test_other_partitions_are_aligned(convert):
 
 def test_labels_that_are_no_positions_are_aligned_where_they_agree():
     data = DATA.set_axis([f"row {i % 7}" for i in range(240)])
-    model = distributed.fit(Model(), cut(data[FEATURES]), cut(data[TARGETS], [0, 99, 240]))
+    targets = data[TARGETS].set_axis(data.index.astype("category"))
+    model = distributed.fit(Model(), cut(data[FEATURES]), cut(targets, [0, 99, 240]))
     same_fit(model, Model().fit(X, y))
 
 
