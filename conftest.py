@@ -1,6 +1,5 @@
 """Settings for the tests and for the examples in docstrings."""
 
-import gc
 import os
 import re
 
@@ -30,4 +29,3 @@ def pytest_collection_modifyitems(items):
         groups = [name for name, words in SAMPLERS.items() if re.search(words, item.nodeid, re.I)]
         if groups and not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(groups[0]))
-    gc.freeze()  # the collector need not walk all the imported libraries again and again

@@ -15,6 +15,7 @@ extensions = [
 templates_path = ["_templates"]
 exclude_patterns = ["_build", "_templates"]
 myst_heading_anchors = 2
+smartquotes = False  # default="auto" is code
 
 autodoc_typehints = "none"  # the docstrings give types and shapes
 numpydoc_show_class_members = False
@@ -29,13 +30,13 @@ sphinx_gallery_conf = {
     "capture_repr": (),
     "remove_config_comments": True,
     "write_computation_times": False,
-    # An example reads its data from the clone, so a download of it would not run.
     "download_all_examples": False,
     "notebook_extensions": set(),
 }
 
 html_theme = "pydata_sphinx_theme"
 html_title = "skmv"
+html_static_path, html_css_files = ["_static"], ["site.css"]
 html_show_copyright = html_show_sourcelink = False
 html_sidebars = {name: [] for name in ("index", "translation", "benchmarks")}
 

@@ -6,6 +6,7 @@ Twenty runs of a film extruder vary the rate of extrusion and the amount of an a
 and measure tear resistance, gloss and opacity (Johnson and Wichern, 1992).
 """
 
+# sphinx_gallery_thumbnail_path = "images/plastic_film_regions.png"
 from example_data import load
 
 from skmv import MultivariateLinearRegression, compare_models
