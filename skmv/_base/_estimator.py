@@ -12,6 +12,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
+from skmv._inputs._spelling import refuse_unsplit
 from skmv._inputs._table import Table, as_table
 from skmv._typing import Data
 
@@ -73,6 +74,7 @@ class Estimator(BaseEstimator):
 
     def _training_table(self, X: Data) -> Table:
         """Wrap the X of ``fit`` and record its columns."""
+        refuse_unsplit(X, "X")
         table = as_table(X)
         self.n_features_in_ = len(table.names)
         self._column_names = table.names

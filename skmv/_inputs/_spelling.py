@@ -48,21 +48,29 @@ def why_absent(wanted: object, names: Sequence[str]) -> str:
     return ""
 
 
-def refuse_unsplit(frame: pd.DataFrame, role: str) -> None:
-    """Raise if the frame is a file's whole lines, which were read with the wrong separator.
+def refuse_unsplit(frame: object, role: str) -> None:
+    """Raise if a frame is a file's whole lines, which were read with the wrong separator.
 
-    Where such lines have decimal commas, pandas makes an index of all but their last digits.
+    A factor can look the same, with a name like "sex|site" and levels like "F|north". Lines are
+    told from it by being all numbers or mostly distinct, or by an index that pandas made of all
+    that precedes a decimal comma.
     """
-    name = frame.columns[0] if frame.shape == (len(frame), 1) and len(frame) else None
-    for separator in _SEPARATORS if isinstance(name, str) else ():
-        label = frame.index[0]
-        line = [*(label if isinstance(label, tuple) else [label]), frame.iloc[0, 0]]
-        count = sum(cell.count(separator) for cell in line if isinstance(cell, str))
-        # A comma in a name and in a value, as in "Weight, kg" and "1,5", is too common to judge.
-        if count == str(name).count(separator) > (separator == ","):
+    if not (isinstance(frame, pd.DataFrame) and frame.shape[1] == 1 and len(frame)):
+        return
+    name, column, label = str(frame.columns[0]), frame.iloc[:, 0], frame.index[0]
+    cells = [*(label if isinstance(label, tuple) else [label]), column.iloc[0]]
+    line = " ".join(cell for cell in cells if isinstance(cell, str))
+    for separator in _SEPARATORS:
+        # One comma in a name and in a value, as in "Weight, kg" and "1,5", is a decimal comma.
+        if not line.count(separator) == name.count(separator) > (separator == ","):
+            continue
+        in_index = any(separator in str(cell) for cell in cells[:-1])
+        numbers = not re.search(r"[^\W\d]", line)
+        mostly_distinct = column.nunique() > max(len(column) / 2, 5)
+        if column.dtype != "category" and (role == "y" or in_index or numbers or mostly_distinct):
             raise ValueError(
                 f"{role} has the one column {name!r}, and each of its rows is a whole line, so "
-                + _wrong_separator(separator)
+                f"{_wrong_separator(separator)} If it is meant as one column, rename it."
             )
 
 

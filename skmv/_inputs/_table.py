@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skmv._inputs._spelling import refuse_unsplit, why_absent
+from skmv._inputs._spelling import why_absent
 from skmv._messages import listing
 from skmv._typing import Booleans, Data, Floats, Integers
 
@@ -169,9 +169,7 @@ def as_table(data: Data, role: str = "X") -> Table:
     if is_frame(data):
         values, labels = data, list(data.columns)
         named = labels != list(range(len(labels)))
-        if isinstance(data, pd.DataFrame):
-            refuse_unsplit(data, role)
-            index = data.index
+        index = data.index if isinstance(data, pd.DataFrame) else None
     else:
         values = data if sparse.issparse(data) else as_array(data, role)
         if values.ndim != 2:

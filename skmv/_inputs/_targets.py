@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
 from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps, refuse_misread
-from skmv._inputs._spelling import why_absent
+from skmv._inputs._spelling import refuse_unsplit, why_absent
 from skmv._inputs._table import Table, as_array, as_table, is_frame, is_polars
 from skmv._messages import listing, warn
 from skmv._typing import Data, Floats, Integers
@@ -76,6 +76,7 @@ def target_table(y: Data) -> tuple[Table, Targets]:
         table = as_table(y.to_frame(y.name or "y0"), "y")
         return replace(table, named=bool(y.name)), Targets(table.names, bool(y.name), True)
     elif is_frame(y):
+        refuse_unsplit(y, "y")
         flat = False
     else:
         y = as_array(y, "y")

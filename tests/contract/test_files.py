@@ -155,9 +155,12 @@ def test_lines_that_pandas_cuts_at_their_decimal_commas(name):
 
 
 def test_a_name_may_hold_a_separator():
-    frame = pd.DataFrame({"a;b": ["x", "y;z;", "x", "x"], "c, d": ["e, f", "g"] * 2})
+    frame = pd.DataFrame(
+        {"a;b": [1, 2] * 6, "sex|age": ["F|30", "M|40"] * 6, "c, d": ["e, f", "g"] * 6}
+    )
     for name in frame:
-        assert Linear().fit(frame[[name]], [1, 2, 4, 8]).rank_ == 2
+        model = Linear().fit(frame[[name]], np.arange(12) % 2)
+        close(model.predict(frame[[name]][:2]), [0, 1])
 
 
 def test_a_title_above_the_header():
