@@ -68,6 +68,16 @@ def test_tests_and_separate_fits(name):
     close(np.inner(residuals, residuals) / len(data), ref["ols"]["resid_cov"])
 
 
+def test_restricted_tests_keep_each_equations_df():
+    """From systemfit 1.1-28: summary(systemfit(..., restrict.matrix), useDfSys = FALSE)."""
+    data = load_data("mariokart").query("total_pr < 100")
+    equations = {"start_pr": "cond + n_bids", "total_pr": "cond + wheels"}
+    same = [({("start_pr", "n_bids"): 1, ("total_pr", "wheels"): -1}, 0.0)]
+    model = SURRegressor(equations, restrictions=same).fit(data, data[list(equations)])
+    row = model.coef_table().loc["start_pr", "cond[T.used]"]
+    close(row[["estimate", "std_error", "p_value"]], [-3.0821509, 1.98735644, 0.12322084], 1e-7)
+
+
 def test_auto_corrects_the_two_step_fit_alone():
     ref = load_expected("sur_grunfeld5")
     for method, corrected in (("fgls", True), ("ml", False)):
