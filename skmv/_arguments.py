@@ -56,6 +56,18 @@ def finite_array(name: str, value: Any) -> Floats:
     return array
 
 
+def by_label(frame: Any, names: list[str], what: str) -> Any:
+    """Put labelled rows in the order of ``names``, with zeros for those left out."""
+    if not any(isinstance(label, str) for label in frame.index):
+        return frame
+    if unknown := [label for label in frame.index if label not in names]:
+        raise ValueError(f"{what} include {listing(unknown)}. Use {listing(names, 30)}.")
+    if frame.index.has_duplicates:
+        repeated = frame.index[frame.index.duplicated()].unique()
+        raise ValueError(f"{what} repeat {listing(repeated)}. Give each once.")
+    return frame.reindex(names, fill_value=0.0)
+
+
 def as_generator(random_state: Seed) -> np.random.Generator:
     """Return a generator that can spawn others. One that is passed in is advanced."""
     if isinstance(random_state, np.random.RandomState | np.random.Generator):

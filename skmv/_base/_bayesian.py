@@ -17,7 +17,7 @@ from skmv._kernels._layouts import CovariancePrior
 from skmv._mcmc._chains import Advance, interruptibly, run_chains
 from skmv._mcmc._diagnostics import ORDINARY_AUTOCORRELATION
 from skmv._mcmc._modes import CONFLICT, PILOT_SWEEPS, higher_start
-from skmv._mcmc._posterior import Parameter, Posterior, draws_table
+from skmv._mcmc._posterior import STRONGER_PRIOR, Parameter, Posterior, draws_table
 from skmv._messages import warn
 from skmv._parallel import count_threads
 from skmv._report._tables import coefficient_index, square_table
@@ -46,6 +46,7 @@ class BayesianEstimator(Estimator):
     n_jobs: int | None
     verbose: bool
     _ordinary_autocorrelation: float = ORDINARY_AUTOCORRELATION
+    _mixing_remedy: str = STRONGER_PRIOR
 
     def _keep_chain_parameters(
         self,
@@ -129,7 +130,9 @@ class BayesianEstimator(Estimator):
         self.posterior_ = Posterior(parameters)
         for name in parameters:
             setattr(self, f"{name}_", self.posterior_._pooled(name).mean(axis=0))
-        if disagreement := self.posterior_._disagreement(self._ordinary_autocorrelation):
+        if disagreement := self.posterior_._disagreement(
+            self._ordinary_autocorrelation, self._mixing_remedy
+        ):
             self._caution(disagreement, ConvergenceWarning)
 
     def _caution(self, message: str, category: type[Warning] = UserWarning) -> None:

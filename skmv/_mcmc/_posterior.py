@@ -14,6 +14,8 @@ from skmv._mcmc._diagnostics import ORDINARY_AUTOCORRELATION, diagnose, r_hat_li
 from skmv._messages import listing
 from skmv._typing import Booleans, Floats
 
+STRONGER_PRIOR = "use a stronger prior"
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -127,7 +129,9 @@ class Posterior(Mapping[str, Floats]):
         draws = np.concatenate([p.scalars() for p in self._parameters.values()], axis=2)
         return draws, [label for name, p in self._parameters.items() for label in p.labels(name)]
 
-    def _disagreement(self, autocorrelation: float = ORDINARY_AUTOCORRELATION) -> str | None:
+    def _disagreement(
+        self, autocorrelation: float = ORDINARY_AUTOCORRELATION, remedy: str = STRONGER_PRIOR
+    ) -> str | None:
         """Describe the worst scalar if the chains disagree by more than their length explains."""
         r_hats = {name: split_r_hat(p.scalars()) for name, p in self._parameters.items()}
         name = max(r_hats, key=lambda name: r_hats[name].max(initial=0.0))
@@ -138,7 +142,7 @@ class Posterior(Mapping[str, Floats]):
         label = self._parameters[name].labels(name)[int(r_hats[name].argmax())]
         return (
             f"The chains disagree on {label} (split R-hat {worst:.2f}), so the results are not "
-            f"reliable. Raise n_warmup and n_draws (now {n_draws}), or use a stronger prior."
+            f"reliable. Raise n_warmup and n_draws (now {n_draws}), or {remedy}."
         )
 
     def table(self, confidence_level: float = 0.95) -> pd.DataFrame:

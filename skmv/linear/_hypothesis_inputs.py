@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmv._arguments import finite_array
+from skmv._arguments import by_label, finite_array
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
 from skmv._inputs._targets import Targets
@@ -21,7 +21,7 @@ def read_hypothesis(
     """Return L, M and C as matrices, without the rows of L that repeat others."""
     L = _read_l(L, design, fit)
     if M is None and isinstance(C, pd.DataFrame | pd.Series):
-        C = _by_label(C.T, list(targets.names), "The columns of C").T
+        C = by_label(C.T, list(targets.names), "The columns of C").T
     M = _read_m(M, targets)
     shape = (len(L), M.shape[1])
     C = finite_array("C", 0.0 if C is None else C)
@@ -89,7 +89,7 @@ def _read_l(L: Any, design: Design, fit: LeastSquares) -> Floats:
         return named_rows(list(L), design, fit)
     names = [INTERCEPT, *design.names]
     if isinstance(L, pd.DataFrame | pd.Series):
-        L = _by_label(L.T, names, "The columns of L").T
+        L = by_label(L.T, names, "The columns of L").T
     matrix = np.atleast_2d(finite_array("L", L))
     if not design.intercept and matrix.shape[1:] == (len(design.names),):
         matrix = np.pad(matrix, ((0, 0), (1, 0)))
@@ -106,7 +106,7 @@ def _read_m(M: Any, targets: Targets) -> Floats:
     if M is None:
         return np.eye(p)
     if isinstance(M, pd.DataFrame | pd.Series):
-        M = _by_label(M, list(targets.names), "The rows of M")
+        M = by_label(M, list(targets.names), "The rows of M")
     matrix = finite_array("M", M)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or len(matrix) != p or not matrix.size:
@@ -115,12 +115,3 @@ def _read_m(M: Any, targets: Targets) -> Floats:
             f"for each combination of them, but its shape is {matrix.shape}."
         )
     return matrix
-
-
-def _by_label(frame: Any, names: list[str], what: str) -> Any:
-    """Put labelled rows in the order of ``names``, with zeros for those left out."""
-    if not any(isinstance(label, str) for label in frame.index):
-        return frame
-    if unknown := [label for label in frame.index if label not in names]:
-        raise ValueError(f"{what} include {listing(unknown)}. Use {listing(names, 30)}.")
-    return frame.reindex(names, fill_value=0.0)

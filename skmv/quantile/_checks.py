@@ -3,16 +3,23 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from skmv._messages import listing
 from skmv._typing import Floats
+from skmv.quantile._bootstrap import MAX_LEAP
+from skmv.quantile._layout import SCALE_FLOOR
 
 CHECKED_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
 _HEAVY_TIES, _FALSE_ALARMS, _LEAST_DEPARTURE, _LEAST_ROWS = 0.15, 0.005, 0.04, 20
 
+# Rounding does not make a value this many times as common as its two neighbours together.
+_POINT_MASS = 8
 
-def ties(name: str, values: Floats, jittered: bool) -> str | None:
+
+def ties(name: str, values: Floats, step: float) -> str | None:
     """Describe a target whose values are tied too heavily for a continuous model."""
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) == 2:
@@ -20,13 +27,44 @@ def ties(name: str, values: Floats, jittered: bool) -> str | None:
             f"The target {name!r} has two values, so its quantiles mean little. Use "
             "MultivariateProbitClassifier."
         )
-    if not jittered and counts.max() > max(_HEAVY_TIES * len(values), 4):
+    if counts.max() <= max(_HEAVY_TIES * len(values), 4):
+        return None
+    mode = distinct[counts.argmax()]
+    found = f"{counts.max() / len(values):.0%} of the target {name!r} equals {mode:g}"
+    if not step:
         return (
-            f"{counts.max() / len(values):.0%} of the target {name!r} equals "
-            f"{distinct[counts.argmax()]:g}, and such ties can pull slopes to zero. If they come "
-            "from rounding, set jitter to its step."
+            f"{found}, and such ties can pull slopes to zero. If they come from rounding, set "
+            "jitter to its step."
+        )
+    beside = (distinct != mode) & (np.abs(distinct - mode) < 1.5 * step)
+    if counts.max() > _POINT_MASS * (1 + counts[beside].sum()):
+        return (
+            f"{found}, more than rounding to {step:g} explains, and such ties can pull slopes to "
+            "zero. Check the step in jitter; for a point mass, use ordinary quantile regression."
         )
     return None
+
+
+def outliers(name: str, rows: pd.Index) -> str | None:
+    """Describe the rows of a target that were capped, if any were."""
+    if rows.empty:
+        return None
+    return (
+        f"The target {name!r} has an outlier in row {listing(rows)}. An error counts as at most "
+        f"{MAX_LEAP} times as far out as the next, which changes the extreme quantiles. Check the "
+        "value."
+    )
+
+
+def vanishing_spread(scales: Floats, targets: Sequence[str]) -> str:
+    """Return a further sentence for the targets whose (row, target) scales press on the floor."""
+    low = scales.min(axis=0) < 1.5 * SCALE_FLOOR
+    if not low.any():
+        return ""
+    return (
+        f" In some rows the spread of {listing(np.array(targets)[low])} is near its floor, "
+        f"{SCALE_FLOOR:.0%} of the average: transform the target, or fit those rows apart."
+    )
 
 
 def misfit(X: Floats, below: Floats, columns: Sequence[str], targets: Sequence[str]) -> str | None:

@@ -1,21 +1,15 @@
-"""The compiled steps: a Hamiltonian trajectory, and a draw of each error's quantile function."""
+"""The compiled step: a Hamiltonian trajectory, and a switch of the centring distribution."""
 
 import math
 
 import numpy as np
 
-from skmv._kernels._compile import entry, kernel
+from skmv._kernels._compile import entry
 from skmv._typing import Floats
 from skmv.quantile._layout import TreeData
-from skmv.quantile._likelihood import Work, log_posterior, set_errors
-from skmv.quantile._student import t4_cdf, t4_quantile
+from skmv.quantile._likelihood import Work, log_posterior
 
 _TRAJECTORY, _MAX_STEPS, _ACCEPTANCE = 2.0, 40, 0.75
-
-# The tree that gives a single error's quantiles has these levels, and α = this × level².
-_LEVELS, _CONCENTRATION = 8, 0.1
-
-_t4_cdf, _t4_quantile = kernel(t4_cdf), kernel(t4_quantile)
 
 
 @entry
@@ -101,50 +95,3 @@ def advance(
         if adapt and not short:
             tuning[1] += 1
             tuning[0] = min(tuning[0] + (acceptance - _ACCEPTANCE) / math.sqrt(tuning[1] + 3), 0.5)
-
-
-@entry
-def draw_error_quantiles(
-    rng: np.random.Generator,
-    data: TreeData,
-    thetas: Floats,
-    grid: Floats,
-    out: Floats,
-    start: int,
-    stop: int,
-) -> None:
-    """Set ``out`` (draw, q, grid) to a draw of each error's quantiles under a tree of its own.
-
-    That tree is centred on a t₄ at the errors' mean and mean absolute deviation. Reusing the
-    joint tree's concentration would make the intercepts' intervals too narrow.
-    """
-    (q, n), size = data.Y.shape, 1 << _LEVELS
-    errors, scales = np.empty((q, n)), np.empty((q, n))
-    counts, mass = np.empty(2 * size), np.ones(2 * size)  # cell c has the children 2c and 2c + 1
-    for draw in range(start, stop):
-        set_errors(data, thetas[draw], errors, scales)
-        for k in range(q):
-            centre, spread = 0.0, 1e-300
-            for e in errors[k]:
-                centre += e / n
-            for e in errors[k]:
-                spread += abs(e - centre) / n
-            counts.fill(0.0)
-            for e in errors[k]:
-                u = _t4_cdf((e - centre) / spread)
-                counts[size + min(max(int(size * u), 0), size - 1)] += 1
-            for cell in range(size - 1, 0, -1):
-                counts[cell] = counts[2 * cell] + counts[2 * cell + 1]
-            for level in range(1, _LEVELS + 1):
-                alpha = _CONCENTRATION * level * level
-                for cell in range(1 << (level - 1), 1 << level):
-                    left = rng.standard_gamma(alpha + counts[2 * cell])
-                    right = rng.standard_gamma(alpha + counts[2 * cell + 1])
-                    mass[2 * cell] = mass[cell] * left / (left + right)
-                    mass[2 * cell + 1] = mass[cell] - mass[2 * cell]
-            leaf, below = 0, 0.0
-            for g in range(len(grid)):
-                while leaf < size - 1 and below + mass[size + leaf] < grid[g]:
-                    below, leaf = below + mass[size + leaf], leaf + 1
-                u = (leaf + min((grid[g] - below) / mass[size + leaf], 1.0)) / size
-                out[draw, k, g] = centre + spread * _t4_quantile(min(max(u, 5e-13), 1 - 5e-13))

@@ -61,6 +61,14 @@ def parts(q: int, P: int) -> list[slice]:
     return list(map(slice, ends, ends[1:]))
 
 
+def errors_under(data: TreeData, theta: Floats) -> Floats:
+    """Return the (q, n) errors e."""
+    q, P = len(data.Y), len(data.X)
+    location, slopes, *_ = parts(q, P)
+    scales = 1 + theta[slopes].reshape(q, P - 1) @ data.X[1:]
+    return (data.Y - theta[location].reshape(q, P) @ data.X) / scales
+
+
 def mixing_matrix(theta: Floats, q: int, P: int) -> Floats:
     """Return O D U."""
     _, _, log_d, lower, angles, _ = (theta[part] for part in parts(q, P))

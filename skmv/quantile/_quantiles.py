@@ -7,8 +7,10 @@ import numpy as np
 from scipy import special
 
 from skmv._linalg._blocks import row_blocks
+from skmv._messages import warn
 from skmv._typing import Floats, Integers
-from skmv.quantile._errors import JointErrors, at_levels
+from skmv.quantile._bootstrap import at_levels
+from skmv.quantile._errors import JointErrors
 from skmv.quantile._layout import SCALE_FLOOR
 
 
@@ -58,12 +60,22 @@ class QuantileDraws:
         """Yield blocks of (row, draw, level) quantiles of a combination of the targets."""
         samples = self.joint.samples
         M = samples.shape[2]
+        _check_reach(levels, M)
         place = np.clip(levels * M - 0.5, 0, M - 1 - 1e-9)
         below = place.astype(int)
         for _, centre, spread in self.lines(X, self.joint.draws, M):
             values = np.sort(((spread * contrast)[:, :, None] @ samples)[:, :, 0], axis=2)
             rise = values[..., below + 1] - values[..., below]
             yield (centre @ contrast)[..., None] + values[..., below] + (place - below) * rise
+
+
+def _check_reach(levels: Floats, n_samples: int) -> None:
+    """Warn of quantiles that lie beyond the last of the stored errors."""
+    if (tail := np.minimum(levels, 1 - levels).min()) < 0.5 / n_samples:
+        warn(
+            f"A tail of {tail:.2g} is beyond the {n_samples:,} errors that each draw keeps, so its "
+            f"quantile is not reliable. Ask for tails of at least 1/{2 * n_samples}."
+        )
 
 
 def central(blocks: Iterator[Floats], level: float) -> tuple[Floats, Floats]:
@@ -88,6 +100,7 @@ class TreePredictive:
             return central((block[..., 0] for block in blocks), level)
         # Each draw gives every eighth of its sorted errors, from a start of its own.
         joint = self.draws.joint
+        _check_reach(np.array([(1 - level) / 2]), joint.samples.shape[2])
         ordered = np.sort(joint.samples, axis=2)
         errors = np.array([own[:, s % 8 :: 8].T for s, own in enumerate(ordered)])
         lines = self.draws.lines(self.X, joint.draws, errors.shape[1])

@@ -1,7 +1,6 @@
 """Quantile regression of several targets with a Pólya tree."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 
 from skmv._arguments import (
     as_generator,
+    by_label,
     check_count,
     check_flag,
     check_level,
@@ -25,11 +25,12 @@ from skmv._messages import listing, warn
 from skmv._parallel import count_threads
 from skmv._report._summary import Summary
 from skmv._report._tables import labelled_index
-from skmv._typing import Data, Floats, Seed
-from skmv.quantile._checks import CHECKED_LEVELS, misfit, ties
-from skmv.quantile._errors import GRID, JointErrors
-from skmv.quantile._layout import SCALE_FLOOR, parts
-from skmv.quantile._quantiles import QuantileDraws, TreePredictive, central
+from skmv._typing import Data, Floats, Integers, Seed
+from skmv.quantile._bootstrap import GRID, Bootstrap
+from skmv.quantile._checks import CHECKED_LEVELS, misfit, outliers, ties, vanishing_spread
+from skmv.quantile._errors import JointErrors
+from skmv.quantile._layout import SCALE_FLOOR, TreeData, parts
+from skmv.quantile._quantiles import TreePredictive, central
 from skmv.quantile._scaling import Scaling
 
 _MAX_TARGETS, _MAX_COEFFICIENTS = 6, 500
@@ -56,7 +57,8 @@ class PolyaTreeQuantileRegressor(BayesianDesignModel, UnweightedRegressor):
         Whether to share each row among neighbouring leaves. That gives a generalised
         posterior, which mixes well. The exact tree mixes badly unless errors are near normal.
     jitter : float or array-like of shape (p,), optional
-        The rounding step of tied targets, across which they are spread uniformly.
+        The rounding step of tied targets, across which they are spread uniformly. A Series
+        is matched to the targets by name.
     handle_unknown : {"error", "warn"}, default="error"
         Whether a factor level unseen in ``fit`` raises, or is treated as the most
         frequent level under a warning.
@@ -99,6 +101,7 @@ class PolyaTreeQuantileRegressor(BayesianDesignModel, UnweightedRegressor):
     """
 
     _ordinary_autocorrelation = 8
+    _mixing_remedy = "drop columns or targets that nearly repeat others"
 
     def __init__(
         self,
@@ -141,31 +144,37 @@ class PolyaTreeQuantileRegressor(BayesianDesignModel, UnweightedRegressor):
         with self._fitting():
             self._quantile = check_probability("quantile", self.quantile, 0.5)
             self._smooth, rng = check_flag("smooth", self.smooth), as_generator(self.random_state)
-            design, Y = self._read(X, y)
-            names, steps = self._targets.names, self._jitter(Y.shape[1])
+            design, Y, labels = self._read(X, y)
+            names, steps = self._targets.names, self._jitter()
             spread = Y + steps * rng.uniform(-0.5, 0.5, Y.shape)
             scaling = Scaling.of(
                 design, spread, self._design.names + names, self._depth(len(names))
             )
-            self._draws = self._draw(scaling, rng)
+            bootstrap, families = self._draw(scaling.data, rng)
+            grids = bootstrap.quantiles()
+            joint = JointErrors.of(bootstrap, families, grids, rng)
+            self._draws = scaling.restore(bootstrap.thetas, grids, joint)
             self._keep_draws()
 
-            notes = [ties(*target) for target in zip(names, Y.T, steps > 0, strict=True)]
+            notes = [ties(*target) for target in zip(names, Y.T, steps, strict=True)]
             if scaling.exact:
                 exact = listing(names[k] for k in scaling.exact)
                 notes.append(f"X fits the target {exact} exactly, so its spread means nothing.")
             if not any(notes):
-                fitted = (
-                    np.c_[np.ones(len(Y)), design]
-                    @ self._draws.coefficients(CHECKED_LEVELS).mean(0).mT
-                )
-                below = spread[:, :, None] < fitted.transpose(1, 2, 0)
-                notes.append(misfit(design, below, self._design.names, names))
+                notes.append(self._misfit(design, spread))
+            capped = zip(names, bootstrap.capped_rows(), strict=True)
+            notes += [outliers(name, labels[rows]) for name, rows in capped]
             for note in filter(None, notes):
                 self._caution(note)
         return self
 
-    def _read(self, X: Data, y: Data) -> tuple[Floats, Floats]:
+    def _misfit(self, design: Floats, Y: Floats) -> str | None:
+        X, names = np.c_[np.ones(len(Y)), design], self._targets.names
+        fitted = X @ self._draws.coefficients(CHECKED_LEVELS).mean(axis=0).mT
+        note = misfit(design, Y[:, :, None] < fitted.transpose(1, 2, 0), self._design.names, names)
+        return note and note + vanishing_spread(X @ self._draws.scale.mean(axis=0).T, names)
+
+    def _read(self, X: Data, y: Data) -> tuple[Floats, Floats, pd.Index]:
         table = self._training_table(X)
         targets, self._targets = target_table(y)
         check_paired(table, targets)
@@ -191,16 +200,30 @@ class PolyaTreeQuantileRegressor(BayesianDesignModel, UnweightedRegressor):
                 f"The model has {size:,} coefficients, and the limit is {_MAX_COEFFICIENTS}. Use "
                 "fewer columns or targets, or ordinary quantile regression."
             )
+        labels = pd.RangeIndex(len(Y)) if table.index is None else table.index
         # The chains would magnify the rounding errors that another memory layout brings.
-        return np.ascontiguousarray(rows[:]), np.ascontiguousarray(Y)
+        return np.ascontiguousarray(rows[:]), np.ascontiguousarray(Y), labels
 
-    def _jitter(self, q: int) -> Floats:
-        steps = finite_array("jitter", 0.0 if self.jitter is None else self.jitter)
+    def _jitter(self) -> Floats:
+        q, given = len(self._targets.names), 0.0 if self.jitter is None else self.jitter
+        steps = self._per_target("jitter", given)
         if steps.shape not in ((), (q,)) or (steps < 0).any():
             raise ValueError(
                 f"jitter must be a rounding step, or {q} of them, not negative: {self.jitter!r}."
             )
         return np.broadcast_to(steps, q)
+
+    def _per_target(self, name: str, value: Any) -> Floats:
+        names = list(self._targets.names)
+        if isinstance(value, pd.Series):
+            if unknown := [key for key in value.index if isinstance(key, str) and key not in names]:
+                warn(
+                    f"{name} has the label {listing(unknown)}, which is no target, so it is read "
+                    f"by position, in the order {listing(names)}. Use those labels."
+                )
+            else:
+                value = by_label(value, names, f"The labels of {name}")
+        return finite_array(name, value)
 
     def _depth(self, q: int) -> int:
         if isinstance(self.tree_depth, str) and self.tree_depth == "auto":
@@ -210,9 +233,9 @@ class PolyaTreeQuantileRegressor(BayesianDesignModel, UnweightedRegressor):
             raise ValueError(f"tree_depth may be at most {deepest} for {q} target(s), not {depth}.")
         return depth
 
-    def _draw(self, scaling: Scaling, rng: np.random.Generator) -> QuantileDraws:
-        data, n_threads = scaling.data, count_threads(self.n_jobs)
-        (q, n), P = data.Y.shape, len(data.X)
+    def _draw(self, data: TreeData, rng: np.random.Generator) -> tuple[Bootstrap, Integers]:
+        """Run the chains. Return their pooled draws of θ, and of G₀."""
+        (q, n), P, n_threads = data.Y.shape, len(data.X), count_threads(self.n_jobs)
         d, work = (
             parts(q, P)[-1].stop,
             8 * (n * (q * (4 * P + 30) + 8 * 2**q) + 60 * 2 ** (q * data.depth)),
@@ -223,7 +246,6 @@ class PolyaTreeQuantileRegressor(BayesianDesignModel, UnweightedRegressor):
                 f"A warm-up of {lengths.n_warmup:,} draws would take over {MAX_BYTES / 1e9:g} GB, "
                 "since they are kept to tune the sampler. Lower n_warmup."
             )
-        from skmv.quantile._hamiltonian import draw_error_quantiles
         from skmv.quantile._sampler import warm_up
 
         records = np.empty((lengths.n_chains, lengths.n_draws, 2 * d + 2))
@@ -234,17 +256,8 @@ class PolyaTreeQuantileRegressor(BayesianDesignModel, UnweightedRegressor):
                 for c, out in zip(chains, records, strict=True)
             ]
             run_chains(steppers, lengths.n_draws, n_threads, self.verbose)
-        thetas = np.ascontiguousarray(records[:, :, :d])
-        grids = np.empty((*thetas.shape[:2], q, len(GRID)))
-        jobs = [
-            partial(draw_error_quantiles, c.rng, data, thetas[i], GRID, grids[i])
-            for i, c in enumerate(chains)
-        ]
-        run_chains(jobs, lengths.n_draws, n_threads, verbose=False)
-        pooled = np.concatenate(thetas), np.concatenate(grids)
-        return scaling.restore(
-            *pooled, JointErrors.of(data, records[:, :, -2].ravel().astype(int), *pooled, rng)
-        )
+        thetas, families = records[:, :, :d].reshape(-1, d), records[:, :, -2].ravel().astype(int)
+        return Bootstrap(data, thetas, int(rng.integers(2**63))), families
 
     def _by_chain(self, draws: Floats) -> Floats:
         return draws.reshape(self._lengths.n_chains, self._lengths.n_draws, *draws.shape[1:])
@@ -285,10 +298,7 @@ class PolyaTreeQuantileRegressor(BayesianDesignModel, UnweightedRegressor):
         rows, levels = self._design_rows(self._table(X)), _levels(quantiles)
         if contrast is None:
             return (self._targets.shaped(b, axis=2) for b in self._draws.of_targets(rows, levels))
-        names = list(self._targets.names)
-        if isinstance(contrast, pd.Series) and set(contrast.index) == set(names):
-            contrast = contrast[names]
-        weights = finite_array("contrast", contrast)
+        names, weights = self._targets.names, self._per_target("contrast", contrast)
         if weights.shape != (len(names),) or not weights.any():
             raise ValueError(
                 f"contrast must hold {len(names)} weights, not all zero, for {listing(names)}, not "
@@ -306,7 +316,8 @@ class PolyaTreeQuantileRegressor(BayesianDesignModel, UnweightedRegressor):
         quantiles : array-like of shape (m,)
             Levels strictly between 0 and 1.
         contrast : array-like of shape (p,), optional
-            Weights of a combination of the targets, such as ``[-1, 1]`` for a change.
+            Weights of a combination of the targets, such as ``[-1, 1]`` for a change. A
+            Series is matched to the targets by name.
 
         Returns
         -------

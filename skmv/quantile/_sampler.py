@@ -56,7 +56,7 @@ class Chain:
         d, m = len(self.theta), len(window)
         draws, gradients = window[:, :d] - window[:, :d].mean(axis=0), window[:, d : 2 * d]
         draws[:, angles] /= np.maximum(draws[:, angles].std(axis=0), 1.0)  # they can wander round
-        if m < 10 or not draws.any(axis=0).all():
+        if m < 10 or not np.ptp(window[:, : 2 * d], axis=0).all():  # too short, or stuck
             return
         gradients = gradients - gradients.mean(axis=0)
         unit = np.sqrt(draws.std(axis=0) / gradients.std(axis=0))

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import stats
 
 from skmv._inputs._measurements import check_range
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
 from skmv._linalg._whitening import Whitening
 from skmv._typing import Floats
-from skmv.quantile._errors import MEDIAN, JointErrors
+from skmv.quantile._bootstrap import MEDIAN
+from skmv.quantile._errors import JointErrors
 from skmv.quantile._layout import TreeData, centring_cubics, interleaving, parts
 from skmv.quantile._quantiles import QuantileDraws
 
@@ -32,7 +34,7 @@ class Scaling:
 
     @classmethod
     def of(cls, X: Floats, Y: Floats, names: Sequence[str], depth: int) -> Self:
-        """Whiten X, and scale the targets by their mean absolute residuals."""
+        """Whiten X, and scale the targets by their typical residuals."""
         (n, q), moments = Y.shape, Moments.of(X, Y)
         check_range(moments.sizes(), names)
         fit = LeastSquares.solve(moments, q, intercept=True)
@@ -40,14 +42,17 @@ class Scaling:
         white = whitening.apply(X - fit.origin[:-q], np.ones(n))
         varies = fit.residual_root.any(axis=0)
         residuals, shifts = (Y - fit.predict(X)) * varies, np.zeros((q, white.shape[1]))
+        units = 1e-3 * whitening.spread
         for k in np.flatnonzero(varies):  # Huber's estimate, by reweighting
             basis, own = white[:, fit.kept], residuals[:, k].copy()
+            spread = stats.median_abs_deviation(np.unique(Y[:, k]))
             for _ in range(20):
                 sizes = np.abs(residuals[:, k])
-                weighted = basis.T / np.maximum(sizes, max(np.median(sizes), 1e-3 * sizes.mean()))
+                least = max(np.median(sizes), 1e-3 * _typical(sizes, spread))
+                weighted = basis.T / np.maximum(sizes, least)
                 shifts[k, fit.kept] = np.linalg.solve(weighted @ basis, weighted @ own)
                 residuals[:, k] = own - basis @ shifts[k, fit.kept]
-        units = np.where(varies, np.abs(residuals).mean(axis=0), 1e-3 * whitening.spread)
+            units[k] = _typical(np.abs(residuals[:, k]), spread)
         # An exact fit has no proper posterior, so it is given faint residuals.
         residuals += ~varies * units * np.random.default_rng(0).standard_normal((n, q))
         arrays = np.ascontiguousarray(white.T), np.ascontiguousarray((residuals / units).T)
@@ -65,3 +70,8 @@ class Scaling:
         return QuantileDraws(
             raw, scale @ self.to_raw.T, grids - grids[:, :, [MEDIAN]], self.units, joint
         )
+
+
+def _typical(sizes: Floats, spread: float) -> float:
+    """Return the mean size with outliers capped, at no less than ``spread`` in case of ties."""
+    return float(np.minimum(sizes, max(20 * np.quantile(sizes, 0.75), spread)).mean())

@@ -1,7 +1,4 @@
-"""Student's t on 4 degrees of freedom, whose closed forms are many times faster than SciPy's.
-
-They take arrays, and the kernels compile them for scalars.
-"""
+"""Student's t on 4 degrees of freedom, whose closed forms are many times faster than SciPy's."""
 
 from typing import Any
 

@@ -149,6 +149,71 @@ def test_ties_and_a_scale_that_runs_out():
 
 
 @unmixed_is_fine
+def test_jitter_does_not_hide_a_point_mass():
+    with pytest.warns(UserWarning, match="equals 0, more than rounding to 0.01 explains"):
+        fit(Y=np.maximum(Y[:, 1] - 1, 0).round(2), jitter=0.01, n_draws=20, n_warmup=50)
+
+
+@unmixed_is_fine
+def test_a_spread_that_meets_its_floor_is_named():
+    group = np.repeat([0.0, 1.0], 200)
+    y = np.random.default_rng(0).standard_normal(400) * 1000**group
+    with pytest.warns(UserWarning, match="spread of 'y0' is near its floor"):
+        fit(group[:, None], y, **SHORT)
+
+
+@unmixed_is_fine
+def test_one_gross_outlier_is_named_and_moves_no_central_quantile(model):
+    spoilt, labels = Y.copy(), np.arange(len(Y)) + 500
+    spoilt[Y[:, 0].argmax(), 0] = 1e6
+    with pytest.warns(UserWarning, match=f"'y0' has an outlier in row {500 + Y[:, 0].argmax()},"):
+        moved = fit(pd.DataFrame(X, labels), spoilt).quantile_table([0.25, 0.5, 0.75])
+    clean = model.quantile_table([0.25, 0.5, 0.75])
+    assert ((moved["estimate"] - clean["estimate"]).abs() < clean["std_error"]).all()
+
+
+@unmixed_is_fine
+def test_both_tails_of_skewed_errors_are_the_samples():
+    y = np.exp(2 * np.random.default_rng(0).standard_normal(2000))
+    rows, levels = np.zeros((len(y), 1)), np.array([0.01, 0.05, 0.95, 0.99])
+    fitted = fit(rows, y, formula="1", **SHORT).predict_quantiles(rows[:1], levels)[0]
+    shares = (y[:, None] < fitted).mean(axis=0)
+    assert (np.abs(shares - levels) < np.sqrt(levels * (1 - levels) / len(y))).all()
+
+
+@unmixed_is_fine
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_contrast_of_close_targets_is_as_sharp_as_a_fit_to_it(sign):
+    rng, contrast = np.random.default_rng(0), [-sign, 1]
+    x = rng.uniform(-1, 1, (400, 1))
+    y = x + rng.multivariate_normal([0, 0], [[1, 0.99 * sign], [0.99 * sign, 1]], 400)
+    joint = fit(x, y, **SHORT).predict_quantile_interval([[0]], LEVELS, contrast=contrast)
+    direct = fit(x, y @ contrast, **SHORT).predict_quantile_interval([[0]], LEVELS)
+    width = np.diff(direct, axis=0)
+    close(np.mean(np.diff(joint, axis=0) / width), 1, 0.25)
+    assert (np.abs(np.mean(joint, axis=0) - np.mean(direct, axis=0)) < width / 4).all()
+
+
+@unmixed_is_fine
+def test_labelled_steps_and_weights_are_read_by_name(model):
+    by_name = fit(jitter=pd.Series({"y1": 0.5, "y0": 0.1}), n_draws=20, n_warmup=50)
+    close(by_name.coef_, fit(jitter=[0.1, 0.5], n_draws=20, n_warmup=50).coef_)
+    close(
+        model.predict_quantiles(X[:3], LEVELS, contrast=pd.Series({"y1": 1, "y0": -2})),
+        model.predict_quantiles(X[:3], LEVELS, contrast=[-2, 1]),
+    )
+    with pytest.warns(UserWarning, match="label 'b', which is no target.*by position"):
+        model.predict_quantiles(X[:3], LEVELS, contrast=pd.Series({"y1": 1, "b": -2}))
+
+
+def test_tails_beyond_the_stored_errors_warn(model):
+    with pytest.warns(UserWarning, match="tail of 1e-05 is beyond"):
+        model.predict_quantiles(X[:1], [1e-5], contrast=[-1, 1])
+    with pytest.warns(UserWarning, match="tail of 5e-06 is beyond"):
+        model.predict_interval(X[:1], 0.99999)
+
+
+@unmixed_is_fine
 def test_grid_search_and_size():
     pinball = make_scorer(mean_pinball_loss, alpha=0.9, greater_is_better=False)
     model = PolyaTreeQuantileRegressor(quantile=0.9, random_state=0, n_draws=50, n_warmup=100)
@@ -183,6 +248,7 @@ def test_the_plot(model):
         (lambda m: fit(formula="0 + x0"), "intercepts"),
         (lambda m: m.predict_quantiles(X, [0.5, 1]), "between 0 and 1"),
         (lambda m: m.predict_quantiles(X, [0.5], contrast=[1]), "2 weights"),
+        (lambda m: fit(jitter=pd.Series([1, 1], ["y0", "y0"])), "repeat 'y0'"),
     ],
 )
 def test_refusals(model, request_, message):
