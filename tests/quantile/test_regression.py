@@ -166,7 +166,7 @@ def test_a_spread_that_meets_its_floor_is_named():
 def test_one_gross_outlier_is_named_and_moves_no_central_quantile(model):
     spoilt, labels = Y.copy(), np.arange(len(Y)) + 500
     spoilt[Y[:, 0].argmax(), 0] = 1e6
-    with pytest.warns(UserWarning, match=f"'y0' has an outlier in row {500 + Y[:, 0].argmax()},"):
+    with pytest.warns(UserWarning, match=f"'y0' has an outlier in row {500 + Y[:, 0].argmax()}\\."):
         moved = fit(pd.DataFrame(X, labels), spoilt).quantile_table([0.25, 0.5, 0.75])
     clean = model.quantile_table([0.25, 0.5, 0.75])
     assert ((moved["estimate"] - clean["estimate"]).abs() < clean["std_error"]).all()
