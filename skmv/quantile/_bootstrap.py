@@ -18,7 +18,7 @@ GRID = np.r_[np.arange(1, 10) / 1000, np.arange(1, 100) / 100, np.arange(991, 10
 MEDIAN = len(GRID) // 2
 
 #: Each of a tail's last few rows counts as at most this many times as far out as the one before.
-MAX_LEAP, _CAPPED_ROWS = 10, 3
+MAX_LEAP, CAPPED_ROWS = 10, 3
 
 # A tail is extended with the slope of this many of its rows.
 _TAIL_ROWS = 5
@@ -66,14 +66,6 @@ class Bootstrap:
         ends = self._weights(draw)[0][order].cumsum()
         return order[np.searchsorted(ends[:-1] / ends[-1], (np.arange(size) + rng.random()) / size)]
 
-    def capped_rows(self) -> list[Integers]:
-        """Return, for each target, the rows whose errors are too far out to count in full."""
-        errors = errors_under(self.data, self.thetas.mean(axis=0))
-        return [
-            np.sort(order[_capped(own[order]) != own[order]])
-            for own, order in zip(errors, errors.argsort(axis=1), strict=True)
-        ]
-
 
 def _capped(ordered: Floats) -> Floats:
     """Pull in isolated extremes.
@@ -83,7 +75,7 @@ def _capped(ordered: Floats) -> Floats:
     """
     values, middle = ordered.copy(), ordered[len(ordered) // 2]
     for tail in (values, values[::-1]):
-        for i in reversed(range(min(_CAPPED_ROWS, len(values) // 8))):
+        for i in reversed(range(min(CAPPED_ROWS, len(values) // 8))):
             if 0 < MAX_LEAP * abs(tail[i + 1] - middle) < abs(tail[i] - middle):
                 tail[i] = middle + MAX_LEAP * (tail[i + 1] - middle)
     return values

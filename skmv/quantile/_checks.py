@@ -8,7 +8,7 @@ from scipy import special
 
 from skmv._messages import listing
 from skmv._typing import Floats
-from skmv.quantile._bootstrap import MAX_LEAP
+from skmv.quantile._bootstrap import CAPPED_ROWS, MAX_LEAP
 from skmv.quantile._layout import SCALE_FLOOR
 
 CHECKED_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -45,14 +45,19 @@ def ties(name: str, values: Floats, step: float) -> str | None:
     return None
 
 
-def outliers(name: str, rows: pd.Index) -> str | None:
-    """Describe the rows of a target that were capped, if any were."""
-    if rows.empty:
+def outliers(name: str, errors: Floats, labels: pd.Index) -> str | None:
+    """Describe the rows that a wide gap parts from the rest of either tail."""
+    order, rows = errors.argsort(), list[int]()
+    for tail in (order, order[::-1]):
+        sizes = np.abs(errors[tail[: len(order) // 8 + 1]] - errors[order[len(order) // 2]])
+        leaps = np.flatnonzero((sizes[1:] > 0) & (sizes[:-1] > MAX_LEAP * sizes[1:]))
+        rows.extend(tail[: leaps.max(initial=-1) + 1])
+    if not rows:
         return None
     return (
-        f"The target {name!r} has an outlier in row {listing(rows)}. An error counts as at most "
-        f"{MAX_LEAP} times as far out as the next, which changes the extreme quantiles. Check the "
-        "value."
+        f"The target {name!r} has an outlier in row {listing(labels[sorted(rows)])}: over "
+        f"{MAX_LEAP} times as far out as the other errors. Up to {CAPPED_ROWS} on a side are "
+        "capped, and more count in full; both distort the quantiles on that side. Check the values."
     )
 
 

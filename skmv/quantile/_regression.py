@@ -29,7 +29,7 @@ from skmv._typing import Data, Floats, Integers, Seed
 from skmv.quantile._bootstrap import GRID, Bootstrap
 from skmv.quantile._checks import CHECKED_LEVELS, misfit, outliers, ties, vanishing_spread
 from skmv.quantile._errors import JointErrors
-from skmv.quantile._layout import SCALE_FLOOR, TreeData, parts
+from skmv.quantile._layout import SCALE_FLOOR, TreeData, errors_under, parts
 from skmv.quantile._quantiles import TreePredictive, central
 from skmv.quantile._scaling import Scaling
 
@@ -157,14 +157,14 @@ class PolyaTreeQuantileRegressor(BayesianDesignModel, UnweightedRegressor):
             self._keep_draws()
 
             notes = [ties(*target) for target in zip(names, Y.T, steps, strict=True)]
+            errors = errors_under(scaling.data, bootstrap.thetas.mean(axis=0))
+            far = [outliers(names[k], e, labels) for k, e in enumerate(errors) if not notes[k]]
             if scaling.exact:
                 exact = listing(names[k] for k in scaling.exact)
                 notes.append(f"X fits the target {exact} exactly, so its spread means nothing.")
             if not any(notes):
                 notes.append(self._misfit(design, spread))
-            capped = zip(names, bootstrap.capped_rows(), strict=True)
-            notes += [outliers(name, labels[rows]) for name, rows in capped]
-            for note in filter(None, notes):
+            for note in filter(None, far + notes):
                 self._caution(note)
         return self
 

@@ -166,10 +166,17 @@ def test_a_spread_that_meets_its_floor_is_named():
 def test_one_gross_outlier_is_named_and_moves_no_central_quantile(model):
     spoilt, labels = Y.copy(), np.arange(len(Y)) + 500
     spoilt[Y[:, 0].argmax(), 0] = 1e6
-    with pytest.warns(UserWarning, match=f"'y0' has an outlier in row {500 + Y[:, 0].argmax()}\\."):
+    with pytest.warns(UserWarning, match=f"'y0' has an outlier in row {500 + Y[:, 0].argmax()}:"):
         moved = fit(pd.DataFrame(X, labels), spoilt).quantile_table([0.25, 0.5, 0.75])
     clean = model.quantile_table([0.25, 0.5, 0.75])
     assert ((moved["estimate"] - clean["estimate"]).abs() < clean["std_error"]).all()
+
+
+@unmixed_is_fine
+def test_a_code_for_missing_values_is_named():
+    coded = np.where(np.arange(len(Y)) % 20 == 7, -9999, Y[:, 0])
+    with pytest.warns(UserWarning, match="outlier in row 7, 27, 47, 67, 87:"):
+        fit(Y=coded, **SHORT)
 
 
 @unmixed_is_fine
