@@ -13,6 +13,7 @@ from skmv.quantile._layout import (
     parts,
 )
 from skmv.quantile._likelihood import log_posterior, scratch
+from skmv.quantile._sampler import Chain
 from tests.support import close
 
 
@@ -64,3 +65,12 @@ def test_gradients_equal_finite_differences(q, depth, family):
         [evaluate(data, family, True, theta + s * step)[0] for step in steps] for s in (1, -1)
     )
     close(evaluate(data, family, True, theta)[1], np.subtract(up, down) / 2e-6, 1e-5, 1e-5)
+
+
+def test_a_chain_that_is_stuck_keeps_its_mass():
+    data, theta = problem(2, 2)
+    chain = Chain.dispersed(data, 0, np.random.default_rng(0))
+    root = chain.root.copy()
+    # The mean of equal values can differ from them by rounding.
+    chain.refit_mass(np.tile(np.r_[np.full(len(theta), 0.1), theta, 0, 0], (30, 1)), parts(2, 3)[4])
+    close(chain.root, root)
