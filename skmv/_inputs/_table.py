@@ -46,6 +46,11 @@ class Table:
         return self.values.shape[0]
 
     @property
+    def row_labels(self) -> pd.Index:
+        """The rows' labels, or their positions if they have none."""
+        return pd.RangeIndex(self.n_rows) if self.index is None else self.index
+
+    @property
     def is_numeric_matrix(self) -> bool:
         """Whether this is an array or sparse matrix of numbers."""
         return not is_frame(self.values) and self.values.dtype.kind in "biuf"
@@ -122,7 +127,7 @@ class Table:
 
     def take(self, rows: Integers) -> Self:
         """Return these rows, under the labels that they have here."""
-        index = pd.Index(rows) if self.index is None else self.index[rows]
+        index = self.row_labels[rows]
         if isinstance(self.values, pd.DataFrame):
             return replace(self, values=self.values.iloc[rows], index=index)
         return replace(self, values=self.values[rows], index=index)

@@ -169,7 +169,7 @@ def _describe(model: Any, X: Data, row: int) -> str:
     """Name a row by its values if it has few, else by its label."""
     table, used = model._table(X), model._design.columns_used
     if not 0 < len(used) <= 3:
-        return f"row {row if table.index is None else table.index[row]}"
+        return f"row {table.row_labels[row]}"
     values = [table.column(name).iloc[row] for name in used]
     shown = [f"{value:.4g}" if isinstance(value, float) else value for value in values]
     return ", ".join(f"{name}={value}" for name, value in zip(used, shown, strict=True))

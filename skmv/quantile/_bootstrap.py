@@ -20,6 +20,9 @@ MEDIAN = len(GRID) // 2
 #: Each of a tail's last few rows counts as at most this many times as far out as the one before.
 MAX_LEAP, CAPPED_ROWS = 10, 3
 
+#: One row in this many, at either end, can be an outlier.
+OUTER_PART = 8
+
 # A tail is extended with the slope of this many of its rows.
 _TAIL_ROWS = 5
 
@@ -75,7 +78,7 @@ def _capped(ordered: Floats) -> Floats:
     """
     values, middle = ordered.copy(), ordered[len(ordered) // 2]
     for tail in (values, values[::-1]):
-        for i in reversed(range(min(CAPPED_ROWS, len(values) // 8))):
+        for i in reversed(range(min(CAPPED_ROWS, len(values) // OUTER_PART))):
             if 0 < MAX_LEAP * abs(tail[i + 1] - middle) < abs(tail[i] - middle):
                 tail[i] = middle + MAX_LEAP * (tail[i + 1] - middle)
     return values

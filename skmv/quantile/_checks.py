@@ -8,7 +8,7 @@ from scipy import special
 
 from skmv._messages import listing
 from skmv._typing import Floats
-from skmv.quantile._bootstrap import CAPPED_ROWS, MAX_LEAP
+from skmv.quantile._bootstrap import CAPPED_ROWS, MAX_LEAP, OUTER_PART
 from skmv.quantile._layout import SCALE_FLOOR
 
 CHECKED_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -48,8 +48,9 @@ def ties(name: str, values: Floats, step: float) -> str | None:
 def outliers(name: str, errors: Floats, labels: pd.Index) -> str | None:
     """Describe the rows that a wide gap parts from the rest of either tail."""
     order, rows = errors.argsort(), list[int]()
+    middle = errors[order[len(order) // 2]]
     for tail in (order, order[::-1]):
-        sizes = np.abs(errors[tail[: len(order) // 8 + 1]] - errors[order[len(order) // 2]])
+        sizes = np.abs(errors[tail[: len(order) // OUTER_PART + 1]] - middle)
         leaps = np.flatnonzero((sizes[1:] > 0) & (sizes[:-1] > MAX_LEAP * sizes[1:]))
         rows.extend(tail[: leaps.max(initial=-1) + 1])
     if not rows:

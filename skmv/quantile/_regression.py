@@ -200,9 +200,8 @@ class PolyaTreeQuantileRegressor(BayesianDesignModel, UnweightedRegressor):
                 f"The model has {size:,} coefficients, and the limit is {_MAX_COEFFICIENTS}. Use "
                 "fewer columns or targets, or ordinary quantile regression."
             )
-        labels = pd.RangeIndex(len(Y)) if table.index is None else table.index
         # The chains would magnify the rounding errors that another memory layout brings.
-        return np.ascontiguousarray(rows[:]), np.ascontiguousarray(Y), labels
+        return np.ascontiguousarray(rows[:]), np.ascontiguousarray(Y), table.row_labels
 
     def _jitter(self) -> Floats:
         q, given = len(self._targets.names), 0.0 if self.jitter is None else self.jitter
