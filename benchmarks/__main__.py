@@ -15,6 +15,8 @@ NAMES = [
     "probit",
     "hierarchical",
     "quantile",
+    "limits",
+    "default_priors",
 ]
 
 if __name__ == "__main__":

@@ -18,7 +18,6 @@ from skmv._mcmc._chains import Advance, interruptibly, run_chains
 from skmv._mcmc._diagnostics import ORDINARY_AUTOCORRELATION
 from skmv._mcmc._modes import CONFLICT, PILOT_SWEEPS, higher_start
 from skmv._mcmc._posterior import STRONGER_PRIOR, Parameter, Posterior, draws_table
-from skmv._messages import warn
 from skmv._parallel import count_threads
 from skmv._report._tables import coefficient_index, square_table
 from skmv._typing import Booleans, Floats, Seed
@@ -87,7 +86,6 @@ class BayesianEstimator(Estimator):
                 "Lower n_draws or n_chains, or use fewer columns."
             )
         self._lengths = Lengths(n_chains, n_warmup, n_draws)
-        self._cautions: list[str] = []
         return self._lengths
 
     def _run(self, start_chain: Callable[[int, np.random.Generator], Advance]) -> None:
@@ -134,11 +132,6 @@ class BayesianEstimator(Estimator):
             self._ordinary_autocorrelation, self._mixing_remedy
         ):
             self._caution(disagreement, ConvergenceWarning)
-
-    def _caution(self, message: str, category: type[Warning] = UserWarning) -> None:
-        """Warn, and repeat the warning in the summary."""
-        self._cautions.append(message)
-        warn(message, category)
 
     def _chain_facts(self) -> dict[str, object]:
         n = self._lengths

@@ -1,6 +1,6 @@
 """The root of every estimator: safe refits, versioned pickles, and the columns of X."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -14,6 +14,7 @@ from sklearn.utils.validation import validate_data
 
 from skmv._inputs._spelling import refuse_unsplit
 from skmv._inputs._table import Table, as_table
+from skmv._messages import warn
 from skmv._typing import Data
 
 #: The layout of pickled state. A change that a default in the class cannot cover raises it,
@@ -26,6 +27,7 @@ class Estimator(BaseEstimator):
 
     n_features_in_: int
     _column_names: tuple[str, ...]
+    _cautions: Sequence[str] = ()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -56,6 +58,7 @@ class Estimator(BaseEstimator):
         """
         before = dict(vars(self))
         try:
+            self._cautions = []
             if afresh:
                 for name in before:
                     if name.endswith("_") and not name.startswith("_"):
@@ -65,6 +68,15 @@ class Estimator(BaseEstimator):
             self.__dict__.clear()
             self.__dict__.update(before)
             raise
+
+    def _caution(self, message: str, category: type[Warning] = UserWarning) -> None:
+        """Warn, and repeat the warning in the summary."""
+        self._cautions = [*self._cautions, message]
+        warn(message, category)
+
+    def _caution_each(self, messages: Iterable[str]) -> None:
+        for message in dict.fromkeys(messages):
+            self._caution(message)
 
     def _check_fitted(self) -> None:
         if not self.__sklearn_is_fitted__():

@@ -6,7 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
-from skmv._inputs._variables import Variable
+from skmv._inputs._limits import MAX_COLUMNS
+from skmv._inputs._variables import Variable, too_wide
 from skmv._messages import listing
 
 INTERCEPT = "Intercept"
@@ -19,6 +20,10 @@ def code_terms(
     terms: Sequence[tuple[int, ...]], variables: Sequence[Variable], intercept: bool
 ) -> list[tuple[Product, ...]]:
     """Return the products that make up each term."""
+    for term in terms:  # with its margins a term spans every cell, however it is coded
+        cells = product_width(tuple((j, bool(variables[j].levels)) for j in term), variables)
+        if cells - intercept > MAX_COLUMNS:
+            raise too_wide([variables[j] for j in term], cells - intercept)
     spanned: set[frozenset[int]] = {frozenset()} if intercept else set()
     return [_code_term(term, variables, spanned) for term in terms]
 

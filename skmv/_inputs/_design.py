@@ -12,8 +12,9 @@ from scipy import sparse
 from skmv._inputs._coding import INTERCEPT, Product, code_terms, name_columns, product_width
 from skmv._inputs._columns import as_numbers
 from skmv._inputs._formula import Formula, Source, each_column, parse_formula, sources_of
+from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._table import MatrixRows, Table
-from skmv._inputs._variables import MAX_COLUMNS, Variable, too_wide
+from skmv._inputs._variables import Variable, too_wide
 from skmv._messages import listing
 from skmv._typing import Floats, Integers, Rows
 
@@ -121,10 +122,7 @@ class Design:
     ) -> Self:
         widths = [sum(product_width(product, variables) for product in term) for term in products]
         if sum(widths) > MAX_COLUMNS:
-            widest = [variables[j] for j in terms[int(np.argmax(widths))]]
-            counts = {v.source.label: len(v.levels.labels) for v in widest if v.levels}
-            label = max(counts, key=counts.__getitem__, default="")
-            raise too_wide(label, counts.get(label), sum(widths))
+            raise too_wide([variables[j] for j in terms[int(np.argmax(widths))]], sum(widths))
 
         term_names, names = name_columns(terms, products, variables, intercept)
         starts = itertools.accumulate(widths, initial=1)

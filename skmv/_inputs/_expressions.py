@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from skmv._inputs._columns import kind_of
-from skmv._inputs._formula import Source, formula_names
+from skmv._inputs._formula import Source
+from skmv._inputs._transforms import extending_bs, formula_names
 from skmv._messages import listing
 from skmv._typing import Floats
 
@@ -22,12 +23,16 @@ State: TypeAlias = tuple[dict[str, Any], ...]
 
 @dataclass(frozen=True)
 class Evaluated:
-    """An expression's value: one factor, or numeric columns with their name suffixes."""
+    """An expression's value: one factor, or numeric columns with their name suffixes.
+
+    ``extended`` tells whether a spline was continued past its boundary knots.
+    """
 
     columns: tuple[pd.Series, ...]
     suffixes: tuple[str, ...] = ("",)
     is_factor: bool = False
     contrasts: Any = None
+    extended: bool = False
 
     @property
     def has_levels(self) -> bool:
@@ -115,25 +120,41 @@ def declares_factor(source: Source) -> bool:
     return (source.code or "").startswith(("C(", "hashed("))
 
 
+def only_declares_factor(source: Source) -> bool:
+    """Tell whether the expression is ``C(column, …)``, which computes nothing from the labels."""
+    return (source.code or "").startswith(("C(_column_0)", "C(_column_0,"))
+
+
 def evaluate(
     source: Source, columns: Sequence[pd.Series], state: State | None = None
 ) -> tuple[Evaluated, State]:
     """Evaluate an expression under a fitted state. Calls that it leaves empty learn their own."""
     assert source.code is not None
     compiled, stateful = _compile(source.code)
-    state = tuple({} for _ in stateful) if state is None else copy.deepcopy(state)
+    given = tuple({} for _ in stateful) if state is None else state
+    state, extensions = copy.deepcopy(given), list[bool]()
     scope = {**formula_names(), "C": _declare_factor, "_countable": _countable}
     for i, (name, memory) in enumerate(zip(stateful, state, strict=True)):
-        scope[f"_stateful_{i}"] = partial(scope[name], _state=memory)
+        call = (
+            partial(extending_bs, lambda: extensions.append(True)) if name == "bs" else scope[name]
+        )
+        scope[f"_stateful_{i}"] = partial(call, _state=memory)
     for j, column in enumerate(columns):
         scope[f"_column_{j}"] = column.reset_index(drop=True).copy()
     try:
         with np.errstate(all="ignore"):
             value = _as_evaluated(eval(compiled, scope))
     except Exception as error:
+        power = " In an expression a power is written x**2." * ("^" in source.code)
         raise ValueError(
-            f"{source.label} in the formula cannot be evaluated on these rows: {error}"
+            f"{source.label} in the formula cannot be evaluated on these rows: {error}{power}"
         ) from error
+    if any(before and not _same(before, now) for before, now in zip(given, state, strict=True)):
+        raise ValueError(
+            f"{source.label} in the formula learned again from these rows, instead of using what "
+            "it stored in fit. The installed formulaic does not read that state. Fit the model "
+            "again, or install the version of formulaic that it was fitted with."
+        )
     index = columns[0].index
     if any(len(column) != len(index) for column in value.columns):
         raise ValueError(f"{source.label} in the formula must give one value for each row.")
@@ -141,7 +162,14 @@ def evaluate(
         column.set_axis(index).rename(source.label + suffix)
         for column, suffix in zip(value.columns, value.suffixes, strict=True)
     )
-    return Evaluated(named, value.suffixes, value.is_factor, value.contrasts), state
+    return replace(value, columns=named, extended=bool(extensions)), state
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Tell whether two states, or parts of them, hold the same values."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_same(first[k], second[k]) for k in first)
+    return np.array_equal(first, second) or repr(first) == repr(second)  # NaN differs from itself
 
 
 def _as_evaluated(value: Any) -> Evaluated:

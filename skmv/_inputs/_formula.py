@@ -6,16 +6,18 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
+from skmv._inputs._advice import refuse_r_nesting, refuse_unknown_function, why_unparsed
+from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._spelling import why_absent
+from skmv._inputs._transforms import formula_names
 from skmv._messages import listing
 
 _STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 QUOTED = re.compile(rf"`(?P<ticks>[^`]*)`|\bQ\(\s*(?P<q>{_STRING})\s*\)|{_STRING}")
 _PLACEHOLDER = re.compile(r"_quoted_\d+_")
-_BUILTINS = {f.__name__: f for f in (abs, bool, float, int, len, list, range, round, str, dict)}
 
 
 @dataclass(frozen=True)
@@ -51,15 +53,6 @@ def sources_of(formulas: Sequence[Formula]) -> list[Source]:
     return list(dict.fromkeys(s for formula in formulas for term in formula.terms for s in term))
 
 
-@cache
-def formula_names() -> dict[str, Any]:
-    """Return what a formula can refer to besides columns."""
-    from formulaic.transforms import TRANSFORMS
-
-    # formulaic's own exp10 computes x**10.
-    return {**_BUILTINS, **TRANSFORMS, "exp10": lambda x: 10.0**x}
-
-
 @lru_cache(maxsize=64)
 def each_column(names: tuple[str, ...], intercept: bool) -> Formula:
     """Return the formula with one term for each of these columns."""
@@ -71,21 +64,33 @@ def parse_formula(text: str, names: tuple[str, ...], intercept: bool) -> Formula
     """Parse a right-hand side over columns with these names."""
     import formulaic
 
+    from skmv._inputs._expansion import PARSER, TooManyTermsError
+
     quoted: dict[str, Source] = {}
     masked = QUOTED.sub(lambda match: _mask(match, quoted), text)
-    outline = _outline(masked)
+    bare, outline = QUOTED.sub("''", text), _outline(masked)
     _refuse_operators(outline, text)
+    refuse_r_nesting(bare, outline, text)
+    for called in re.findall(r"(?<![\w.])((?:as\.)?[^\W\d]\w*)\(", bare):
+        if not (called in formula_names() or keyword.iskeyword(called)):
+            refuse_unknown_function(called, text)
     # "." stands for every column, which formulaic is given under the same disguise.
     everything = [_disguise(Source(name, (name,)), quoted) for name in names]
     try:
         parsed = formulaic.Formula(
-            masked, _context={"__formulaic_variables_available__": everything}
+            masked, _parser=PARSER, _context={"__formulaic_variables_available__": everything}
         )
+    except TooManyTermsError:
+        raise ValueError(
+            f"The formula {text!r} expands to more than {MAX_COLUMNS:,} terms, and the limit is "
+            f"{MAX_COLUMNS:,} design columns. Use interactions of a lower order, as in "
+            "(a + b + c)**2, or of fewer columns."
+        ) from None
     except Exception as error:
         reason = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise ValueError(
-            f"The formula {text!r} cannot be parsed: {reason} Write terms as in 'a * b + "
-            "np.log(x)', and put a name that has spaces or signs in backticks."
+            f"The formula {text!r} cannot be parsed: {reason.rstrip('.')}. "
+            + why_unparsed(bare, names)
         ) from error
     if not isinstance(parsed, Sequence):
         raise ValueError(

@@ -13,6 +13,10 @@ from skmv._inputs._spelling import lookalikes
 from skmv._messages import listing, warn
 from skmv._typing import Integers
 
+_WHOLE_NUMBERS = (
+    "pandas reads integers with a gap as floats: read the column with dtype='Int64' instead."
+)
+
 
 @dataclass(frozen=True)
 class Levels:
@@ -33,7 +37,7 @@ class Levels:
     declared: tuple[Hashable, ...]
 
     @classmethod
-    def of(cls, column: pd.Series, repeats: Integers | None = None) -> Self:
+    def of(cls, column: pd.Series, repeats: Integers | None = None, quietly: bool = False) -> Self:
         """Read the levels of a column, ignoring its gaps. ``repeats`` is as in ``count_values``."""
         counts = _count(column, repeats)
         if isinstance(column.dtype, pd.CategoricalDtype):
@@ -43,7 +47,10 @@ class Levels:
         else:
             declared = _sorted(counts)
         levels = cls._with_rows(counts, declared)
-        levels._warn_of_lookalikes(column.name)
+        if not quietly:
+            levels._warn_of_lookalikes(column.name)
+            if rounding := _why_rounded(column):
+                warn(f"{rounding} Different labels may have become one. {_WHOLE_NUMBERS}")
         return levels
 
     @classmethod
@@ -67,6 +74,8 @@ class Levels:
 
     def locate(self, column: pd.Series) -> Integers:
         """Return each row's position in ``labels``, or −1 for a gap or another level."""
+        if (rounding := _why_rounded(column)) and any(type(j) is int for j in self.labels):
+            raise ValueError(f"{rounding} They cannot be matched to those of fit. {_WHOLE_NUMBERS}")
         codes, distinct = pd.factorize(column)
         positions = {label: j for j, label in enumerate(self.labels)}
         if column.dtype.kind == "f" and column.dtype.itemsize == 4:  # the same labels, rounded
@@ -129,6 +138,20 @@ class Levels:
                 f"{listing(alike)}. They are fitted as different levels. If they are the same, "
                 "clean the column, as with .str.strip().str.lower()."
             )
+
+
+def _why_rounded(column: pd.Series) -> str | None:
+    """Describe labels held as floats that are too large to keep every digit of an id."""
+    if column.dtype.kind != "f" or not column.notna().any():
+        return None
+    largest = float(column.abs().max())
+    # Beyond the range of integer dtypes a value is a measurement, and no id.
+    if not 2.0 ** (24 if column.dtype.itemsize == 4 else 53) <= largest < 2.0**64:
+        return None
+    return (
+        f"Column {column.name!r} holds labels such as {largest:.0f} as floats, which round their "
+        "last digits."
+    )
 
 
 def _count(column: pd.Series, repeats: Integers | None = None) -> dict[Hashable, int]:

@@ -37,6 +37,18 @@ def _essence(label: str) -> str:
 def why_absent(wanted: object, names: Sequence[str]) -> str:
     """Return a sentence, after a space, on how a file may have hidden a column; or nothing."""
     essence = _essence(str(wanted))
+    if list(names) == [f"x{j}" for j in range(len(names))] and not re.fullmatch(
+        r"x?-?\d+", essence
+    ):
+        return (
+            " X came without column names. If an earlier step of a Pipeline dropped them, call "
+            "set_output(transform='pandas') on that step or on the Pipeline."
+        )
+    if prefixed := [name for name in names if name.endswith(f"__{wanted}")]:
+        return (
+            f" A ColumnTransformer seems to have renamed it {listing(prefixed)}: use that name, or "
+            "give the transformer verbose_feature_names_out=False."
+        )
     if alike := [name for name in names if _essence(name) == essence]:
         return f" The column {listing(alike)} differs from it by case or padding: rename it."
     for name in names:

@@ -98,6 +98,9 @@ class Table:
                 column = column.sparse.to_dense()
             elif str(column.dtype).startswith("dictionary"):
                 column = _from_arrow_dictionary(column)
+            elif column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
+                # Arrow and nullable floats keep NaN apart from their nulls, and isna misses it.
+                column = column.mask(np.isnan(column.to_numpy(dtype=float, na_value=0.0)))
             return column if column.name == name else column.rename(name)
         if is_frame(self.values):
             values = _from_polars(self.values.to_series(j))
@@ -121,9 +124,13 @@ class Table:
 
     def select(self, positions: list[int]) -> Self:
         """Return these columns."""
-        values = self.values.iloc if isinstance(self.values, pd.DataFrame) else self.values
-        names = tuple(self.names[j] for j in positions)
-        return replace(self, values=values[:, positions], names=names)
+        if isinstance(self.values, pd.DataFrame):
+            values = self.values.iloc[:, positions]
+        elif positions or sparse.issparse(self.values):
+            values = self.values[:, positions]
+        else:  # a polars frame without columns can forget its rows
+            values = np.empty((self.n_rows, 0)).view(NoColumns)
+        return replace(self, values=values, names=tuple(self.names[j] for j in positions))
 
     def take(self, rows: Integers) -> Self:
         """Return these rows, under the labels that they have here."""
@@ -149,6 +156,14 @@ class MatrixRows:
     def __getitem__(self, rows: slice) -> Floats:
         block = self.values[rows] if self.columns is None else self.values[rows][:, self.columns]
         return np.asarray(block.toarray() if sparse.issparse(block) else block, dtype=np.float64)
+
+
+class NoColumns(np.ndarray):
+    """The rows of an array or a polars frame from which a selector has kept no column.
+
+    A model of them has an intercept alone. scikit-learn demands that any other array without
+    columns is refused.
+    """
 
 
 def is_polars(data: Data, *types: str) -> bool:
@@ -187,8 +202,7 @@ def as_table(data: Data, role: str = "X") -> Table:
             raise ValueError(f"Complex data not supported: pass the parts of {role} as columns.")
         if sparse.issparse(values):
             values = values.tocsr()
-        # A frame may be left without columns by a selector; the model then has an intercept only.
-        if values.shape[1] == 0:
+        if values.shape[1] == 0 and not (isinstance(data, NoColumns) or sparse.issparse(data)):
             raise ValueError(
                 f"{role} has 0 feature(s) (shape={values.shape}) while a minimum of 1 is required."
             )
@@ -244,8 +258,9 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     if column.dtype == polars.Categorical:
         return pd.Categorical(column.to_list())
-    if str(column.dtype).endswith("Int128"):
-        return column.cast(polars.Float64).to_numpy()
-    if column.dtype.is_nested():
+    if column.dtype.is_integer() and column.has_nulls() and "128" not in str(column.dtype):
+        # NumPy would need floats for the gaps, which round a long id.
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    if column.dtype.is_nested() or "128" in str(column.dtype):
         return np.fromiter(column.to_list(), dtype=object, count=len(column))
     return column.to_numpy()

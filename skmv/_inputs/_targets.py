@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
 from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps, refuse_misread
+from skmv._inputs._pairing import check_paired, warn_of_other_rows
 from skmv._inputs._spelling import refuse_unsplit, why_absent
 from skmv._inputs._table import Table, as_array, as_table, is_frame, is_polars
 from skmv._messages import listing, warn
@@ -161,26 +162,6 @@ def refuse_unobserved(names: Sequence[str], counts: Floats) -> None:
         raise ValueError(f"The target {listing(never)} is never observed. Drop it from y.")
 
 
-def check_paired(X: Table, y: Table) -> None:
-    """Check that X and y can be paired row by row."""
-    if X.n_rows != y.n_rows:
-        raise ValueError(
-            f"X and y have inconsistent numbers of samples: {X.n_rows} rows against {y.n_rows}. "
-            "Pass one row of y for each row of X."
-        )
-    _warn_of_reordering(X.index, y.index, "y")
-
-
-def _warn_of_reordering(index: pd.Index | None, other: pd.Index | None, name: str) -> None:
-    if index is None or other is None or index.equals(other):
-        return
-    if index.nlevels == other.nlevels and index.is_unique and index.isin(other).all():
-        warn(
-            f"X and {name} have the same row labels in different orders. Rows are paired by "
-            f"position; to pair them by label, pass {name}.loc[X.index]."
-        )
-
-
 @dataclass(frozen=True)
 class TrainingRows:
     """The rows of X and y that count: those of positive weight.
@@ -206,7 +187,7 @@ class TrainingRows:
         check_paired(X, y)
         weights = read_weights(sample_weight, X.n_rows, X.index)
         if isinstance(sample_weight, pd.Series):
-            _warn_of_reordering(X.index, sample_weight.index, "sample_weight")
+            warn_of_other_rows(X.index, sample_weight.index, "sample_weight")
         if weights is None or weights.all():
             return cls(X, y, weights, None)
         refuse_weightless(weights)

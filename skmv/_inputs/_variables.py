@@ -1,6 +1,9 @@
 """A variable of a model: a column or an expression, numeric or a factor."""
 
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -13,17 +16,35 @@ from skmv._inputs._expressions import (
     State,
     declares_factor,
     evaluate,
+    only_declares_factor,
     refuse_batch_dependence,
     refuse_learning,
 )
 from skmv._inputs._formula import Source
 from skmv._inputs._levels import Levels
+from skmv._inputs._limits import MAX_COLUMNS
+from skmv._inputs._operands import Operand
 from skmv._inputs._table import Table
-from skmv._messages import listing
+from skmv._messages import listing, warn
 from skmv._typing import Floats
 
-#: The widest design that is built. Its factor takes 800 MB.
-MAX_COLUMNS = 10_000
+# A factor with more levels is blamed for a design that is too wide.
+_MANY_LEVELS = 10
+
+_shared_states: ContextVar[dict[Source, State]] = ContextVar("shared_states")
+
+
+@contextmanager
+def one_basis() -> Iterator[None]:
+    """Let later fits use what the earliest fit's transforms learned, such as a mean or knots.
+
+    Their coefficients then mean the same. Threads need a copy of the context.
+    """
+    token = _shared_states.set({})
+    try:
+        yield
+    finally:
+        _shared_states.reset(token)
 
 
 class UndefinedTermError(ValueError):
@@ -49,6 +70,8 @@ class Variable:
         What the expression's transforms learned.
     numeric_inputs : tuple of bool
         Which of the expression's columns must hold numbers.
+    operands : tuple of Operand
+        The types of those columns, where the expression computes with them.
     """
 
     source: Source
@@ -57,6 +80,7 @@ class Variable:
     contrasts: Floats | None = None
     state: State = ()
     numeric_inputs: tuple[bool, ...] = ()
+    operands: tuple[Operand, ...] = ()
 
     @classmethod
     def learn(cls, source: Source, table: Table, *, in_batches: bool) -> tuple[Self, Any]:
@@ -65,7 +89,13 @@ class Variable:
         if not declares_factor(source):
             for column in raw:
                 refuse_misread(column)
-        variable, value = cls.before_levels(source, raw, in_batches=in_batches)
+        shared = _shared_states.get({})
+        variable, value = cls.before_levels(
+            source, raw, in_batches=in_batches, known=shared.get(source)
+        )
+        if source in shared:  # these are training rows too, even where they pass the knots
+            value = replace(value, extended=False)
+        shared.setdefault(source, variable.state)
         if value.has_levels:
             refuse_gaps(value.columns[0])
             variable = variable.with_levels(Levels.of(value.columns[0]), value.contrasts)
@@ -84,11 +114,13 @@ class Variable:
         refuse_batch_dependence(source, columns, state, value)
         if in_batches:
             refuse_learning(source, columns, state, known)
-        return cls(source, value.suffixes, state=state, numeric_inputs=numeric), value
+        operands = () if only_declares_factor(source) else tuple(map(Operand.of, raw))
+        variable = cls(source, value.suffixes, None, None, state, numeric, operands)
+        return variable, value
 
     def including(self, table: Table) -> tuple[Self, Any]:
         """Take in a further batch of training rows, and return their values."""
-        value = self._evaluate(table, training=True)
+        value = self._evaluate(table, "error", training=True)
         variable = self
         if self.levels is not None:
             refuse_gaps(value.columns[0])
@@ -97,7 +129,7 @@ class Variable:
 
     def read(self, table: Table, handle_unknown: str) -> Any:
         """Return a factor's level positions, or the list of a numeric variable's columns."""
-        return self._values(self._evaluate(table), handle_unknown)
+        return self._values(self._evaluate(table, handle_unknown), handle_unknown)
 
     def check_batch(self, table: Table) -> None:
         """Raise for what ``learn`` refuses and these training rows can show on their own.
@@ -123,11 +155,13 @@ class Variable:
             return tuple(f"[{label}]" for label in self.levels.labels)
         return self.suffixes
 
-    def _evaluate(self, table: Table, *, training: bool = False) -> Evaluated:
+    def _evaluate(self, table: Table, handle_unknown: str, *, training: bool = False) -> Evaluated:
         raw = [table.column(name) for name in self.source.columns]
         if self.source.code is None:
             return Evaluated((raw[0],))
         columns = prepare(self.source, raw, self.numeric_inputs)
+        for j, operand in enumerate(self.operands):
+            columns[j] = operand.conform(columns[j], handle_unknown)
         value, _ = evaluate(self.source, columns, self.state)
         if training:
             refuse_batch_dependence(self.source, columns, self.state, value)
@@ -135,6 +169,12 @@ class Variable:
         return value
 
     def _values(self, value: Evaluated, handle_unknown: str) -> Any:
+        if value.extended:
+            warn(
+                f"Some rows lie beyond the boundary knots of {self.source.label}, which are the "
+                "training range unless you gave bounds. The spline's outer polynomials are "
+                "extended, as in R, and can swing far. For a straight continuation use cr()."
+            )
         if self.levels is not None:
             return self.levels.encode(value.columns[0], handle_unknown)
         if self.source.code is not None:
@@ -146,7 +186,7 @@ class Variable:
         """Return the factor with these levels, coded as ``C(column, contrasts)`` says."""
         labels = list(levels.labels)
         if len(labels) > MAX_COLUMNS:
-            raise too_wide(self.source.label, len(labels), len(labels) - 1)
+            raise too_wide([replace(self, levels=levels)], len(labels) - 1)
         if contrasts is None or len(labels) == 1:
             suffixes = tuple(f"[T.{label}]" for label in labels[1:])
             return replace(self, suffixes=suffixes, levels=levels, contrasts=None)
@@ -160,13 +200,17 @@ class Variable:
         return replace(self, suffixes=suffixes, levels=levels, contrasts=matrix)
 
 
-def too_wide(label: str, n_levels: int | None, width: int) -> ValueError:
+def too_wide(widest_term: list[Variable], width: int) -> ValueError:
     """Return the refusal of a design with too many columns."""
-    cause = f": the factor {label!r} has {n_levels:,} levels" if n_levels else ""
-    return ValueError(
-        f"The design would have {width:,} columns, and the limit is {MAX_COLUMNS:,}{cause}. "
-        + ("Leave an id out of the model, or merge rare levels." if n_levels else "Use fewer.")
-    )
+    counts = {v.source.label: len(v.levels.labels) for v in widest_term if v.levels}
+    label = max(counts, key=counts.__getitem__, default="")
+    start = f"The design would have at least {width:,} columns, and the limit is {MAX_COLUMNS:,}"
+    if counts.get(label, 0) > _MANY_LEVELS:
+        return ValueError(
+            f"{start}: the factor {label!r} has {counts[label]:,} levels. Leave an id out of the "
+            "model, or merge rare levels."
+        )
+    return ValueError(f"{start}. Use fewer columns, or interactions of a lower order.")
 
 
 def numeric_inputs(raw: list[pd.Series]) -> tuple[bool, ...]:

@@ -3,11 +3,13 @@
 import inspect
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -18,6 +20,22 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "fastmath": {"reassoc", "contract"},
 }
+
+
+class _ForgivingCache(FunctionCache):
+    """numba's cache on disk, where a damaged file or a failed write only costs a compilation."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):  # a full disk, or a damaged index that could not be replaced
+            super().save_overload(sig, data)
 
 
 @cache
@@ -33,10 +51,10 @@ def _compiled(function: _Function, **options: Any) -> _Function:
     function, so a digest of the sources in that name keeps callers of other files fresh.
     """
     function.__qualname__ += f"_{_digest(Path(inspect.getfile(function)).parent)}"
-    try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
-    except RuntimeError:  # no cache folder is writable
-        return cast(_Function, numba.njit(**_OPTIONS, **options)(function))
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    with suppress(RuntimeError):  # no cache folder is writable
+        dispatcher._cache = _ForgivingCache(function)
+    return cast(_Function, dispatcher)
 
 
 def entry(function: _Function) -> _Function:

@@ -29,18 +29,22 @@ def update_covariance(
 ) -> None:
     """Update L, and λ = ``shrinkage[0]`` under the adaptive prior. S is overwritten."""
     p, df = len(lower), prior.shape
+    _add(products, 1.0, prior.scale)
     if prior.family == ADAPTIVE:
-        shrinkage[0] = _update_shrinkage(rng, products, n, shrinkage[0], prior.shape)
+        shrinkage[0] = _update_shrinkage(rng, prior, products, n, shrinkage[0])
         df = p + 1 + shrinkage[0]
-        for i in range(p):
-            products[i, i] += shrinkage[0]
-    for i in range(p):
-        for j in range(p):
-            products[i, j] += prior.scale[i, j]
+        _add(products, shrinkage[0], prior.target)
     if prior.family == SEPARATION:
         _update_separation(rng, prior, products, n, lower)
     else:
         _draw_inverse_wishart(rng, products, df + n, lower)
+
+
+@kernel
+def _add(matrix: Floats, weight: float, other: Floats) -> None:
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            matrix[i, j] += weight * other[i, j]
 
 
 @kernel
@@ -63,13 +67,12 @@ def _draw_inverse_wishart(
 
 
 @kernel
-def shrinkage_evidence(products: Floats, n: float, shrinkage: float) -> float:
+def shrinkage_evidence(target: Floats, products: Floats, n: float, shrinkage: float) -> float:
     """Return log p(S | λ) under the adaptive prior, with Σ integrated out."""
     p = len(products)
     df, work = p + 1 + shrinkage, np.empty((p, p))
     copy(products, work)
-    for i in range(p):
-        work[i, i] += shrinkage
+    _add(work, shrinkage, target)
     cholesky(work, p)
     total = df * p / 2 * math.log(shrinkage)
     for i in range(p):
@@ -80,14 +83,14 @@ def shrinkage_evidence(products: Floats, n: float, shrinkage: float) -> float:
 
 @kernel
 def _update_shrinkage(
-    rng: np.random.Generator, products: Floats, n: float, shrinkage: float, largest: float
+    rng: np.random.Generator, prior: CovariancePrior, products: Floats, n: float, shrinkage: float
 ) -> float:
     """Take Metropolis steps in log λ, with sizes that suit a wide or a narrow posterior."""
-    current = shrinkage_evidence(products, n, shrinkage)
+    current = shrinkage_evidence(prior.target, products, n, shrinkage)
     for size in (2.0, 0.5, 0.1):
         proposal = shrinkage * math.exp(size * rng.standard_normal())
-        if LEAST_SHRINKAGE <= proposal <= largest:
-            proposed = shrinkage_evidence(products, n, proposal)
+        if LEAST_SHRINKAGE <= proposal <= prior.shape:
+            proposed = shrinkage_evidence(prior.target, products, n, proposal)
             if math.log(rng.random()) < proposed - current:
                 shrinkage, current = proposal, proposed
     return shrinkage

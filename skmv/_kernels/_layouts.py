@@ -17,20 +17,23 @@ class CovariancePrior(NamedTuple):
     ----------
     family : int
         ``INVERSE_WISHART``; ``SEPARATION``, which is LKJ with priors on the standard
-        deviations; or ``ADAPTIVE``, which is IW(p + 1 + λ, λI) with log λ uniform.
+        deviations; or ``ADAPTIVE``, which is IW(p + 1 + λ, λT) with log λ uniform.
     shape : float
         The degrees of freedom, η, or the largest λ.
     scale : ndarray of shape (p, p)
-        The inverse Wishart's scale. Under ``SEPARATION``, a minute ridge that keeps the
+        The inverse Wishart's scale. In the other families, a minute ridge that keeps the
         posterior proper when residuals are exactly dependent.
     sd : ndarray of shape (p, 3)
         For each standard deviation, its prior's family and two parameters.
+    target : ndarray of shape (p, p)
+        T, towards which ``ADAPTIVE`` shrinks. The other families leave it empty.
     """
 
     family: int
     shape: float
     scale: Floats
     sd: Floats
+    target: Floats = np.empty((0, 0))
 
 
 #: The adaptive prior's smallest λ.

@@ -1,12 +1,15 @@
 """Equal mixtures of normal distributions, with one component for each posterior draw."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import optimize, special
 
 from skmv._linalg._blocks import row_blocks, row_patterns
-from skmv._typing import Floats, Integers
+from skmv._linalg._triangular import invert
+from skmv._typing import Booleans, Floats, Integers
 
 #: Draws that a mixture uses at most. More would cost time and change little.
 MAX_COMPONENTS = 1000
@@ -47,22 +50,78 @@ def mixture_log_density(
 
     ``means(rows)`` has shape (draw, len(rows) or 1, p), and ``covariances`` (draw, p, p).
     """
-    densities, n_draws = np.zeros(len(Y)), len(covariances)
+    (n_draws, p, _), seen = covariances.shape, ~np.isnan(Y)
     sd = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).mean(axis=0))
-    scaled = covariances / sd / sd[:, None]
-    for observed, rows in row_patterns(~np.isnan(Y)):
-        if not observed.any():
-            continue
-        lower = np.linalg.cholesky(scaled[:, observed][:, :, observed])
-        pivots = np.diagonal(lower, axis1=1, axis2=2) * sd[observed]
-        constant = np.log(pivots * np.sqrt(2 * np.pi)).sum(axis=1, keepdims=True) + np.log(n_draws)
-        whitener = np.linalg.inv(lower).transpose(0, 2, 1) / sd[observed, None]
-        for block in row_blocks(len(rows), max(8, 2**19 // (n_draws * len(sd)))):
-            at = rows[block]
-            white = (Y[at] - means(at))[:, :, observed] @ whitener
-            distances = np.einsum("dnp,dnp->dn", white, white)
-            densities[at] = special.logsumexp(-distances / 2 - constant, axis=0)
-    return densities
+    scaled, length = covariances / sd / sd[:, None], max(8, 2**19 // (n_draws * p))
+
+    def residuals(rows: Integers) -> Floats:
+        return np.where(seen[rows], (Y[rows] - means(rows)) / sd, 0.0)
+
+    densities, n_gaps = np.zeros(len(Y)), (~seen).sum(axis=1)
+    few_gaps = np.flatnonzero(2 * n_gaps <= p)
+    if len(few_gaps):
+        few_gaps = few_gaps[np.lexsort(seen[few_gaps].T)]  # rows of one pattern share a factor
+        precisions, log_det = _Precisions.of(scaled)
+        for block in row_blocks(len(few_gaps), length):
+            rows = few_gaps[block]
+            deviances = precisions.deviances(residuals(rows), seen[rows]) + log_det[:, None]
+            densities[rows] = special.logsumexp(-deviances / 2, axis=0)
+    many_gaps = np.flatnonzero(2 * n_gaps > p)
+    for observed, members in row_patterns(seen[many_gaps]) if len(many_gaps) else ():
+        at = np.flatnonzero(observed)
+        lower = np.linalg.cholesky(scaled[:, at[:, None], at])
+        for block in row_blocks(len(members), length):
+            rows = many_gaps[members[block]]
+            deviances = _distances(lower, residuals(rows)[:, :, at]) + _log_det(lower)[:, None]
+            densities[rows] = special.logsumexp(-deviances / 2, axis=0)
+    constant = seen @ np.log(sd * np.sqrt(2 * np.pi)) + np.log(n_draws)
+    return np.where(n_gaps < p, densities - constant, 0.0)
+
+
+@dataclass(frozen=True)
+class _Precisions:
+    """Each draw's Q = Σ⁻¹ and its root, which serve every pattern of gaps m.
+
+    With zeros at the gaps of e, and g = (Qe)_m, the observed entries have the distance
+    e'Qe − g'Q_mm⁻¹g and the log determinant log|Σ| + log|Q_mm|.
+    """
+
+    root: Floats
+    matrix: Floats
+
+    @classmethod
+    def of(cls, covariances: Floats) -> tuple[Self, Floats]:
+        """Invert the covariances, and also return their log determinants."""
+        lower = np.linalg.cholesky(covariances)
+        root = np.array([invert(one.T) for one in lower])
+        return cls(root, root @ root.mT), _log_det(lower)
+
+    def deviances(self, residuals: Floats, seen: Booleans) -> Floats:
+        """Return the (draw, row) distances, plus log|Q_mm|."""
+        white = residuals @ self.root
+        deviances = np.einsum("dnp,dnp->dn", white, white)
+        if seen.all():
+            return deviances
+        gradients = white @ self.root.mT
+        for observed, rows in row_patterns(seen):
+            if len(gaps := np.flatnonzero(~observed)):
+                lower = np.linalg.cholesky(self.matrix[:, gaps[:, None], gaps])
+                explained = _distances(lower, gradients[:, rows[:, None], gaps])
+                deviances[:, rows] += _log_det(lower)[:, None] - explained
+        return deviances
+
+
+def _log_det(lower: Floats) -> Floats:
+    return 2 * np.log(np.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
+
+
+def _distances(lower: Floats, vectors: Floats) -> Floats:
+    """Return v'(LL')⁻¹v for (draw, row, m) vectors, by forward substitution in every draw."""
+    white = np.empty_like(vectors)
+    for i in range(lower.shape[1]):
+        known = np.einsum("dnk,dk->dn", white[:, :, :i], lower[:, i, :i])
+        white[:, :, i] = (vectors[:, :, i] - known) / lower[:, i, i, None]
+    return np.einsum("dnm,dnm->dn", white, white)
 
 
 def mixture_radius(covariances: Floats, level: float) -> float:

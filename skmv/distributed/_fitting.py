@@ -115,6 +115,7 @@ def _fit_linear(
     moments = over_rows(Moments.of, Moments.merge)
     model._count(passes.counts)
     model._fit_moments(moments)
+    model._check_design()
     model._fit_sandwich(over_rows)
 
 

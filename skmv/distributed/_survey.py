@@ -5,7 +5,7 @@ numbers, and its mean is not the one that ``center`` needs.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -132,6 +132,11 @@ def _learn(source: Source, findings: _Findings) -> tuple[Variable, bool]:
     raw = [tally.values] if findings.sample is None else findings.sample.columns
     known = _state(source, raw, findings.centred)
     variable, value = Variable.before_levels(source, raw, in_batches=True, known=known)
+    operands = (  # the sample does not know which level is the most frequent
+        replace(operand, order=column.levels()) if operand.order and column else operand
+        for operand, column in zip(variable.operands, findings.inputs, strict=False)
+    )
+    variable = replace(variable, operands=tuple(operands))
     if not value.has_levels or tally is None:
         return variable, not value.has_levels
     return variable.with_levels(tally.levels(), value.contrasts), True

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skmv._inputs._columns import count_values
 from skmv._inputs._levels import Levels
-from skmv._inputs._variables import MAX_COLUMNS
+from skmv._inputs._limits import MAX_COLUMNS
 from skmv._typing import Integers
 
 #: A tally keeps this many values: more than any factor may have.

@@ -2,68 +2,51 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from scipy import optimize
 
-from skmv._mcmc._chains import Advance, interruptibly, run_chains
+from skmv._mcmc._chains import Advance, run_chains
 from skmv._typing import Floats
+from skmv.hierarchical._modes import Density, Mode, holding_mass
 from skmv.hierarchical._reduction import Reduced
-from skmv.hierarchical._sampler import Prior, advance, log_posterior
-
-
-def find_mode(data: Reduced, prior: Prior, log_scale: float) -> tuple[Floats, float]:
-    """Climb from standard deviations of exp(log_scale). Return the top, and its log density."""
-    q = data.C.shape[1]
-    depth, n_pairs = _depth(data, prior), q * (q - 1) // 2
-    start = np.r_[np.full(q, log_scale - 0.7), np.zeros(n_pairs), log_scale]
-    interruptibly(partial(depth, start))
-    bounds = [(-30, 30)] * q + [(-10, 10)] * n_pairs + [(-30, 30)]
-    options = {"ftol": 1e-13, "gtol": 1e-6, "finite_diff_rel_step": 1e-5}
-    result = optimize.minimize(
-        lambda u: depth(u) / data.n,
-        start,
-        method="L-BFGS-B",
-        jac="3-point",
-        bounds=bounds,
-        options=options,
-    )
-    return result.x, -result.fun * data.n
-
-
-def _depth(data: Reduced, prior: Prior) -> Any:
-    work = np.zeros((data.C.shape[1],) * 2), np.zeros_like(data.within)
-    return lambda u: min(-log_posterior(data, prior, u, *work), 1e30)
+from skmv.hierarchical._sampler import Prior, advance
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """A Student t for u, and the independence and slice steps that each draw takes."""
+    """A Student t for u, and the independence and slice steps that each draw takes.
+
+    ``rivals`` are the displacements from the highest mode to any others that hold mass.
+    """
 
     centre: Floats
     root: Floats
     n_jumps: int
     n_slices: int
+    rivals: tuple[Floats, ...] = ()
 
     @classmethod
-    def fit(cls, data: Reduced, prior: Prior, mode: Floats, rng: np.random.Generator) -> Self:
-        """Start from the curvature at the mode, and refit to pilot draws unless that serves."""
-        depth, d = _depth(data, prior), len(mode)
+    def fit(cls, density: Density, modes: list[Mode], rng: np.random.Generator) -> Self:
+        """Start from the curvature at the highest mode, and refit to pilot draws if need be."""
+        data, prior, (highest, *others) = density.data, density.prior, holding_mass(modes)
+        mode, d = highest.u, len(highest.u)
         steps, hessian = 0.01 * np.eye(d), np.empty((d, d))
         for a, b in zip(*np.triu_indices(d), strict=True):
             along, across = steps[a] + steps[b], steps[a] - steps[b]
             second = (
-                depth(mode + along)
-                + depth(mode - along)
-                - depth(mode + across)
-                - depth(mode - across)
+                density(mode + across)
+                + density(mode - across)
+                - density(mode + along)
+                - density(mode - along)
             )
             hessian[a, b] = hessian[b, a] = second / (4 * 0.01**2)
         curvatures, axes = np.linalg.eigh(hessian)
         proposal = cls(mode, axes / np.sqrt(np.clip(curvatures, 0.25, 100 * data.n)), 1, 0)
+        rivals = [other.u - mode for other in others]
         if (
-            np.linalg.norm(proposal.root, axis=1).max() < 0.1
+            not rivals
+            and np.linalg.norm(proposal.root, axis=1).max() < 0.1
             and proposal._pilot(data, prior, 200, rng)[1] >= 0.7
         ):
             return replace(proposal, n_jumps=2)
@@ -76,7 +59,8 @@ class Proposal:
             proposal = cls(draws.mean(axis=0), np.linalg.cholesky(covariance), 1, 0)
         rate = max(proposal._pilot(data, prior, 200, rng)[1], 0.01)
         n_slices = max(1, int(np.ceil(d * (1 - rate) / 2)))
-        return replace(proposal, n_jumps=min(8, int(np.ceil(2 / rate))), n_slices=n_slices)
+        n_jumps, n_slices = min(8, int(np.ceil(2 / rate))), 2 * d if rivals else n_slices
+        return replace(proposal, n_jumps=n_jumps, n_slices=n_slices, rivals=tuple(rivals))
 
     def chain(
         self,
@@ -88,7 +72,8 @@ class Proposal:
     ) -> tuple[Advance, Floats]:
         """Start a chain that fills ``out`` with u, L and β. Also return its count of jumps."""
         accepted, position = np.zeros(1), rng.uniform(-1, 1, len(self.centre))
-        model = (rng, data, prior, self.centre, np.ascontiguousarray(self.root))
+        leaps = np.linalg.solve(self.root, np.reshape(self.rivals, (-1, len(position))).T).T
+        model = (rng, data, prior, self.centre, np.ascontiguousarray(self.root), leaps.copy())
         step = partial(advance, *model, self.n_jumps, self.n_slices, position, accepted)
         u, lower, coef = out
         return lambda a, b: step(u, lower, coef, a - n_warmup, b - n_warmup), accepted

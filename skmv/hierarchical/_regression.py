@@ -14,9 +14,10 @@ from skmv._inputs._columns import refuse_gaps
 from skmv._inputs._design import Design
 from skmv._inputs._grouping import locate_groups, read_mixed_formula
 from skmv._inputs._levels import Levels
+from skmv._inputs._pairing import check_paired
 from skmv._inputs._priors import check_kind
 from skmv._inputs._table import Table
-from skmv._inputs._targets import check_paired, flattened, target_table, target_values
+from skmv._inputs._targets import flattened, target_table, target_values
 from skmv._mcmc._chains import Advance
 from skmv._mcmc._modes import CONFLICT
 from skmv._mcmc._posterior import Parameter, Posterior, covariance_parameters, draws_table
@@ -24,6 +25,7 @@ from skmv._messages import listing
 from skmv._report._summary import Summary
 from skmv._report._tables import labelled_index
 from skmv._typing import Data, Floats, Integers, Rows, Seed
+from skmv.hierarchical._checks import disagreeing_slopes, unsuited
 from skmv.hierarchical._effects import GroupEffects
 from skmv.hierarchical._predictive import GroupPredictive
 from skmv.hierarchical._reduction import Reduced
@@ -68,7 +70,7 @@ class HierarchicalRegressor(BayesianDesignModel, UnweightedRegressor):
         Whether there is a fixed intercept.
     coef_prior : Normal or MultivariateNormal, optional
         By default each coefficient of the whitened design has a standard deviation of 2.5
-        times the target's.
+        times the target's, or that of the fitted X β if it is larger.
     covariance_prior : LKJ or InverseWishart, optional
         For the group effects. By default ``LKJ(1)`` with half-normal standard deviations,
         for the effects at the mean of the slopes' columns.
@@ -188,16 +190,23 @@ class HierarchicalRegressor(BayesianDesignModel, UnweightedRegressor):
                 )
             self._targets, self.n_samples_ = flattened(layout), table.n_rows
             fixed, Z, codes = self._learn_designs(table)
+            # The search for the mode would magnify the rounding that another memory layout brings.
+            X, y = np.ascontiguousarray(fixed[:]), target_values(targets)
             scaling, data = Scaling.of(
                 self._design,
-                fixed[:],
-                target_values(targets),
+                X,
+                y,
                 Z,
                 codes,
                 target=layout.names[0],
                 centre=self.covariance_prior is None,
                 constant=self._varying.intercept,
             )
+            self._caution_each(scaling.cautions)
+            if (group := self._group) is not None:
+                self._caution_each(unsuited(group, self._levels.counts, layout.names[0], y))
+                if not scaling.exact:
+                    self._caution_each(disagreeing_slopes(X, y, codes, self._design.names, group))
             self._keep_draws(scaling, data, *self._draw(scaling, data))
         return self
 
@@ -230,31 +239,40 @@ class HierarchicalRegressor(BayesianDesignModel, UnweightedRegressor):
         self.groups_ = pd.Series(self._levels.labels, dtype=object).infer_objects().to_numpy()
         return fixed, _with_constant(varying, self._varying.intercept), codes
 
+    def _prior(self, scaling: Scaling, data: Reduced, *, vague: bool) -> Any:
+        """Restate the priors for the sampler. Vague ones serve to find the likelihood's mode."""
+        from skmv.hierarchical._sampler import Prior
+
+        return Prior(
+            scaling.coef_rows(self.coef_prior, self._design.coefficient_names, vague),
+            scaling.covariance_prior(self.covariance_prior, self.random_names_, vague),
+            scaling.sigma_prior(self.sigma_prior),
+            by_total=bool(self.random_names_) and data.spare_rows() < _FEW_SPARE_ROWS,
+        )
+
     def _draw(self, scaling: Scaling, data: Reduced) -> tuple[Floats, Floats, Floats, int]:
         """Return (chain, draw, …) draws of σ, L and β on the sampler's scale, and a seed."""
         q, P, m = len(self.random_names_), len(scaling.pilot), len(self.groups_)
-        priors = (
-            scaling.coef_rows(self.coef_prior, self._design.coefficient_names),
-            scaling.covariance_prior(self.covariance_prior, self.random_names_),
-            scaling.sigma_prior(self.sigma_prior),
-        )
         work = (4 + q * q) * (m * q * (P + q + 4) ** 2 + P**3 / 3)
         n = self._plan(P + 2 + q + 3 * q * q, _BUDGET / max(work, 1), least=250)
-        from skmv.hierarchical._proposal import Proposal, empty_draws, find_mode
-        from skmv.hierarchical._sampler import Prior
+        from skmv.hierarchical._modes import Density, holding_mass
+        from skmv.hierarchical._proposal import Proposal, empty_draws
 
-        prior, rng = (
-            Prior(*priors, by_total=q > 0 and data.spare_rows() < _FEW_SPARE_ROWS),
-            as_generator(self.random_state),
-        )
-        modes = [find_mode(data, prior, 0.0)]
+        vague = Density(data, self._prior(scaling, data, vague=True))
+        peaks = vague.modes()
+        for peak in holding_mass(peaks):
+            scaling = scaling.reaching(*vague.estimates(peak.u))
+        prior = self._prior(scaling, data, vague=False)
+        density, rng = Density(data, prior), as_generator(self.random_state)
+        modes = density.modes_from([peak.u for peak in peaks])
         if self.coef_prior is not None and prior.rows[-1, -1] > 16:
             far = np.linalg.norm(np.linalg.lstsq(prior.rows[:-1, :-1], prior.rows[:-1, -1])[0])
-            modes.append(find_mode(data, prior, min(np.log1p(far), 25)))
-            if np.abs(modes[0][0] - modes[1][0])[[*range(q), -1]].max() > 1:
+            starts = [density.start(0.0), density.start(min(np.log1p(far), 25))]
+            if len(density.modes_from(starts)) > 1:
                 self._caution(CONFLICT.format("coef_prior"))
+            modes = density.modes_from([*starts, *(mode.u for mode in modes)])
         with explaining_singularity():
-            proposal = Proposal.fit(data, prior, max(modes, key=lambda mode: mode[1])[0], rng)
+            proposal = Proposal.fit(density, modes, rng)
         u, lower, coef = empty_draws(data, n.n_chains, n.n_draws)
 
         def start_chain(c: int, stream: np.random.Generator) -> Advance:

@@ -107,7 +107,10 @@ def _unpack(prior: Prior, u: Floats, lower: Floats) -> float:
 
 @entry
 def log_posterior(data: Reduced, prior: Prior, u: Floats, lower: Floats, K: Floats) -> float:
-    """Return the log density of u, or −∞ where it cannot be computed. Set L, and G's factor K."""
+    """Return the log density of u, or −∞ where it cannot be computed.
+
+    Sets L, and G's factor K. K's last entry is left squared: the residual sum of squares over σ².
+    """
     _, q, width, size = data.C.shape
     if prior.by_total:
         u, squares = u.copy(), 1.0
@@ -153,6 +156,7 @@ def log_posterior(data: Reduced, prior: Prior, u: Floats, lower: Floats, K: Floa
                 K[i, i] = math.sqrt(rest) if rest > 0.0 else math.nan
                 total -= math.log(K[i, i])
             else:
+                K[i, i] = rest
                 total -= rest / 2
     return total if math.isfinite(total) else -math.inf
 
@@ -172,6 +176,7 @@ def advance(
     prior: Prior,
     centre: Floats,
     root: Floats,
+    leaps: Floats,
     n_jumps: int,
     n_slices: int,
     position: Floats,
@@ -186,7 +191,8 @@ def advance(
 
     The state is ``position``, with u = centre + root @ position. A draw takes independence
     steps, whose successes ``accepted`` counts, and then slice steps along single axes: good
-    acceptance alone does not show that the tails are visited.
+    acceptance alone does not show that the tails are visited. Before them it proposes to move by
+    each row of ``leaps``, forwards or back, which carries the chain between modes.
     """
     d, q, P = len(centre), data.C.shape[1], len(data.within) - 1
     u, lower, K, trial = np.empty(d), np.zeros((q, q)), np.zeros((P + 1, P + 1)), np.empty(d)
@@ -201,6 +207,15 @@ def advance(
     height = height_at(position)
     for draw in range(start, stop):
         current = False  # whether u, L and K are those of the position
+        for leap in leaps:
+            sign = 1.0 if rng.random() < 0.5 else -1.0
+            for a in range(d):
+                trial[a] = position[a] + sign * leap[a]
+            proposed = height_at(trial)
+            if proposed > height + math.log(rng.random()):
+                height = proposed
+                for a in range(d):
+                    position[a] = trial[a]
         for step in range(n_jumps + n_slices):
             jumping = step < n_jumps
             axis, level = (draw * n_slices + step) % d, height + math.log(rng.random())

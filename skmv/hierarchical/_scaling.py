@@ -5,11 +5,12 @@ columns of Z are scaled.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from skmv._base._design_checks import design_cautions
 from skmv._inputs._design import Design
 from skmv._inputs._measurements import check_range
 from skmv._inputs._priors import (
@@ -24,7 +25,7 @@ from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
 from skmv._linalg._triangular import ROUNDING, column_norms
 from skmv._linalg._whitening import Whitening
-from skmv._typing import Floats, Integers
+from skmv._typing import Booleans, Floats, Integers
 from skmv.hierarchical._reduction import Reduced
 from skmv.priors import LKJ, HalfCauchy, HalfNormal
 
@@ -45,6 +46,12 @@ class Scaling:
         Raw group effects are this times the sampler's.
     exact : bool
         Whether the model can fit the target exactly.
+    estimable : ndarray of bool, shape (P,)
+        The columns that are not aliased.
+    spread : float
+        The size to which the default priors on β and on the effects are scaled.
+    cautions : list of str
+        What is wrong with the fixed design.
     """
 
     pilot: Floats
@@ -52,6 +59,9 @@ class Scaling:
     unit: float
     effects_to_raw: Floats
     exact: bool
+    estimable: Booleans
+    spread: float
+    cautions: list[str]
 
     @classmethod
     def of(
@@ -97,29 +107,44 @@ class Scaling:
         floored = bool(left < 1e-15 * n)
         within[-1, -1] += floored * VARIANCE_FLOOR * n
         exact = floored and reduced.spare_rows() > fit.rank
-        pilot = fit.coef[0 if design.intercept else 1 :, 0]
-        return cls(pilot, whitening, unit, unit * to_raw, exact), reduced
+        own = np.arange(0 if design.intercept else 1, len(fit.coef))
+        found = np.isin(own, fit.kept), whitening.spread[0], design_cautions(design, moments, fit)
+        return cls(fit.coef[own, 0], whitening, unit, unit * to_raw, exact, *found), reduced
+
+    def reaching(self, coef: Floats, sds: Floats) -> Self:
+        """Widen the default priors, if need be, to take in this estimate on the sampler's scale.
+
+        Where the groups' effects cancel much of Xβ, both are far larger than the target itself.
+        """
+        fixed = (self.whitening.least_squares[:, 0] + self.unit * coef)[self.estimable]
+        effects = self.unit * sds.max(initial=0.0) / 2
+        return replace(self, spread=max(self.spread, float(np.linalg.norm(fixed)), effects))
 
     def coefficients(self, draws: Floats) -> Floats:
         """Turn the sampler's draws into raw coefficients."""
         return self.pilot + self.unit * draws @ self.whitening.to_raw.T
 
-    def coef_rows(self, prior: Any, names: Sequence[str]) -> Floats:
-        """Return the cross-products of the rows of [X y] that stand for the coefficients' prior."""
+    def coef_rows(self, prior: Any, names: Sequence[str], vague: bool) -> Floats:
+        """Return the cross-products of the rows of [X y] that stand for the coefficients' prior.
+
+        A ``vague`` default is flat, except on aliased columns.
+        """
         if prior is None:
-            width = DEFAULT_WIDTH * self.whitening.spread[0]
+            width = DEFAULT_WIDTH * self.spread
             rows = np.c_[self.unit * np.eye(len(names)), -self.whitening.least_squares] / width
+            rows = rows[~self.estimable] if vague else rows
         else:
             mean, root = normal_root("coef_prior", prior, names)
             rows = np.c_[self.unit * root @ self.whitening.to_raw, root @ (mean - self.pilot)]
         return rows.T @ rows
 
-    def covariance_prior(self, prior: Any, names: Sequence[str]) -> CovariancePrior:
-        """Restate the prior on the covariance of the group effects."""
+    def covariance_prior(self, prior: Any, names: Sequence[str], vague: bool) -> CovariancePrior:
+        """Restate the prior on the effects' covariance. A ``vague`` default has heavy tails."""
         units = np.diagonal(self.effects_to_raw)
         if prior is None or (isinstance(prior, LKJ) and prior.sd is None):
-            widths = DEFAULT_WIDTH * self.whitening.spread[0] * units / self.unit
-            prior = LKJ(prior.eta if prior else 1, [HalfNormal(width) for width in widths])
+            family = HalfCauchy if vague else HalfNormal
+            widths = DEFAULT_WIDTH * self.spread * units / self.unit
+            prior = LKJ(prior.eta if prior else 1, [family(width) for width in widths])
         restated = covariance_prior(prior, names, units, units, 0)
         return restated._replace(sd=restated.sd.reshape(-1, 3))
 

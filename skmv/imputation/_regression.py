@@ -7,16 +7,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from sklearn import config_context
 from sklearn.base import clone, is_classifier
 from sklearn.utils import Tags
 
 from skmv._arguments import as_generator, check_count
 from skmv._base._regressor import Regressor
 from skmv._inputs._coding import INTERCEPT
+from skmv._inputs._pairing import check_paired
 from skmv._inputs._table import Table
-from skmv._inputs._targets import check_paired, refuse_unobserved, target_table, target_values
-from skmv._inputs._variables import UndefinedTermError
-from skmv._messages import listing, warn, warning_once
+from skmv._inputs._targets import refuse_unobserved, target_table, target_values
+from skmv._inputs._variables import UndefinedTermError, one_basis
+from skmv._messages import listing, warning_once
 from skmv._parallel import count_threads
 from skmv._report._summary import Summary, aliased, left_out
 from skmv._report._tables import square_table
@@ -130,19 +132,11 @@ class MultipleImputationRegressor(Regressor):
             frame = frame[frame.notna().any(axis=1).to_numpy()]
             self._n_left_out = len(Y) - len(frame)
             self.imputer_ = _seeded(imputer, rng).fit(frame)
-            context = copy_context()
-            jobs = (
-                delayed(context.copy().run)(
-                    _fit_completion, _seeded(estimator, rng), *self._split(completion)
-                )
-                for completion in self.imputer_.sample_imputations(frame, count, rng)
-            )
-            self.estimators_ = Parallel(count_threads(self.n_jobs), backend="threading")(jobs)
+            completions = self.imputer_.sample_imputations(frame, count, rng)
+            self.estimators_ = self._fit_each(estimator, completions, rng)
             mark = getattr(imputer, "missing_values", np.nan)
             gaps = frame.isna() if pd.isna(mark) else frame.isna() | frame.isin([mark])
-            self._cautions = blind_spots(self.estimators_[0], self.imputer_, gaps)
-            for caution in self._cautions:
-                warn(caution)
+            self._caution_each(blind_spots(self.estimators_[0], self.imputer_, gaps))
             self._pool(len(frame), int(gaps.any(axis=1).sum()))
         return self
 
@@ -164,7 +158,19 @@ class MultipleImputationRegressor(Regressor):
                 "imputer must draw proper imputations and add no columns. Pass a "
                 "BayesianMVNImputer without add_indicator."
             )
+        if hasattr(imputer, "set_output"):  # its output is read here, and must stay pandas
+            imputer = clone(imputer).set_output(transform="default")
         return estimator, imputer
+
+    def _fit_each(
+        self, estimator: Any, completions: list[pd.DataFrame], rng: np.random.Generator
+    ) -> list[Any]:
+        """Fit a clone to each completion, all in the basis that ``poly`` learns from one."""
+        run = Parallel(count_threads(self.n_jobs), backend="threading")
+        first, *others = ((_seeded(estimator, rng), *self._split(one)) for one in completions)
+        with one_basis():
+            fitted, context = _fit_completion(*first), copy_context()
+            return [fitted, *run(delayed(context.copy().run)(_fit_completion, *o) for o in others)]
 
     def _place_targets(self, table: Table, Y: Floats) -> None:
         """Name the targets' columns in the joint frame. One that X holds too is imputed once."""
@@ -211,7 +217,8 @@ class MultipleImputationRegressor(Regressor):
 
     def _means(self, table: Table) -> Floats:
         unknown = np.full((table.n_rows, len(self._target_columns)), np.nan)
-        X, _ = self._split(self.imputer_.transform(self._joined(table, unknown)))
+        with config_context(transform_output="default"):
+            X, _ = self._split(self.imputer_.transform(self._joined(table, unknown)))
         with warning_once():
             predictions = [fit.predict(X) for fit in self.estimators_]
         return np.mean(predictions, axis=0).reshape(unknown.shape)

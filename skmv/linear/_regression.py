@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from skmv._arguments import as_generator, check_choice, check_count
+from skmv._base._design_checks import identifiers, lost_to_rounding, saturated
 from skmv._base._likelihood import aic, aicc, bic, gaussian_log_likelihood, linear_parameters
 from skmv._base._regressor import by_blocks
 from skmv._base._singular import why_singular
+from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._measurements import check_range
 from skmv._inputs._recoding import recoding_matrix
 from skmv._inputs._table import Table
@@ -21,7 +23,6 @@ from skmv._inputs._targets import (
     target_table,
     target_values,
 )
-from skmv._inputs._variables import MAX_COLUMNS
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
 from skmv._linalg._multivariate_tests import four_tests
@@ -138,6 +139,7 @@ class MultivariateLinearRegression(LinearInference):
         with self._fitting():
             table, data, rows, Y = self._start(X, y, sample_weight, in_batches=False)
             self._fit_moments(Moments.of(rows, Y, data.weights))
+            self._check_design()
             self._diagnose_rows(table, data, rows, Y)
             self._fit_sandwich(lambda summarise, _: summarise(rows, Y, data.weights))
         return self
@@ -244,6 +246,7 @@ class MultivariateLinearRegression(LinearInference):
         for name in ("leverage_", "cooks_distance_", "_distance", "_row_labels", "_row_checksum"):
             self.__dict__.pop(name, None)
 
+        self._caution_each(lost_to_rounding(design, moments, fit))
         self._store_coefficients(fit.coef)
         self.n_samples_, self.rank_, self.df_resid_ = n, fit.rank, n - fit.rank
         kept = set(fit.kept.tolist())
@@ -260,6 +263,11 @@ class MultivariateLinearRegression(LinearInference):
         self.aic_ = aic(self.log_likelihood_, self.n_parameters_)
         self.aicc_ = aicc(self.log_likelihood_, fit.rank, p, n)
         self.bic_ = bic(self.log_likelihood_, self.n_parameters_, n)
+
+    def _check_design(self) -> None:
+        """Warn of a design that the rows cannot support. A batch is too early to tell."""
+        size = len(self._design.coefficient_names)
+        self._caution_each(identifiers(self._design) or saturated(size, self.n_samples_))
 
     def _row_measures(
         self, table: Table, data: TrainingRows, rows: Rows, Y: Floats

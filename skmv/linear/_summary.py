@@ -41,7 +41,8 @@ def summarise(model: "MultivariateLinearRegression") -> Summary:
         pillai = model.manova().xs("pillai", level="test")
         tables["Pillai's test of each term (Type 2, classical)"] = pillai
 
-    notes = left_out(model._n_weightless, "of weight 0") + aliased(model.aliased_)
+    notes = [*left_out(model._n_weightless, "of weight 0"), *model._cautions]
+    notes += aliased(model.aliased_)
     if not model._design.intercept:
         notes.append("Without an intercept, R² is measured against zero and not the mean.")
     if model._singular is not None:

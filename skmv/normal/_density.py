@@ -14,8 +14,8 @@ from skmv._mcmc._posterior import Parameter, covariance_parameters
 from skmv._messages import listing
 from skmv._report._summary import Summary, left_out
 from skmv._typing import Data, Floats, Seed
-from skmv.normal._model import NormalModel, expectation_maximisation
-from skmv.normal._sampler_inputs import NormalData
+from skmv.normal._model import NormalModel, prepare_chains, refuse_too_many
+from skmv.normal._relations import Relations
 from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
 
 # Multiplications that an automatic length may spend: a few seconds' worth.
@@ -100,6 +100,7 @@ class BayesianMultivariateNormal(DensityMixin, NormalModel):
         """
         with self._fitting():
             table = self._training_table(X)
+            refuse_too_many(len(table.names))
             names, values = table.names, read_measurements(table)
             centre, units = centre_and_spread(values, names)
             if not (len(names) and units.all()):
@@ -108,29 +109,37 @@ class BayesianMultivariateNormal(DensityMixin, NormalModel):
                     f"The column {listing(flat)} is empty or constant in these {table.n_rows} "
                     "sample(s), so it has no normal distribution. Drop it from X."
                 )
-            data = NormalData.of((values - centre) / units)
-            self.n_samples_, self._n_left_out = int(data.n), table.n_rows - int(data.n)
+            self.n_samples_, p = int((~np.isnan(values).all(axis=1)).sum()), len(names)
+            self._n_left_out = table.n_rows - self.n_samples_
+            self._plan(p * (1 + 2 * p), 0, least=100)  # too many draws are refused before any work
             prior = self._standard_prior(names, centre, units, self.n_samples_)
-            start, p = expectation_maximisation(data, prior), len(names)
+            data, prior, start = prepare_chains((values - centre) / units, prior, slice(0, p))
             self._plan(p * (1 + 2 * p), _BUDGET / start.thin / data.work_per_sweep(), least=100)
             means, covariances = self._draw(data, prior, start)
             self._keep_posterior(
                 {"mean": Parameter(centre + units * means, {"feature": names})}
                 | covariance_parameters(covariances * np.outer(units, units), "feature", names)
             )
-            self._check_floor(covariances)
+            self._check_floor(covariances, start.relations)
         return self
 
-    def _check_floor(self, covariances: Floats) -> None:
+    def _check_floor(self, covariances: Floats, relations: Relations) -> None:
         """Warn if the prior, and not the data, sets the least variance of some combination."""
+        names = self._column_names
         if self.covariance_prior is not None:
-            if reason := why_degenerate(covariances, self._column_names):
-                self._caution(reason)
-        elif names := at_floor(
-            covariances, self._column_names, 5 * LEAST_SHRINKAGE / self.n_samples_
-        ):
+            self._caution_each(filter(None, [why_degenerate(covariances, names)]))
+            return
+        for relation in relations.exact():
+            involved = [relation.column, *relation.predictors[np.abs(relation.slopes) > 1e-5]]
             self._caution(
-                f"The columns {listing(names)} are nearly collinear, and the default prior "
+                f"The columns {listing(names[j] for j in sorted(involved))} are collinear, or so "
+                "nearly collinear that rounding hides the rest, so densities mean nothing. "
+                "Drop one of them."
+            )
+        last = relations.unmixed(covariances[:, -1:])
+        if nearly := at_floor(last, names, 5 * LEAST_SHRINKAGE / self.n_samples_):
+            self._caution(
+                f"The columns {listing(nearly)} are nearly collinear, and the default prior "
                 "overstates the little spread between them. Drop one, or pass "
                 "covariance_prior=LKJ(1)."
             )
@@ -200,5 +209,5 @@ class BayesianMultivariateNormal(DensityMixin, NormalModel):
         self._check_fitted()
         tables = self._normal_tables()
         facts = {"Rows used": self.n_samples_, **self._chain_facts()}
-        notes = left_out(self._n_left_out) + self._cautions
+        notes = [*left_out(self._n_left_out), *self._cautions]
         return Summary("Bayesian multivariate normal", facts, tables, notes)

@@ -19,8 +19,8 @@ from skmv.normal._best_fill import Parameters, best_fill
 from skmv.normal._completion import completed
 from skmv.normal._encoding import Encoding, indicators, interval_means
 from skmv.normal._latent_chains import LatentRows, draw_with_latents
-from skmv.normal._model import NormalModel, expectation_maximisation
-from skmv.normal._sampler_inputs import NormalData
+from skmv.normal._model import NormalModel, prepare_chains, refuse_too_many
+from skmv.normal._relations import Relations
 from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
 
 # Multiplications that an automatic length may spend beyond what 20 imputations need.
@@ -133,8 +133,7 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
             if self._n_left_out:
                 table = table.take(np.flatnonzero(~blank))
             empty = self._learn_encoding(table)
-            draws = self._fit_model(table)
-            self._keep_draws(draws)
+            self._keep_draws(*self._fit_model(table))
             if empty:
                 self._caution(
                     f"The column {listing(empty)} has no observed value, and is filled with 0."
@@ -159,7 +158,9 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
                 "discrete_features. Remove it from one."
             )
         modelled = [j for j in range(len(table.names)) if j not in passed]
+        refuse_too_many(len(modelled))
         self._encoding, with_gaps, empty = Encoding.learn(table, modelled, discrete, self._mark)
+        refuse_too_many(len(self._encoding.owners()))
         indicated = modelled if self._n_left_out else with_gaps
         self._indicated = indicated if check_flag("add_indicator", self.add_indicator) else []
         self.n_samples_, self._with_gaps = table.n_rows, with_gaps
@@ -173,43 +174,43 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
             )
         return [table.names[j] for j in empty]
 
-    def _fit_model(self, table: Table) -> Parameters:
-        """Return (chain, draw, …) draws for the whole standardised vector."""
+    def _fit_model(self, table: Table) -> tuple[Parameters, Relations]:
+        """Return (chain, draw, …) draws for the whole standardised vector, and its relations."""
         encoding, cuts = self._encoding, self._encoding.first_cuts()
-        values, codes, _ = encoding.encode(table, self._mark)
-        p, d = values.shape[1], len(cuts)
+        p, d = len(encoding.owners()), len(cuts)
+        size = max(p * (1 + 3 * p), 1)
+        n = self._plan(size, 0, least=50)  # too many draws are refused before any work
         if p == 0:
-            n = self._plan(1, 0, least=50)
-            return Parameters(
-                *(np.empty((n.n_chains, n.n_draws, *s)) for s in ((0,), (0, 0), (0, 4)))
+            shapes = ((0,), (0, 0), (0, 4))
+            return Parameters(*(np.empty((n.n_chains, n.n_draws, *s)) for s in shapes)), Relations(
+                0
             )
+        values, codes, _ = encoding.encode(table, self._mark)
         values[:, :d] = interval_means(cuts, codes)
-        latent = (
-            LatentRows.of(values, codes, ~np.asarray(np.isnan(values).all(axis=1))) if d else None
-        )
-        data = NormalData.of(values)
-        del values
+        informative = ~np.asarray(np.isnan(values).all(axis=1))
+        latent = LatentRows.of(values, codes, informative) if d else None
 
         centre, units = np.zeros(p), np.ones(p)
         centre[encoding.continuous_part], units[encoding.continuous_part] = self._standardisation()
         names = [table.names[j] for j in encoding.owners()]
-        prior = self._standard_prior(names, centre, units, int(data.n))
-        start = expectation_maximisation(data, prior)
+        prior = self._standard_prior(names, centre, units, int(informative.sum()))
+        data, prior, start = prepare_chains(values, prior, encoding.continuous_part)
+        del values
         if latent is None:
-            self._plan(
-                p * (1 + 3 * p), _BUDGET / start.thin / data.work_per_sweep(), least=50, most=500
-            )
+            self._plan(size, _BUDGET / start.thin / data.work_per_sweep(), least=50, most=500)
             means, covariances = self._draw(data, prior, start)
-            return Parameters(means, covariances, np.empty((*means.shape[:2], *cuts.shape)))
-        thin = max(start.thin, _LATENT_THIN)
-        work = data.work_per_sweep() + data.n * (p * p + 100 * d)
-        lengths = self._plan(p * (1 + 3 * p), _BUDGET / thin / work, least=120, most=500)
-        return draw_with_latents(self._run, lengths, thin, latent, cuts, prior, start)
+            draws = Parameters(means, covariances, np.empty((*means.shape[:2], *cuts.shape)))
+        else:
+            thin = max(start.thin, _LATENT_THIN)
+            work = data.work_per_sweep() + data.n * (p * p + 100 * d)
+            n = self._plan(size, _BUDGET / thin / work, least=120, most=500)
+            draws = draw_with_latents(self._run, n, thin, latent, cuts, prior, start)
+        return draws, start.relations
 
     def _standardisation(self) -> Floats:
         return np.reshape(list(self._encoding.continuous.values()), (-1, 2)).T
 
-    def _keep_draws(self, draws: Parameters) -> None:
+    def _keep_draws(self, draws: Parameters, relations: Relations) -> None:
         part, names = self._encoding.continuous_part, tuple(self.continuous_features_)
         centre, units = self._standardisation()
         covariances = draws.covariance[:, :, part, part] * np.outer(units, units)
@@ -226,7 +227,8 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
                 self._caution(disagreement, ConvergenceWarning)
         pooled = [np.concatenate(a) for a in (draws.mean, draws.covariance, draws.cuts)]
         self._draws = Parameters(*pooled)
-        self._typical = Parameters(*(a.mean(axis=0) for a in pooled))
+        mean, covariance, cuts = (a.mean(axis=0) for a in pooled)
+        self._typical = Parameters(mean, relations.without_noise(covariance), cuts)
 
     def _correlation_names(self) -> list[str]:
         return self.continuous_features_
@@ -365,7 +367,7 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
         facts: dict[str, object] = {"Rows used": self.n_samples_}
         facts |= {k: ", ".join(self._column_names[j] for j in v) for k, v in roles.items() if v}
         tables = self._normal_tables() if encoding.continuous else {}
-        notes = left_out(self._n_left_out) + self._cautions
+        notes = [*left_out(self._n_left_out), *self._cautions]
         return Summary("Multivariate normal imputer", facts | self._chain_facts(), tables, notes)
 
 

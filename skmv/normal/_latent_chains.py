@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from skmv._base._bayesian import Lengths
+from skmv._linalg._normal import conditional_means
 from skmv._mcmc._chains import Advance, interruptibly
 from skmv._typing import Booleans, Floats, Integers
 from skmv.normal._best_fill import Parameters, best_fill
@@ -82,6 +83,10 @@ def draw_with_latents(
     # EM saw each latent's mean within its interval, which varies less than the latent does.
     covariance = start.covariance.copy()
     covariance[range(d), range(d)] = np.maximum(np.diagonal(covariance)[:d], 1.0)
+    values = rows.values
+    if start.relations.members:  # gaps left at zero would lie very far from them
+        values = np.where(np.repeat(rows.missing, np.diff(rows.starts), axis=0), np.nan, values)
+        values = conditional_means(values, start.mean, np.linalg.cholesky(covariance).T)
 
     def start_chain(c: int, rng: np.random.Generator) -> Advance:
         model = (rng, rows.missing, rows.starts, rows.codes)
@@ -90,7 +95,7 @@ def draw_with_latents(
             start.mean - offset, np.linalg.cholesky(covariance), len(rows.order), rng
         )
         state = (
-            rows.values - offset,
+            values - offset,
             cuts - offset[:d, None],
             mean,
             lower,

@@ -1,7 +1,7 @@
 """What the normal density and the imputer share: priors, a start from EM, and the chains."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,14 @@ from scipy import special
 from sklearn.utils import Tags
 
 from skmv._base._bayesian import BayesianEstimator
+from skmv._inputs._limits import MAX_VARIABLES
 from skmv._inputs._priors import check_kind, covariance_prior, normal_root
 from skmv._kernels._layouts import ADAPTIVE, LEAST_SHRINKAGE, CovariancePrior
 from skmv._mcmc._chains import Advance, run_chains
 from skmv._mcmc._posterior import draws_table
 from skmv._report._tables import square_table
 from skmv._typing import Floats
+from skmv.normal._relations import Relations
 from skmv.normal._sampler_inputs import NormalData
 from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
 
@@ -33,12 +35,16 @@ class NormalPrior:
 
 @dataclass(frozen=True)
 class Start:
-    """μ, Σ and λ near the posterior's centre, and the sweeps that a draw should take."""
+    """μ, Σ and λ near the posterior's centre, and the sweeps that a draw should take.
+
+    ``relations`` are those to which the prior has given way.
+    """
 
     mean: Floats
     covariance: Floats
     shrinkage: float
     thin: int
+    relations: Relations
 
 
 class NormalModel(BayesianEstimator):
@@ -70,7 +76,8 @@ class NormalModel(BayesianEstimator):
             # Wide data needs shrinkage, but where most columns are unrelated a free λ would
             # grow until it erased the few real correlations.
             largest = max(1.0, p * p / n)
-            on_covariance = CovariancePrior(ADAPTIVE, largest, np.zeros((p, p)), np.zeros((p, 3)))
+            unused = np.zeros((p, p)), np.zeros((p, 3))
+            on_covariance = CovariancePrior(ADAPTIVE, largest, *unused, target=np.eye(p))
         else:
             on_covariance = covariance_prior(self.covariance_prior, names, units, units, n)
         return NormalPrior(root.T @ root, root.T @ values, on_covariance)
@@ -124,7 +131,41 @@ def dispersed(
     return mean + lower @ moves[0], np.ascontiguousarray(lower * np.exp(moves[1]))
 
 
-def expectation_maximisation(data: NormalData, prior: NormalPrior) -> Start:
+def refuse_too_many(n_variables: int) -> None:
+    """Raise if the normal vector would be too long to sample."""
+    if n_variables > MAX_VARIABLES:
+        raise ValueError(
+            f"The normal model would have {n_variables:,} variables, and the limit is "
+            f"{MAX_VARIABLES:,}. Use fewer columns, such as those that the analysis needs and "
+            "those that predict their gaps. A factor counts once for each level but one."
+        )
+
+
+def prepare_chains(
+    values: Floats, prior: NormalPrior, continuous: slice
+) -> tuple[NormalData, NormalPrior, Start]:
+    """Arrange standardised rows, fit the default prior to them, and find a start.
+
+    ``values`` has NaN at the gaps, and is overwritten.
+    """
+    observed, p = ~np.isnan(values), values.shape[1]
+    data = NormalData.of(values)
+    start = _expectation_maximisation(data, prior, np.zeros(p), np.eye(p), Relations(p))
+    if prior.covariance.family != ADAPTIVE:
+        return data, prior, start
+    relations = Relations.find(values, observed, start.covariance, start.shrinkage, continuous)
+    if relations.members:
+        mixing = relations.mixing()
+        adapted = prior.covariance._replace(scale=relations.ridge(data.n), target=mixing @ mixing.T)
+        prior = replace(prior, covariance=adapted)
+        mean, covariance = relations.imposed(start.mean, start.covariance)
+        start = _expectation_maximisation(data, prior, mean, covariance, relations)
+    return data, prior, start
+
+
+def _expectation_maximisation(
+    data: NormalData, prior: NormalPrior, mean: Floats, covariance: Floats, relations: Relations
+) -> Start:
     """Find a start for short chains. Where EM is slow, so is the sampler, at the same rate."""
     from skmv.normal._sampler import complete_sums
 
@@ -136,7 +177,8 @@ def expectation_maximisation(data: NormalData, prior: NormalPrior) -> Start:
     evidence = (special.gammaln(halves + n / 2) - special.gammaln(halves)).sum(axis=1)
     evidence += df * p / 2 * np.log(grid)
 
-    mean, covariance, sums, products = np.zeros(p), np.eye(p), np.empty(p), np.empty((p, p))
+    sums, products, ridge = np.empty(p), np.empty((p, p)), relations.ridge(n)
+    target = prior.covariance.target if relations.members else np.eye(p)
     best, unused, changes = 1.0, np.random.default_rng(0), list[float]()
 
     def advance(start: int, stop: int) -> None:
@@ -146,15 +188,15 @@ def expectation_maximisation(data: NormalData, prior: NormalPrior) -> Start:
                 return
             complete_sums(unused, data, mean, np.linalg.inv(covariance), False, sums, products)
             mean, previous = sums / n, covariance
-            centred = products - n * np.outer(mean, mean)
-            roots = np.maximum(np.linalg.eigvalsh(centred), 0.0)
+            centred = products - n * np.outer(mean, mean) + ridge
+            roots = np.maximum(np.linalg.eigvalsh(relations.unmixed(centred)), 0.0)
             log_det = np.log(roots + grid[:, None]).sum(axis=1)
             best = grid[np.argmax(evidence - (df + n) / 2 * log_det)]
-            covariance = (centred + best * np.eye(p)) / (n + best)
-            changes.append(np.abs(covariance - previous).max())
+            covariance = (centred + best * target) / (n + best)
+            changes.append(np.abs(relations.unmixed(covariance - previous)).max())
 
     run_chains([advance], 100, 1, verbose=False)
     # Five draws apart, the autocorrelation should have fallen to 0.1.
     rate = np.clip(changes[-1] / changes[-2], 0.01, 0.99) if len(changes) > 1 else 0.01
     thin = int(np.clip(np.ceil(np.log(0.1) / np.log(rate) / 5), 1, 10))
-    return Start(mean, covariance, float(np.clip(best, LEAST_SHRINKAGE, largest)), thin)
+    return Start(mean, covariance, float(np.clip(best, LEAST_SHRINKAGE, largest)), thin, relations)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from skmv._arguments import check_probability
+from skmv._linalg._multivariate_tests import COLUMNS, TESTS
 from skmv._messages import listing
 from skmv._typing import Data, Floats
 from skmv.plots._canvas import BLUE, COLOURS, GREY, RED, Axes, fitted_model, label, one_axes
@@ -133,7 +134,11 @@ def plot_hypothesis(
     ax.plot(*effects, color=BLUE, linewidth=2, label=label(f"Hypothesis (H): {term}"))
     ax.scatter(*centre, color="black", marker="+")
     ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
-    ax.set_title(f"H outside E: Roy's p < {significance:g}")
+    p_value = model._tests(root, model._regular_root())[
+        TESTS.index("roy"), COLUMNS.index("p_value")
+    ]
+    verdict = "significant" if p_value < significance else "not significant"
+    ax.set_title(f"Roy's test of all targets: p = {p_value:.2g}, {verdict} at {significance:g}")
     _name_axes(ax, model, pair)
     return ax
 

@@ -8,12 +8,19 @@ import pandas as pd
 
 from skmv._arguments import check_choice, check_level
 from skmv._base._bayesian import BayesianDesignModel
+from skmv._base._design_checks import design_cautions
+from skmv._inputs._coding import INTERCEPT
+from skmv._inputs._limits import MAX_COLUMNS
+from skmv._inputs._measurements import check_range
+from skmv._inputs._pairing import check_paired
 from skmv._inputs._priors import check_kind
 from skmv._inputs._table import Table
-from skmv._inputs._targets import check_paired, flattened, refuse_unobserved, target_table
-from skmv._inputs._variables import MAX_COLUMNS
+from skmv._inputs._targets import flattened, refuse_unobserved, target_table
+from skmv._linalg._least_squares import LeastSquares
+from skmv._linalg._moments import Moments
 from skmv._mcmc._chains import Advance
 from skmv._mcmc._posterior import covariance_parameters, draws_table
+from skmv._messages import listing
 from skmv._report._summary import Summary, left_out
 from skmv._report._tables import (
     coefficient_index,
@@ -22,13 +29,14 @@ from skmv._report._tables import (
     t_quantile,
     wald_table,
 )
-from skmv._typing import Data, Floats, Seed
+from skmv._typing import Data, Floats, Rows, Seed
 from skmv.priors import LKJ, MultivariateNormal, Normal
 from skmv.probit._coordinates import Coordinates
-from skmv.probit._labels import read_classes
+from skmv.probit._labels import read_classes, reversed_orders
 from skmv.probit._pairwise import Margin, coefficient_covariance, fit_correlations, fit_margin
 from skmv.probit._patterns import Ensemble
 from skmv.probit._prediction import ProbitPrediction
+from skmv.probit._undecided import Undecided, is_ordinary
 
 _DEFAULT_ETA = 4.0
 
@@ -52,7 +60,8 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
     fit_intercept : bool, default=True
         Whether the latents have intercepts.
     coef_prior : Normal or MultivariateNormal, optional
-        With the same scale for every label. By default ``Normal(0, 5)`` on the whitened design.
+        With the same scale for every label. By default ``Normal(0, 5)`` on the whitened design,
+        and wider where a skewed predictor or a strong effect needs it.
     correlation_prior : LKJ, optional
         Without ``sd``. By default ``LKJ(4)``, which pulls correlations towards zero when
         rows are few; ``LKJ(1)`` is uniform.
@@ -153,14 +162,13 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
                     f"The model has {size:,} coefficients, and needs from 1 to {MAX_COLUMNS:,}. "
                     "Change the formula, or the number of columns or labels."
                 )
-            basis = Coordinates.of(self._design, rows, self._targets.names, self.coef_prior)
-            margins = [fit_margin(basis.X, *own) for own in zip(signs, basis.location, strict=True)]
+            basis, margins = self._fit_margins(rows, signs)
             if self.method == "mcmc":
                 self._draw(basis, signs, margins, eta)
                 self._ensemble = self._all_draws().thinned(256, 2048)
             else:
                 self._fit_pairwise(basis, signs, margins, eta)
-            self._check_labels(signs, margins)
+            self._check_pairs(signs)
         return self
 
     def _check_parameters(self) -> float:
@@ -184,11 +192,41 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
         first = targets.column(targets.names[0])
         self.classes_ = read_classes(first) if p == 1 else np.tile([0, 1], (p, 1))
         signs = self._signs(targets)
+        self._caution_each(reversed_orders(targets, np.reshape(self.classes_, (p, 2))))
         refuse_unobserved(layout.names, np.abs(signs).sum(axis=0))
         counted = np.flatnonzero(signs.any(axis=1))
         self._has_gaps = not signs[counted].all()
         self.n_samples_, self._n_left_out = len(counted), len(signs) - len(counted)
         return table.take(counted) if self._n_left_out else table, signs[counted].T.copy()
+
+    def _fit_margins(self, rows: Rows, signs: Floats) -> tuple[Coordinates, list[Margin]]:
+        """Settle the coefficients' prior, and fit each label under it."""
+        design, names = self._design, self._targets.names
+        moments = Moments.of(rows, np.resize([1.0, -1.0], (rows.shape[0], 1)))  # any y will do
+        check_range(moments.sizes(), design.names)
+        fit = LeastSquares.solve(moments, 1, design.intercept)
+        self._caution_each(design_cautions(design, moments, fit))
+        basis = Coordinates.of(design, rows, moments, names, self.coef_prior)
+        margins = [fit_margin(basis.X, *own) for own in zip(signs, basis.location, strict=True)]
+
+        indices, least_priors, squares = [m.index for m in margins], [], basis.squares
+        for d, (name, own) in enumerate(zip(names, signs, strict=True)):
+            if abs(own.sum()) == np.abs(own).sum():
+                self._caution(
+                    f"The label {name!r} is constant, so its estimates rest on the prior."
+                )
+            elif not is_ordinary(margins[d], own, squares):
+                undecided = Undecided.of(rows[:], own, indices[d], design.intercept)
+                self._caution_each(_separation(name, undecided, [INTERCEPT, *design.names]))
+                if undecided.least_prior is not None:
+                    indices[d] = undecided.index
+                    least_priors.append(undecided.least_prior)
+        if self.coef_prior is not None or not least_priors:
+            return basis, margins
+        basis = Coordinates.of(design, rows, moments, names, None, least_priors)
+        starts = map(basis.coefficients_of, indices)
+        labels = zip(signs, basis.location, starts, strict=True)
+        return basis, [fit_margin(basis.X, *own) for own in labels]
 
     def _draw(self, basis: Coordinates, signs: Floats, margins: list[Margin], eta: float) -> None:
         (p, n), P = signs.shape, len(basis.X)
@@ -197,7 +235,7 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
         from skmv.probit._normal_tables import tables
         from skmv.probit._sampler import Chain, Model, advance
 
-        squares, location = (basis.X**2).sum(axis=1), np.ascontiguousarray(basis.location)
+        squares, location = basis.squares, np.ascontiguousarray(basis.location)
         model = Model(signs, squares, location, float(2 * eta + p + P - 1), tables())
         coef, correlation = (np.empty((lengths.n_chains, lengths.n_draws, p, m)) for m in (P, p))
         roots = [np.linalg.cholesky(margin.hessian).T for margin in margins]
@@ -228,7 +266,6 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
                 f"method='pairwise' needs an eta of at least {2 - p / 2:g} in correlation_prior, "
                 "or the penalised likelihood has no maximum."
             )
-        self._cautions = []
         raw = basis.raw(np.array([margin.coef for margin in margins]), self._design.intercept)
         self._store_coefficients(raw.T)
         blocks = coefficient_covariance(basis.X, margins).reshape(p, P, p, P)
@@ -241,19 +278,9 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
         )
         self._ensemble = Ensemble(raw[None], self.correlation_[None], 1024)
 
-    def _check_labels(self, signs: Floats, margins: list[Margin]) -> None:
-        """Warn of labels on which the prior, and not the data, has the last word."""
+    def _check_pairs(self, signs: Floats) -> None:
+        """Warn of correlations on which the prior, and not the data, has the last word."""
         names, seen = self._targets.names, np.abs(signs)
-        for name, own, margin in zip(names, signs, margins, strict=True):
-            if abs(own.sum()) == np.abs(own).sum():
-                self._caution(
-                    f"The label {name!r} is constant, so its estimates rest on the prior."
-                )
-            elif margin.separates(own):
-                self._caution(
-                    f"X separates the label {name!r} perfectly, or nearly, so the size of its "
-                    "coefficients rests on the prior."
-                )
         together, agreement = seen @ seen.T, np.abs(signs @ signs.T)
         varies = np.abs(signs.sum(axis=1)) < seen.sum(axis=1)
         for a, b in itertools.combinations(range(len(names)), 2):
@@ -347,10 +374,25 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
         else:
             tables["Latent correlations"] = self.correlation_table()
         facts |= self._chain_facts() if hasattr(self, "posterior_") else {"Method": "pairwise"}
-        notes = left_out(self._n_left_out, "with no observed target") + self._cautions
+        notes = [*left_out(self._n_left_out, "with no observed target"), *self._cautions]
         if self._has_gaps and not hasattr(self, "posterior_"):
             notes.append(
                 "y has gaps, and the pairwise fit is unbiased only if they are unrelated to the "
                 "labels. method='mcmc' also allows gaps that depend on the observed labels."
             )
         return Summary("Multivariate probit", facts, tables, notes)
+
+
+def _separation(label: str, undecided: Undecided, columns: list[str]) -> list[str]:
+    """Describe a label whose likelihood has no maximum."""
+    remedy = "Set coef_prior to what is plausible, drop what gives the label away, or merge levels."
+    if undecided.least_prior is None:
+        return [
+            f"X separates the label {label!r} perfectly, or nearly, so the size of its "
+            f"coefficients rests on the prior. {remedy}"
+        ]
+    return [
+        f"{listing(columns[j] for j in undecided.separating)} separates the label {label!r} in "
+        f"some rows, as a level with one outcome does, so the size of that effect rests on the "
+        f"prior. {remedy}"
+    ] * bool(len(undecided.separating))

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from skmv._inputs._design import Design
-from skmv._inputs._measurements import check_range
 from skmv._inputs._priors import broadcast_normal, normal_root
 from skmv._linalg._blocks import block_length, row_blocks
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
+from skmv._linalg._triangular import triangle
 from skmv._linalg._whitening import Whitening
 from skmv._typing import Floats, Rows
 from skmv.priors import MultivariateNormal, Normal
@@ -43,16 +44,17 @@ class Coordinates:
         cls,
         design: Design,
         rows: Rows,
+        moments: Moments,
         labels: Sequence[str],
         prior: Normal | MultivariateNormal | None,
+        least_priors: Sequence[Floats] = (),
     ) -> Self:
-        """Restate the training rows."""
+        """Restate the training rows. The default prior is at least as wide as those roots."""
         (n, k), names, first = rows.shape, design.coefficient_names, int(not design.intercept)
-        moments = Moments.of(rows, np.resize([1.0, -1.0], (n, 1)))  # any target will do
-        check_range(moments.sizes(), design.names)
         if prior is None:
             fit = LeastSquares.solve(moments, 1, design.intercept)
             scaling = _DEFAULT_SCALE * Whitening.of(fit, moments, design.intercept).to_raw
+            scaling = _widened(scaling, [root[first:] for root in least_priors])
             location = np.zeros((len(labels), len(names)))
         elif isinstance(prior, Normal):
             loc, scale = broadcast_normal("coef_prior", prior, len(labels), names)
@@ -74,7 +76,27 @@ class Coordinates:
             X[:, at] = (centred[0] + (rows[at] - moments.mean[:k]) @ centred[1:]).T
         return cls(X, location @ rotation, scaling @ rotation)
 
+    @property
+    def squares(self) -> Floats:
+        """The diagonal of X'X."""
+        return np.einsum("ij,ij->i", self.X, self.X)
+
+    def coefficients_of(self, index: Floats) -> Floats:
+        """Return the coefficients that give these latent means, with 0 for aliased columns."""
+        return self.X @ index / (self.squares + 1e-6)
+
     def raw(self, coefficients: Floats, intercept: bool) -> Floats:
         """Turn (..., P) coefficients into raw ones, with a zero for an absent intercept."""
         raw = coefficients @ self.to_raw.T
         return raw if intercept else np.insert(raw, 0, 0.0, axis=-1)
+
+
+def _widened(root: Floats, others: Sequence[Floats]) -> Floats:
+    """Given roots of covariances, return a root of the first plus what each other has beyond it."""
+    excesses = []
+    for other in others:
+        axes, lengths, _ = np.linalg.svd(solve_triangular(root, other), full_matrices=False)
+        excesses += [
+            axis * np.sqrt(s * s - 1) for axis, s in zip(axes.T, lengths, strict=True) if s > 1
+        ]
+    return root @ triangle(np.vstack([np.eye(len(root)), *excesses])).T if excesses else root

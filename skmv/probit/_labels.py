@@ -34,6 +34,21 @@ def read_classes(column: pd.Series) -> np.ndarray:
     return classes
 
 
+def reversed_orders(table: Table, classes: np.ndarray) -> list[str]:
+    """Describe the ordered Categoricals whose higher level is not the positive one of (p, 2)."""
+    cautions = []
+    for name, (no, yes) in zip(table.names, classes.tolist(), strict=True):
+        dtype = table.column(name).dtype
+        order = list(dtype.categories) if getattr(dtype, "ordered", False) else []
+        if no in order and yes in order and order.index(yes) < order.index(no):
+            cautions.append(
+                f"The label {name!r} is ordered {yes!r} < {no!r}, but classes are sorted as in "
+                f"scikit-learn. So the model is of {yes!r}, and each coefficient has the sign "
+                f"opposite to that order. To model {no!r}, pass y == {no!r}."
+            )
+    return cautions
+
+
 def single_signs(column: pd.Series, classes: np.ndarray) -> Floats:
     """Return the (n, 1) signs of a single target."""
     no, yes = (column.eq(c).to_numpy(dtype=bool, na_value=False) for c in classes)

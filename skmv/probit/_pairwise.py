@@ -23,28 +23,36 @@ _LARGEST_CORRELATION = 0.9999
 
 @dataclass(frozen=True)
 class Margin:
-    """One label's penalised probit: its coefficients, Hessian, and each row's mean and score."""
+    """One label's penalised probit.
+
+    It holds the coefficients, the Hessian, each row's mean and score, and the sum of the rows'
+    weights in that Hessian.
+    """
 
     coef: Floats
     hessian: Floats
     index: Floats
     score: Floats
+    total_weight: float
 
-    def separates(self, signs: Floats) -> bool:
-        """Tell whether the fit is so good that the prior is what keeps it from growing."""
-        right = (signs * self.index)[signs != 0] > 0
-        held_back = self.coef @ self.coef > 0.1 * self.coef @ self.hessian @ self.coef
-        return bool(right.all() or (held_back and right.mean() > 0.95))
+
+def hazard_and_weight(t: Floats, log_cdf: Floats | None = None) -> tuple[Floats, Floats]:
+    """Return the slope of log Φ at t, and its curvature less the sign."""
+    log_cdf = special.log_ndtr(t) if log_cdf is None else log_cdf
+    hazard = np.exp(-(t**2) / 2 - log_cdf) / np.sqrt(2 * np.pi)
+    return hazard, np.clip(hazard * (hazard + t), 0, 1)
 
 
 def _pilot(n: int) -> slice | None:
     return slice(None, None, n // _PILOT_ROWS) if n >= 4 * _PILOT_ROWS else None
 
 
-def fit_margin(X: Floats, signs: Floats, location: Floats) -> Margin:
+def fit_margin(X: Floats, signs: Floats, location: Floats, start: Floats | None = None) -> Margin:
     """Fit one label by Newton's method, halving steps that do not help."""
     pilot, seen = _pilot(len(signs)), np.abs(signs)
-    coef = fit_margin(X[:, pilot].copy(), signs[pilot], location).coef if pilot else 0 * location
+    if start is None and pilot:
+        start = fit_margin(X[:, pilot].copy(), signs[pilot], location).coef
+    coef = np.zeros_like(location) if start is None else start
     step, best = np.zeros_like(coef), -np.inf
     for _ in range(200):
         index = coef @ X
@@ -55,8 +63,8 @@ def fit_margin(X: Floats, signs: Floats, location: Floats) -> Margin:
             step /= 2
             coef = coef - step
             continue
-        best, hazard = height, seen * np.exp(-(t**2) / 2 - log_cdf) / np.sqrt(2 * np.pi)
-        roots, hessian = np.sqrt(np.clip(hazard * (hazard + t), 0, 1)), np.eye(len(X))
+        best, (hazard, weights) = height, hazard_and_weight(t, log_cdf)
+        roots, hessian = seen * np.sqrt(weights), np.eye(len(X))
         for rows in row_blocks(len(signs), block_length(len(X))):
             weighted = X[:, rows] * roots[rows]
             hessian += weighted @ weighted.T
@@ -65,7 +73,7 @@ def fit_margin(X: Floats, signs: Floats, location: Floats) -> Margin:
         coef = coef + step
         if step @ gradient < 1e-4:
             break
-    return Margin(coef, hessian, coef @ X, signs * hazard)
+    return Margin(coef, hessian, coef @ X, signs * hazard, float(seen @ weights))
 
 
 def coefficient_covariance(X: Floats, margins: list[Margin]) -> Floats:

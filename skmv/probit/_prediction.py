@@ -10,8 +10,8 @@ from sklearn.utils import Tags
 
 from skmv._arguments import as_generator, check_count
 from skmv._base._regressor import DesignModel, by_blocks
+from skmv._inputs._pairing import check_paired
 from skmv._inputs._table import Table, is_frame
-from skmv._inputs._targets import check_paired
 from skmv._linalg._blocks import row_blocks
 from skmv._typing import Booleans, Data, Floats, Seed
 from skmv.probit._labels import multiple_signs, single_signs

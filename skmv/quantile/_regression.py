@@ -17,8 +17,9 @@ from skmv._arguments import (
 )
 from skmv._base._bayesian import MAX_BYTES, BayesianDesignModel, explaining_singularity
 from skmv._base._unweighted import UnweightedRegressor
+from skmv._inputs._pairing import check_paired
 from skmv._inputs._table import Table
-from skmv._inputs._targets import check_paired, target_table, target_values
+from skmv._inputs._targets import target_table, target_values
 from skmv._mcmc._chains import run_chains
 from skmv._mcmc._posterior import Parameter, draws_table
 from skmv._messages import listing, warn
@@ -147,9 +148,8 @@ class PolyaTreeQuantileRegressor(BayesianDesignModel, UnweightedRegressor):
             design, Y, labels = self._read(X, y)
             names, steps = self._targets.names, self._jitter()
             spread = Y + steps * rng.uniform(-0.5, 0.5, Y.shape)
-            scaling = Scaling.of(
-                design, spread, self._design.names + names, self._depth(len(names))
-            )
+            scaling = Scaling.of(self._design, design, spread, names, self._depth(len(names)))
+            self._caution_each(scaling.cautions)
             bootstrap, families = self._draw(scaling.data, rng)
             grids = bootstrap.quantiles()
             joint = JointErrors.of(bootstrap, families, grids, rng)

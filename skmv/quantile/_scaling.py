@@ -7,6 +7,8 @@ from typing import Self
 import numpy as np
 from scipy import stats
 
+from skmv._base._design_checks import design_cautions
+from skmv._inputs._design import Design
 from skmv._inputs._measurements import check_range
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
@@ -23,7 +25,7 @@ class Scaling:
     """The sampler's data, and the way back.
 
     ``pilot`` (q, 1 + k) holds raw coefficients, ``to_raw`` turns whitened ones into raw ones,
-    and ``exact`` lists the targets that X fits exactly.
+    ``exact`` lists the targets that X fits exactly, and ``cautions`` are about the design.
     """
 
     data: TreeData
@@ -31,12 +33,13 @@ class Scaling:
     to_raw: Floats
     units: Floats
     exact: list[int]
+    cautions: list[str]
 
     @classmethod
-    def of(cls, X: Floats, Y: Floats, names: Sequence[str], depth: int) -> Self:
+    def of(cls, design: Design, X: Floats, Y: Floats, targets: Sequence[str], depth: int) -> Self:
         """Whiten X, and scale the targets by their typical residuals."""
         (n, q), moments = Y.shape, Moments.of(X, Y)
-        check_range(moments.sizes(), names)
+        check_range(moments.sizes(), (*design.names, *targets))
         fit = LeastSquares.solve(moments, q, intercept=True)
         whitening = Whitening.of(fit, moments, intercept=True)
         white = whitening.apply(X - fit.origin[:-q], np.ones(n))
@@ -58,7 +61,8 @@ class Scaling:
         arrays = np.ascontiguousarray(white.T), np.ascontiguousarray((residuals / units).T)
         data = TreeData(*arrays, depth, interleaving(q, depth), centring_cubics())
         pilot = fit.coef.T + shifts @ whitening.to_raw.T
-        return cls(data, pilot, whitening.to_raw, units, np.flatnonzero(~varies).tolist())
+        exact, cautions = np.flatnonzero(~varies).tolist(), design_cautions(design, moments, fit)
+        return cls(data, pilot, whitening.to_raw, units, exact, cautions)
 
     def restore(self, thetas: Floats, grids: Floats, joint: JointErrors) -> QuantileDraws:
         """Restate pooled draws of θ, and of the errors' quantile functions, in raw terms."""

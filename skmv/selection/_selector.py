@@ -8,12 +8,14 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 
 from skmv._arguments import check_choice, check_probability
+from skmv._base._design_checks import identifiers
 from skmv._base._estimator import Estimator
 from skmv._base._singular import why_singular
 from skmv._inputs._columns import as_numbers, kind_of, refuse_gaps
 from skmv._inputs._design import Design, read_formula, refuse_non_finite
 from skmv._inputs._measurements import check_range
-from skmv._inputs._targets import check_paired, target_table, target_values
+from skmv._inputs._pairing import check_paired
+from skmv._inputs._targets import target_table, target_values
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
 from skmv._messages import listing, warn
@@ -102,6 +104,7 @@ class StepwiseSelector(SelectorMixin, Estimator):
             if reason := why_singular(empty, len(Y) - 1, targets.names):
                 raise ValueError(f"No model can be scored on n_samples={len(Y)} rows. {reason}")
 
+            self._caution_each(identifiers(design))
             groups = [[j - 1 for j in term.columns] for term in design.terms]
             path = self._search(Subsets(moments, groups, p))
             chosen = (lowest(path) if self.direction == "exhaustive" else path[-1]).subset
@@ -121,9 +124,13 @@ class StepwiseSelector(SelectorMixin, Estimator):
                     "Remove any copy of a target from X."
                 )
             elif chosen.rank > max(len(Y) / 2, 3):
+                stricter = "Use criterion='aicc' or 'bic', which charge more for a column. "
+                if self.criterion in ("aicc", "bic"):
+                    stricter = "Try criterion='aicc'. " * (self.criterion == "bic")
                 warn(
                     f"The selection has {chosen.rank} coefficients for {len(Y)} rows, and probably "
-                    "fits noise. Offer fewer columns and no id, and cross-validate."
+                    f"fits noise, so that intervals will be far too narrow. {stricter}Offer fewer "
+                    "columns and no id, and cross-validate."
                 )
         return self
 
@@ -188,7 +195,8 @@ class StepwiseSelector(SelectorMixin, Estimator):
         Returns
         -------
         array, sparse matrix or frame of shape (n, n_selected)
-            A frame keeps its index and dtypes.
+            A frame keeps its index and dtypes. If no column was chosen, a polars frame
+            becomes an array without columns, which keeps the number of rows.
         """
         table, chosen = self._later_table(X), np.flatnonzero(self._get_support_mask())
         if table.is_numeric_matrix:

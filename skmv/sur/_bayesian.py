@@ -140,7 +140,9 @@ class BayesianSURRegressor(SystemModel, BayesianDesignModel, UnweightedGaussianR
             check_kind("covariance_prior", self.covariance_prior, (LKJ, InverseWishart))
             rows, Y, _ = self._read_system(X, y)
             data = PatternRows.of(rows, Y, None)
-            system = ScaledSystem.of(self._columns, self._equation_moments(data))
+            moments = self._equation_moments(data)
+            system = ScaledSystem.of(self._columns, moments)
+            self._caution_each(self._design_cautions(system.equations, moments))
             coef, covariance = self._draw(system, data)
 
             columns, owner = self._cells()
@@ -232,4 +234,4 @@ class BayesianSURRegressor(SystemModel, BayesianDesignModel, UnweightedGaussianR
         index = pd.Index(names)
         tables["Residual standard deviations"] = draws_table(sd, index, 0.95, ("r_hat", "ess_bulk"))
         title = "Bayesian seemingly unrelated regressions"
-        return Summary(title, facts | self._chain_facts(), tables, notes + self._cautions)
+        return Summary(title, facts | self._chain_facts(), tables, [*notes, *self._cautions])

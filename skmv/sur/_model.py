@@ -1,13 +1,17 @@
 """What the classical and the Bayesian system share: an equation for each target."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from skmv._arguments import check_flag
+from skmv._base._design_checks import identifiers, lost_to_rounding
 from skmv._base._regressor import Regressor
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
 from skmv._inputs._equations import Equations, read_equations
 from skmv._inputs._formula import Formula
+from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._measurements import check_range
 from skmv._inputs._table import Table
 from skmv._inputs._targets import (
@@ -17,12 +21,12 @@ from skmv._inputs._targets import (
     target_table,
     target_values,
 )
-from skmv._inputs._variables import MAX_COLUMNS
 from skmv._linalg._gaps import has_gaps
 from skmv._linalg._moments import Moments
 from skmv._linalg._patterns import PatternRows
 from skmv._report._summary import left_out
 from skmv._typing import Data, Floats, Integers, Rows
+from skmv.sur._system import Equation
 
 
 class SystemModel(Regressor):
@@ -78,6 +82,13 @@ class SystemModel(Regressor):
         for target, columns, own in zip(self._targets.names, self._columns, moments, strict=True):
             check_range(own.sizes(), [*(self._design.names[j - 1] for j in columns if j), target])
         return moments
+
+    def _design_cautions(self, equations: Sequence[Equation], moments: list[Moments]) -> list[str]:
+        return identifiers(self._design) or [
+            caution
+            for e, own in zip(equations, moments, strict=True)
+            for caution in lost_to_rounding(self._design, own, e.fit, [j for j in e.columns if j])
+        ]
 
     def _never_together(self, data: PatternRows) -> str | None:
         """Name a pair of targets on whose covariance the data are silent, if there is one."""

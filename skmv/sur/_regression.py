@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from skmv._arguments import check_choice, check_count, check_level
+from skmv._base._design_checks import saturated
 from skmv._base._likelihood import aic, bic
 from skmv._base._regressor import by_blocks
 from skmv._base._weighted import WeightedGaussianRegressor
@@ -21,7 +22,6 @@ from skmv._linalg._moments import Moments
 from skmv._linalg._normal import correlation
 from skmv._linalg._patterns import PatternRows
 from skmv._linalg._triangular import column_norms
-from skmv._messages import warn
 from skmv._report._results import TestResult
 from skmv._report._summary import Summary
 from skmv._report._tables import coefficient_index, square_table, wald_table
@@ -105,7 +105,6 @@ class SURRegressor(SystemModel, WeightedGaussianRegressor):
     _method: str
     _cov_type: str
     _singular: str | None
-    _cautions: list[str]
 
     def __init__(
         self,
@@ -199,11 +198,12 @@ class SURRegressor(SystemModel, WeightedGaussianRegressor):
             part = partial(score_products, basis, data.origin, self._shift, precision, adjustment)
             self._table_root = sandwich_root(bread_root, over_rows(part, np.add))
         self._store_results(data, system, moments, solution.estimate, inflation)
-        self._cautions = [solution.caution] if solution.caution else []
+        too_wide = saturated(len(self._columns[0]), self.n_samples_) * self._least_squares
+        self._caution_each(self._design_cautions(basis.equations, moments) or too_wide)
+        self._cautions = [*self._cautions, *filter(None, [solution.caution])]
         if not solution.estimate.converged:
             message = f"The fit did not converge in max_iter={self.max_iter} steps. Raise max_iter."
-            self._cautions.append(message)
-            warn(message, ConvergenceWarning)
+            self._caution(message, ConvergenceWarning)
 
     def _fit_separately(self, moments: list[Moments]) -> Basis:
         names = self._design.names

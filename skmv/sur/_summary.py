@@ -49,7 +49,7 @@ def summarise(model: "SURRegressor") -> Summary:
             f"Breusch-Pagan χ²({test.df}) = {test.statistic:.4g}, p = {test.p_value:.3g}"
         )
 
-    notes += model._cautions + aliased(model.aliased_)
+    notes += [*model._cautions, *aliased(model.aliased_)]
     if model._singular is not None:
         notes.append(model._singular)
     if model._n_gaps and model._method == "fgls":

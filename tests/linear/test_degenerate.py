@@ -74,7 +74,8 @@ def test_a_target_without_residuals_is_named(values):
 def test_more_columns_than_rows(n, cov_type):
     rng = np.random.default_rng(0)
     X, Y = rng.normal(size=(n, 8)), rng.normal(size=(n, 2))
-    model = Model(cov_type=cov_type).fit(X, Y)
+    with pytest.warns(UserWarning, match=f"9 coefficients for a target and {n} row"):
+        model = Model(cov_type=cov_type).fit(X, Y)
     close(model.predict(X), Y)
     assert (model.rank_, model.df_resid_) == (n, 0)
     assert model.coef_table()["std_error"].isna().all()

@@ -71,8 +71,10 @@ def test_collinear_and_wide_data():
     assert np.isfinite(
         BayesianMultivariateNormal(random_state=0).fit(wide).score_samples(wide)
     ).all()
-    with pytest.warns(UserWarning, match="'u', 'w' are nearly collinear"):
-        BayesianMultivariateNormal(random_state=0).fit(y.assign(w=y.u + 1e-3 * y.w))
+    nearly = BayesianMultivariateNormal(random_state=0).fit(y.assign(w=y.u + 1e-3 * y.w))
+    close(np.sqrt([1, 0, -1] @ nearly.covariance_ @ [1, 0, -1]), 1e-3 * y.w.std(), 0.05)
+    with pytest.warns(UserWarning, match="'u', 'w' are collinear"):
+        BayesianMultivariateNormal(random_state=0).fit(y.assign(w=3 * y.u))
     with pytest.warns(UserWarning, match="'u', 'v', 'w' is constant, fitted exactly or linearly"):
         BayesianMultivariateNormal(covariance_prior=LKJ(1), random_state=0).fit(
             y.assign(w=y.u - y.v)
@@ -99,3 +101,17 @@ def test_collinear_and_wide_data():
 def test_refusals(parameters, X, message):
     with pytest.raises(ValueError, match=message):
         BayesianMultivariateNormal(**parameters).fit(X)
+
+
+@pytest.mark.parametrize("share", [0.2, 0.7])
+def test_the_density_of_wide_rows_with_gaps(share):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 3)) @ rng.normal(size=(3, 15)) + rng.normal(5, 0.5, (60, 15))
+    model = BayesianMultivariateNormal(n_draws=3, n_chains=1, random_state=0).fit(X)
+    rows = np.where((rng.random((12, 15)) < share) & ~np.eye(12, 15, dtype=bool), np.nan, X[:12])
+    draws = list(zip(model.posterior_["mean"][0], model.posterior_["covariance"][0], strict=True))
+    expected = [
+        np.mean([stats.multivariate_normal(m[o], S[np.ix_(o, o)]).pdf(row[o]) for m, S in draws])
+        for row, o in zip(rows, ~np.isnan(rows), strict=True)
+    ]
+    close(model.score_samples(rows), np.log(expected))

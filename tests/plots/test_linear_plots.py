@@ -106,3 +106,12 @@ def test_refusals(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"skmv\[plot\]"):
         plots.plot_influence(model)
+
+
+def test_the_hypothesis_plot_gives_the_terms_own_result():
+    X, y = survey()
+    model = Model().fit(X.assign(noise=np.cos(np.arange(90))), y)
+    for term, verdict in (("x", "significant"), ("noise", "not significant")):
+        p_value = model.manova().loc[(term, "roy"), "p_value"]
+        title = plots.plot_hypothesis(model, term).get_title()
+        assert title.endswith(f"p = {p_value:.2g}, {verdict} at 0.05")

@@ -154,7 +154,8 @@ def test_hard_labels(labels, message, method):
 
 @both_methods
 def test_a_rare_label(method):
-    model = fit(y=y.assign(v=1.0 * (y.index % 100 == 0)), method=method, n_draws="auto")
+    with pytest.warns(UserWarning, match=r"'a\[T.cat\]' separates the label 'v'"):
+        model = fit(y=y.assign(v=1.0 * (y.index % 100 == 0)), method=method, n_draws="auto")
     close(model.predict_proba(X)[:, 1].mean(), 0.01, atol=0.01)
 
 

@@ -153,3 +153,13 @@ def test_a_saturated_selection_warns():
     rng = np.random.default_rng(0)
     with pytest.warns(UserWarning, match="probably fits noise"):
         StepwiseSelector(criterion="bic").fit(rng.normal(size=(20, 80)), rng.normal(size=20))
+
+
+def test_a_selection_that_runs_away_points_to_stricter_criteria():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 120))
+    y = X[:, :2] + rng.normal(size=(60, 2))
+    with pytest.warns(UserWarning, match="fits noise.*criterion='aicc' or 'bic'"):
+        StepwiseSelector().fit(X, y)
+    for criterion in ("aicc", "bic"):
+        assert StepwiseSelector(criterion=criterion).fit(X, y).support_[:2].all()

@@ -1,0 +1,91 @@
+"""Designs on which a fit runs, and means nothing or not what the formula says."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skmv._inputs._design import Design, Term
+from skmv._linalg._least_squares import LeastSquares, rotate_onto
+from skmv._linalg._moments import Moments
+from skmv._linalg._triangular import ROUNDING, column_norms
+from skmv._messages import listing
+
+# A factor with more levels than this share of the rows is an id. Pairs of rows make a half.
+_ID_SHARE = 0.75
+
+# Means this many standard deviations from zero can cost a high power its digits, or any product.
+_FAR, _VERY_FAR = 100, 1e5
+
+
+def design_cautions(design: Design, moments: Moments, fit: LeastSquares) -> list[str]:
+    """Describe what is wrong with a design, given a least-squares fit of all its columns."""
+    return identifiers(design) or lost_to_rounding(design, moments, fit)
+
+
+def identifiers(design: Design) -> list[str]:
+    """Describe the factors that have a level for nearly every row."""
+    return [
+        f"The factor {variable.source.label!r} has {len(counts):,} levels in {sum(counts):,} rows, "
+        "as an id has. It fits those rows exactly and takes the place of the real predictors, so "
+        "the fit means nothing. Drop it from X, or leave it out of the formula."
+        for variable in design.variables
+        if variable.levels
+        and len(counts := variable.levels.counts) > max(3, _ID_SHARE * sum(counts))
+    ]
+
+
+def saturated(n_coefficients: int, n_rows: int) -> list[str]:
+    """Describe a least-squares fit that has no rows to spare."""
+    return [
+        f"The model has {n_coefficients:,} coefficients for a target and {n_rows:,} row(s), so "
+        "it can reproduce any y and will predict new rows badly. Use fewer columns: choose them "
+        "by StepwiseSelector with criterion='aicc' or 'bic', or fit a penalised model."
+    ] * (n_coefficients >= n_rows)
+
+
+def lost_to_rounding(
+    design: Design, moments: Moments, fit: LeastSquares, columns: Sequence[int] | None = None
+) -> list[str]:
+    """Describe the terms that are aliased only because a column lies far from zero.
+
+    ``columns`` are the positions in [1 X] of the fit's columns after the constant, if it
+    does not have them all.
+    """
+    width = len(fit.coef)
+    aliased = np.setdiff1d(np.arange(1, width), fit.kept)
+    if not len(aliased) or fit.rank >= moments.n_rows:
+        return []
+    size = column_norms(moments.with_constant())[:width]
+    spread = np.r_[0.0, column_norms(moments.root)[: width - 1]]
+    distance = size / np.where(spread > ROUNDING * size, spread, np.inf)
+    left_over = column_norms(rotate_onto(moments, fit.kept)[1][fit.rank :, :width])
+    inexact = left_over > 4 * ROUNDING * (size + size @ np.abs(fit.whitener @ fit.root))
+
+    term_of = {j: term for term in design.terms for j in term.columns}
+    terms = {j: term_of[at] for j, at in enumerate(columns or range(1, width), 1)}
+    very_far = {c for j, t in terms.items() if distance[j] > _VERY_FAR for c in _inputs(design, t)}
+    lost = {}
+    for j in aliased.tolist():
+        inputs = _inputs(design, term := terms[j])
+        is_product = len(term.variables) > 1 and bool(inputs)
+        computed = is_product or any(design.variables[v].source.code for v in term.variables)
+        far = [name for name in inputs if name in very_far]
+        if (inexact[j] and (is_product or distance[j] > _FAR)) or (computed and far):
+            lost[term.name] = (far or inputs)[0] if computed else None
+    if not lost:
+        return []
+    remedy = "Subtract a variable's mean before you compute its powers or products, or write them "
+    remedy += "in a formula with center(), as in I(center(t)**2)."
+    if culprit := next(filter(None, lost.values()), None):
+        name = culprit if culprit.isidentifier() else f"`{culprit}`"
+        remedy = f"Write center({name}) for {name} throughout the formula."
+    return [
+        f"The term {listing(lost)} is lost to rounding: its values lie so far from zero that it "
+        f"cannot be told from earlier terms, and its effect is not estimated. {remedy}"
+    ]
+
+
+def _inputs(design: Design, term: Term) -> list[str]:
+    """Return the columns of X behind a term's numeric variables."""
+    numeric = (design.variables[j] for j in term.variables if design.variables[j].levels is None)
+    return [column for variable in numeric for column in variable.source.columns]

@@ -1,0 +1,10 @@
+"""The largest inputs that are accepted. ``docs/inputs.md`` lists them for users."""
+
+#: The widest design that is built. Its factor takes 800 MB.
+MAX_COLUMNS = 10_000
+
+#: The highest degree of ``poly`` and ``bs``, and the most columns of a spline.
+MAX_DEGREE, MAX_SPLINE_COLUMNS = 100, 1_000
+
+#: The most variables whose covariance matrix a sampler draws. A sweep costs their cube.
+MAX_VARIABLES = 2_000

@@ -1,0 +1,38 @@
+"""A damaged or unwritable cache of kernels costs a compilation, and nothing else."""
+
+import numba
+import pytest
+from numba.core.caching import IndexDataCacheFile
+
+from skmv._kernels._compile import entry
+
+
+def compiled():
+    def double(x):
+        return 2 * x
+
+    return entry(double)
+
+
+@pytest.fixture(autouse=True)
+def _own_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_a_damaged_file_is_replaced(suffix, share, tmp_path):
+    assert compiled()(2) == 4
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    assert compiled()(2) == 4
+    mended = compiled()
+    assert (mended(2), mended.stats.cache_hits.total()) == (4, 1)
+
+
+def test_a_failed_write_ends_nothing(monkeypatch):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", full)
+    assert compiled()(2) == 4
