@@ -13,6 +13,7 @@ from skmv._arguments import as_generator, check_count
 from skmv._base._estimator import Estimator
 from skmv._base._regressor import DesignModel
 from skmv._inputs._coding import INTERCEPT
+from skmv._inputs._limits import MAX_VARIABLES
 from skmv._kernels._layouts import CovariancePrior
 from skmv._mcmc._chains import Advance, interruptibly, run_chains
 from skmv._mcmc._diagnostics import ORDINARY_AUTOCORRELATION
@@ -200,6 +201,15 @@ class BayesianDesignModel(BayesianEstimator, DesignModel):
         """
         draws, index = self._table_draws()
         return square_table(np.atleast_2d(np.cov(np.concatenate(draws), rowvar=False)), index)
+
+
+def refuse_many_targets(n_targets: int) -> None:
+    """Raise if the targets are too many for their correlations to be estimated."""
+    if n_targets > MAX_VARIABLES:
+        raise ValueError(
+            f"y has {n_targets:,} targets, and the limit is {MAX_VARIABLES:,}. Fit them in smaller "
+            "sets."
+        )
 
 
 @contextmanager

@@ -272,6 +272,8 @@ def _learn_variables(
     table: Table, sources: list[Source], in_batches: bool
 ) -> tuple[list[Variable], list[Any] | None]:
     """Return the variables and their values. Columns of a numeric matrix need no reading."""
+    if len(sources) > MAX_COLUMNS:
+        raise too_wide([], len(sources))
     if table.is_numeric_matrix and all(source.code is None for source in sources):
         return [Variable(source) for source in sources], None
     learned = [Variable.learn(source, table, in_batches=in_batches) for source in sources]

@@ -77,6 +77,8 @@ def parse_formula(text: str, names: tuple[str, ...], intercept: bool) -> Formula
     # "." stands for every column, which formulaic is given under the same disguise.
     everything = [_disguise(Source(name, (name,)), quoted) for name in names]
     try:
+        if re.search(r"(?<![\w§])\.(?!\w)", outline) and len(names) - text.count("-") > MAX_COLUMNS:
+            raise TooManyTermsError
         parsed = formulaic.Formula(
             masked, _parser=PARSER, _context={"__formulaic_variables_available__": everything}
         )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skmv._arguments import check_choice, check_level
-from skmv._base._bayesian import BayesianDesignModel
+from skmv._base._bayesian import BayesianDesignModel, refuse_many_targets
 from skmv._base._design_checks import design_cautions
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._limits import MAX_COLUMNS
@@ -162,6 +162,8 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
                     f"The model has {size:,} coefficients, and needs from 1 to {MAX_COLUMNS:,}. "
                     "Change the formula, or the number of columns or labels."
                 )
+            if self.method == "mcmc":  # too many draws are refused before any work
+                self._plan(size + len(signs) * (1 + len(signs)), 0)
             basis, margins = self._fit_margins(rows, signs)
             if self.method == "mcmc":
                 self._draw(basis, signs, margins, eta)
@@ -187,7 +189,7 @@ class MultivariateProbitClassifier(ProbitPrediction, BayesianDesignModel):
         """Return the rows that have an observed label, and their (p, n) signs."""
         targets, layout = target_table(y)
         check_paired(table, targets)
-        p = len(layout.names)
+        refuse_many_targets(p := len(layout.names))
         self._targets = flattened(layout) if p == 1 else layout
         first = targets.column(targets.names[0])
         self.classes_ = read_classes(first) if p == 1 else np.tile([0, 1], (p, 1))

@@ -124,13 +124,12 @@ class StepwiseSelector(SelectorMixin, Estimator):
                     "Remove any copy of a target from X."
                 )
             elif chosen.rank > max(len(Y) / 2, 3):
-                stricter = "Use criterion='aicc' or 'bic', which charge more for a column. "
-                if self.criterion in ("aicc", "bic"):
-                    stricter = "Try criterion='aicc'. " * (self.criterion == "bic")
                 warn(
                     f"The selection has {chosen.rank} coefficients for {len(Y)} rows, and probably "
-                    f"fits noise, so that intervals will be far too narrow. {stricter}Offer fewer "
-                    "columns and no id, and cross-validate."
+                    "fits noise, so that intervals will be far too narrow. Criterion 'aicc' or "
+                    "'bic' charges more for a column than 'aic'. If they choose too many as well, "
+                    f"use criterion='p_value' with significance={0.05 / len(groups):.1g}, which "
+                    "allows for the number of candidates."
                 )
         return self
 

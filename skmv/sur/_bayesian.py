@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from skmv._base._bayesian import BayesianDesignModel
+from skmv._base._bayesian import BayesianDesignModel, refuse_many_targets
 from skmv._base._regressor import by_blocks
 from skmv._base._singular import why_degenerate
 from skmv._base._unweighted import UnweightedGaussianRegressor
@@ -139,6 +139,8 @@ class BayesianSURRegressor(SystemModel, BayesianDesignModel, UnweightedGaussianR
             check_kind("coef_prior", self.coef_prior, (Normal, MultivariateNormal))
             check_kind("covariance_prior", self.covariance_prior, (LKJ, InverseWishart))
             rows, Y, _ = self._read_system(X, y)
+            refuse_many_targets(Y.shape[1])
+            self._plan(self._values_per_draw(), 0)  # too many draws are refused before any work
             data = PatternRows.of(rows, Y, None)
             moments = self._equation_moments(data)
             system = ScaledSystem.of(self._columns, moments)
@@ -159,6 +161,10 @@ class BayesianSURRegressor(SystemModel, BayesianDesignModel, UnweightedGaussianR
             if reason := self._never_together(data):
                 self._caution(f"{reason} It rests on the prior.")
         return self
+
+    def _values_per_draw(self) -> int:
+        p = len(self._columns)
+        return p * (1 + len(self._design.names) + 2 * p)
 
     def _raw_coef_prior(self) -> list[tuple[Floats, Floats]] | None:
         """Return each equation's prior mean and precision root, if the user gave a prior."""
@@ -183,8 +189,7 @@ class BayesianSURRegressor(SystemModel, BayesianDesignModel, UnweightedGaussianR
             system.spread,
             self.n_samples_,
         )
-        size = p * (1 + len(self._design.names) + 2 * p)
-        n = self._plan(size, _BUDGET / data.work_per_sweep())
+        n = self._plan(self._values_per_draw(), _BUDGET / data.work_per_sweep())
         thin = int(np.clip(_THINNING_BUDGET / data.work_per_sweep(), 1, _MAX_THIN))
         coef = np.empty((n.n_chains, n.n_draws, len(shift)))
         covariance = np.empty((n.n_chains, n.n_draws, p, p))

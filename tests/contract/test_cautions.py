@@ -172,3 +172,10 @@ def test_too_many_columns_for_a_normal_model(case, width, message):
     model = case.estimator()
     with pytest.raises(ValueError, match=message):
         model.fit(np.random.default_rng(0).normal(size=(120, width)), case.y)
+
+
+@each(["bayesian_sur", "probit", "pairwise"])
+def test_too_many_targets(case):
+    y = np.random.default_rng(0).normal(size=(120, 2500)) > 0
+    with pytest.raises(ValueError, match="2,500 targets, and the limit is 2,000"):
+        case.fit(case.X[["x"]], y)

@@ -159,7 +159,9 @@ def test_a_selection_that_runs_away_points_to_stricter_criteria():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 120))
     y = X[:, :2] + rng.normal(size=(60, 2))
-    with pytest.warns(UserWarning, match="fits noise.*criterion='aicc' or 'bic'"):
+    with pytest.warns(UserWarning, match="fits noise.*'aicc' or 'bic'.*significance=0.0004"):
         StepwiseSelector().fit(X, y)
     for criterion in ("aicc", "bic"):
         assert StepwiseSelector(criterion=criterion).fit(X, y).support_[:2].all()
+    strict = StepwiseSelector(criterion="p_value", significance=0.0004).fit(X, y)
+    assert np.flatnonzero(strict.support_).tolist() == [0, 1]
