@@ -165,7 +165,93 @@ def read_quantiles(model):
     }
 
 
+CURVES = "bs(n_bids, df=5) + poly(duration, 2) + scale(ship_pr) * cond"
+
+
+def read_curves(model):
+    rows = CARS.head(5).assign(n_bids=[5.5, 9, 12, 14.25, 20], ship_pr=[0, 1, 2.5, 4, 9])
+    return {"predict": model.predict(rows), "coef_table": model.coef_table().iloc[:, :4]}
+
+
+def read_curves_and_draws(model):
+    return read_curves(model) | {"draws": model.sample_y(CARS.head(3), 2, random_state=0)}
+
+
+ROWS = np.arange(60)
+FACTORS = HOLES.assign(
+    wheels=HOLES["wheels"].mask(ROWS % 7 == 1),
+    photo=HOLES["photo"].astype("boolean").mask(ROWS % 9 == 2),
+    lot=CARS.index,
+)
+
+
+def read_factors(model):
+    def codes(frame):
+        labels = frame[["cond", "photo", "wheels", "length"]].astype(str)
+        return labels.map(lambda label: sum(map(ord, label))).join(frame[["start_pr", "total_pr"]])
+
+    unknown = FACTORS.assign(length=FACTORS["length"].mask(ROWS % 5 == 0))
+    (drawn,) = model.sample_imputations(unknown, 1, random_state=0)
+    return {"filled": codes(model.transform(unknown)), "drawn": codes(drawn)}
+
+
+PUPILS = pd.DataFrame({"school": np.arange(4000) // 4, "x": np.cos(np.arange(4000) ** 2)})
+
+
+def many_groups():
+    """Its effects' draws would take 22 MB, so it keeps the seed that makes them."""
+    rng = np.random.default_rng(0)
+    effects = rng.normal(size=(1000, 2))[PUPILS["school"]]
+    y = effects[:, 0] + (1 + effects[:, 1]) * PUPILS["x"] + rng.normal(size=4000)
+    model = skmv.HierarchicalRegressor(formula="x + (x | school)", **{**SHORT, "n_draws": 700})
+    return model.fit(PUPILS, y)
+
+
+def read_many_groups(model):
+    return {
+        "groups": model.group_table().iloc[::199],
+        "effects": model.posterior_["group_effects"][:, ::350, ::333],
+        "interval": model.predict_interval(PUPILS[::999]),
+        "density": model.log_density(PUPILS[::999], np.ones(5)),
+        "draws": model.sample_y(PUPILS[::999], 2, random_state=0),
+    }
+
+
+def pooled_system():
+    system = skmv.SURRegressor(["n_bids + cond", "cond"])
+    return pooled().set_params(estimator=system).fit(HOLES[["n_bids", "cond"]], GAPS)
+
+
+ARRAY = CARS[["n_bids", "wheels"]].to_numpy()
+
+
+def read_one_label(model):
+    return {"proba": model.predict_proba(ARRAY[:5]), "new": model.predict(ARRAY) == "new"}
+
+
 CASES = {
+    "linear_curves": (
+        lambda: skmv.MultivariateLinearRegression(formula=CURVES).fit(CARS, PRICES),
+        read_curves_and_draws,
+    ),
+    "bayesian_sur_curves": (
+        lambda: skmv.BayesianSURRegressor([CURVES, "cond"], **SHORT).fit(CARS, PRICES),
+        read_curves_and_draws,
+    ),
+    "imputer_factors": (
+        lambda: skmv.BayesianMVNImputer(passthrough=["lot"], **SHORT).fit(FACTORS),
+        read_factors,
+    ),
+    "hierarchical_many_groups": (many_groups, read_many_groups),
+    "multiple_imputation_system": (pooled_system, read_pooled),
+    "probit_one_label": (
+        lambda: skmv.MultivariateProbitClassifier(**SHORT).fit(ARRAY, CARS["cond"].astype(str)),
+        read_one_label,
+    ),
+    "unfitted": (
+        linear,
+        lambda model: read_curves(model.set_params(formula=CURVES).fit(CARS, PRICES)),
+    ),
     "quantiles": (quantiles, read_quantiles),
     "hierarchical": (hierarchical, read_hierarchical),
     "probit": (lambda: probit("mcmc"), read_probit),
