@@ -1,6 +1,6 @@
 """scikit-learn estimators for data with several correlated outcomes."""
 
-from skmv import distributed, metrics, plots, priors
+from skmv import _legacy, distributed, metrics, plots, priors
 from skmv._comparison import compare_models
 from skmv._mcmc._posterior import Posterior
 from skmv._report._results import Ellipsoids, TestResult
@@ -12,6 +12,8 @@ from skmv.probit import MultivariateProbitClassifier
 from skmv.quantile import PolyaTreeQuantileRegressor
 from skmv.selection import StepwiseSelector
 from skmv.sur import BayesianSURRegressor, SURRegressor
+
+_legacy.install()
 
 __version__ = "0.1.0"
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skmv._base._likelihood import same_totals
+from skmv._base._estimator import Estimator, fit_of
+from skmv._base._protocols import LikelihoodFit, same_data
 from skmv._base._wrappers import unwrap
 
 
@@ -36,29 +37,31 @@ def compare_models(models: Mapping[Hashable, Any]) -> pd.DataFrame:
     """
     if not isinstance(models, Mapping) or not models:
         raise ValueError("models must be a dict of fitted estimators, such as {'full': model}.")
-    fits = {name: unwrap(model)[0] for name, model in models.items()}
+    fits = {name: _likelihood_fit(name, unwrap(model)[0]) for name, model in models.items()}
     first_name, first = next(iter(fits.items()))
     for name, fit in fits.items():
-        check_is_fitted(fit)
-        if not (hasattr(fit, "log_likelihood_") and hasattr(fit, "_totals")):
-            raise ValueError(
-                f"The model {name!r} is a {type(fit).__name__}, which has no maximised likelihood "
-                "to compare. Use cross-validation with log_density_scorer."
-            )
-        if np.isnan(fit.log_likelihood_):
-            raise ValueError(f"The model {name!r} has no likelihood. {fit._singular}")
-        order = fit._targets.positions_of(first._targets)
-        if order is None or not same_totals(first._totals, fit._totals[:, order]):
+        if np.isnan(fit.likelihood.log_likelihood):
+            raise ValueError(f"The model {name!r} has no likelihood. {fit.likelihood.singular}")
+        if same_data(first, fit) is None:
             raise ValueError(
                 f"The models {first_name!r} and {name!r} were not fitted to the same rows and "
                 "targets, so their likelihoods cannot be compared. Fit all to the same y."
             )
-    columns = ("log_likelihood", "n_parameters", "aic", "bic")
-    table = pd.DataFrame(
-        {column: [getattr(fit, f"{column}_") for fit in fits.values()] for column in columns},
-        index=pd.Index(list(fits), name="model", tupleize_cols=False),
-    ).sort_values("aic", kind="stable")
+    index = pd.Index(list(fits), name="model", tupleize_cols=False)
+    table = pd.DataFrame([fit.likelihood.attributes() for fit in fits.values()], index)
+    table = table.drop(columns="n_samples_").rename(columns=lambda name: name.rstrip("_"))
+    table = table.sort_values("aic", kind="stable")
     table["delta_aic"] = table["aic"] - table["aic"].min()
     support = np.exp(-table["delta_aic"] / 2)
     table["weight"] = support / support.sum()
     return table
+
+
+def _likelihood_fit(name: Hashable, model: Any) -> LikelihoodFit:
+    check_is_fitted(model)
+    if isinstance(model, Estimator) and isinstance(fit := fit_of(model), LikelihoodFit):
+        return fit
+    raise ValueError(
+        f"The model {name!r} is a {type(model).__name__}, which has no maximised likelihood "
+        "to compare. Use cross-validation with log_density_scorer."
+    )

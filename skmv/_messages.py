@@ -1,16 +1,19 @@
 """Small helpers for errors and warnings."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from types import FrameType
+from typing import TypeAlias
 
 import numpy as np
 
-_INSIDE = ("skmv.", "contextlib")
-_gathered: ContextVar[dict[str, type[Warning]] | None] = ContextVar("gathered", default=None)
+#: What a user should know of a fit. Plain text is a ``UserWarning``.
+Caution: TypeAlias = str | Warning
+
+_INSIDE = ("skmv.", "contextlib", "functools")
+_gathered: ContextVar[dict[str, Caution] | None] = ContextVar("gathered", default=None)
 
 
 def listing(items: Iterable[object], limit: int = 12) -> str:
@@ -20,27 +23,26 @@ def listing(items: Iterable[object], limit: int = 12) -> str:
     return shown if len(plain) <= limit else f"{shown} and {len(plain) - limit:,} more"
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: Caution) -> None:
     """Warn, pointing at the line that called into skmv."""
     if (gathered := _gathered.get()) is not None:
-        gathered[message] = category
+        gathered[str(message)] = message
         return
-    frame: FrameType | None = sys._getframe()
-    level = 1
+    frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, stacklevel=level)
 
 
 @contextmanager
 def warning_once() -> Iterator[None]:
     """Hold back warnings, and give each once at the end. Threads need a copy of the context."""
-    gathered: dict[str, type[Warning]] = {}
+    gathered: dict[str, Caution] = {}
     token = _gathered.set(gathered)
     try:
         yield
     finally:
         _gathered.reset(token)
-    for message, category in gathered.items():
-        warn(message, category)
+    for message in gathered.values():
+        warn(message)

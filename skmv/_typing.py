@@ -1,7 +1,6 @@
 """Type aliases used throughout the package."""
 
-from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +10,13 @@ Floats: TypeAlias = NDArray[Any]
 Integers: TypeAlias = NDArray[Any]
 Booleans: TypeAlias = NDArray[Any]
 
+#: A 0-d array: a number in a sampler's state, which its kernel reads and sets by ``[()]``.
+Cell: TypeAlias = Any
+
 #: What a user may pass as X or y: an array, a list of rows, a sparse matrix or a frame.
 Data: TypeAlias = Any
 
 Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
-
-_T = TypeVar("_T")
 
 
 class Rows(Protocol):
@@ -27,17 +27,3 @@ class Rows(Protocol):
         """Number of rows and of columns."""
 
     def __getitem__(self, rows: slice, /) -> Floats: ...
-
-
-class Pass(Protocol):
-    """A pass over the training rows, which may come in parts.
-
-    It applies ``summarise(X, Y, weights)`` to each part, and joins the results by ``merge``.
-    """
-
-    def __call__(
-        self,
-        summarise: Callable[[Rows, Floats, Floats | None], _T],
-        merge: Callable[[_T, _T], _T],
-        /,
-    ) -> _T: ...

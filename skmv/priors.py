@@ -32,15 +32,15 @@ class _Prior:
 
     _labels: tuple[tuple[str, ...], ...] = ()
 
-    def _key(self) -> tuple[Any, ...]:
-        values = (getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
-        return type(self), *map(_hashable, values)
+    def __skmv_labels__(self) -> tuple[tuple[str, ...], ...]:
+        """Return the labels of any pandas parameters, whose order an estimator checks."""
+        return self._labels
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Prior) and self._key() == other._key()
+        return isinstance(other, _Prior) and _key(self) == _key(other)
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(_key(self))
 
     def _keep(self, name: str, *, positive: bool = False, ndim: Sequence[int] = (0,)) -> Any:
         what, given = f"{type(self).__name__}'s {name}", getattr(self, name)
@@ -50,7 +50,7 @@ class _Prior:
             raise ValueError(f"{what} must be {kinds}, but its shape is {array.shape}.")
         if positive and (array <= 0).any():
             raise ValueError(f"{what} must be positive, not {given!r}.")
-        if hasattr(given, "axes"):  # an estimator checks that labels come in its own order
+        if hasattr(given, "axes"):
             labels = (*self._labels, *(tuple(map(str, axis)) for axis in given.axes))
             object.__setattr__(self, "_labels", labels)
         array.flags.writeable = False
@@ -65,6 +65,10 @@ class _Prior:
                 "such as numpy.diag of positive variances."
             )
         return len(matrix)
+
+
+def _key(prior: Any) -> tuple[Any, ...]:
+    return type(prior), *(_hashable(getattr(prior, field.name)) for field in fields(prior))
 
 
 def _hashable(value: Any) -> Any:

@@ -1,25 +1,22 @@
 """Designs on which a fit runs, and means nothing or not what the formula says."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from skmv._inputs._design import Design, Term
+from skmv._linalg._blocks import by_blocks
 from skmv._linalg._least_squares import LeastSquares, rotate_onto
 from skmv._linalg._moments import Moments
 from skmv._linalg._triangular import ROUNDING, column_norms
-from skmv._messages import listing
+from skmv._messages import listing, warn
+from skmv._typing import Booleans, Floats, Rows
 
 # A factor with more levels than this share of the rows is an id. Pairs of rows make a half.
 _ID_SHARE = 0.75
 
 # Means this many standard deviations from zero can cost a high power its digits, or any product.
 _FAR, _VERY_FAR = 100, 1e5
-
-
-def design_cautions(design: Design, moments: Moments, fit: LeastSquares) -> list[str]:
-    """Describe what is wrong with a design, given a least-squares fit of all its columns."""
-    return identifiers(design) or lost_to_rounding(design, moments, fit)
 
 
 def identifiers(design: Design) -> list[str]:
@@ -89,3 +86,14 @@ def _inputs(design: Design, term: Term) -> list[str]:
     """Return the columns of X behind a term's numeric variables."""
     numeric = (design.variables[j] for j in term.variables if design.variables[j].levels is None)
     return [column for variable in numeric for column in variable.source.columns]
+
+
+def estimable(X: Rows, aliased: Sequence[str], extrapolates: Callable[[Floats], Booleans]) -> Rows:
+    """Return rows to predict, with a warning if some break a relation among the training rows."""
+    if aliased and (count := by_blocks(extrapolates, X).sum()):
+        warn(
+            f"The fit cannot estimate the mean of {count} row(s), as in an empty cell: their "
+            f"predictions are arbitrary, and take the aliased {listing(aliased)} as 0. "
+            "Use fewer terms, or more training rows."
+        )
+    return X

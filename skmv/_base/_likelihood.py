@@ -1,5 +1,8 @@
 """Gaussian likelihoods and the information criteria built on them."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from skmv._typing import Floats
@@ -30,6 +33,31 @@ def aicc(log_likelihood: float, rank: int, p: int, n: int) -> float:
     spare = n - rank - p - 1
     penalty = 2 * linear_parameters(rank, p) * n / spare if spare > 0 else np.inf
     return -2 * log_likelihood + penalty
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A maximised log-likelihood of n rows. It is NaN if ``singular`` says why there is none."""
+
+    log_likelihood: float
+    n_parameters: int
+    n: int
+    singular: str | None
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the estimator's attributes that report it."""
+        return {
+            "log_likelihood_": self.log_likelihood,
+            "n_parameters_": self.n_parameters,
+            "n_samples_": self.n,
+            "aic_": aic(self.log_likelihood, self.n_parameters),
+            "bic_": bic(self.log_likelihood, self.n_parameters, self.n),
+        }
+
+    def facts(self) -> dict[str, object]:
+        """Return what a summary says of it."""
+        shown = {"Log-likelihood": "log_likelihood_", "AIC": "aic_", "BIC": "bic_"}
+        return {label: self.attributes()[name] for label, name in shown.items()}
 
 
 def same_totals(a: Floats, b: Floats) -> bool:

@@ -1,144 +1,104 @@
-"""The joint predictive distribution, which each family describes and the methods read."""
+"""The joint prediction methods, written once for every ``JointFit``."""
 
-from typing import Protocol
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from skmv._arguments import (
-    as_generator,
-    check_choice,
-    check_count,
-    check_flag,
-    check_level,
-)
-from skmv._base._regressor import Regressor
-from skmv._inputs._table import Table
-from skmv._inputs._targets import TrainingRows, target_values
+from skmv._arguments import as_generator, check_choice, check_count, check_flag, check_level
+from skmv._base._estimator import fit_of
+from skmv._base._protocols import EllipticalPredictive, GaussianFit, JointFit, Predictive
+from skmv._base._reading import counted_rows, new_rows, warn_of_absent_weights
+from skmv._inputs._schema import NewRows
+from skmv._inputs._targets import TrainingRows, read_weights, target_values
 from skmv._linalg._normal import conditional_means
 from skmv._report._results import Ellipsoids
 from skmv._typing import Data, Floats, Seed
 
 
-class Predictive(Protocol):
-    """The distribution of the targets of some rows, or of their regression function."""
-
-    def interval(self, level: float) -> tuple[Floats, Floats]:
-        """Return the (n, p) bounds of a central interval for each target."""
-
-    def sample(self, n_samples: int, rng: np.random.Generator) -> Floats:
-        """Return (n, p, n_samples) draws."""
-
-    def log_density(self, Y: Floats) -> Floats:
-        """Return the (n,) log density of the entries of Y that are not NaN."""
-
-
-class EllipticalPredictive(Predictive, Protocol):
-    """A predictive distribution that a centre and a covariance describe well."""
-
-    @property
-    def center(self) -> Floats:
-        """The (n, p) means."""
-
-    def covariance(self) -> Floats:
-        """Return the (n, p, p) covariances."""
-
-    def radius(self, level: float) -> float:
-        """Return the Mahalanobis distance within which this share of the mass lies."""
-
-
-def is_prediction(kind: str) -> bool:
-    """Tell whether ``kind`` asks about new targets, and not the regression function."""
+def _noise(estimator: Any, rows: NewRows, kind: str, sample_weight: Data) -> Floats:
+    """Return what multiplies each row's error covariance."""
     check_choice("kind", kind, ("prediction", "confidence"))
-    return kind == "prediction"
+    weights = read_weights(sample_weight, rows.table.n_rows, rows.table.index)
+    if kind == "confidence":
+        return np.zeros(rows.table.n_rows)
+    warn_of_absent_weights(estimator, sample_weight)
+    with np.errstate(divide="ignore"):
+        return np.ones(rows.table.n_rows) if weights is None else 1 / weights
 
 
-class JointRegressor(Regressor):
-    """A regressor whose family supplies ``_predictive``."""
-
-    def _predictive(self, table: Table, noise: Floats) -> Predictive:
-        """Return the distribution for these rows.
-
-        ``noise`` multiplies each row's error covariance: 1/w for a new observation, and
-        0 for the regression function.
-        """
-        raise NotImplementedError
-
-    def _noise(self, table: Table, kind: str, sample_weight: Data = None) -> Floats:
-        return np.full(table.n_rows, float(is_prediction(kind)))
-
-    def _interval(
-        self, X: Data, level: float, kind: str, simultaneous: bool, sample_weight: Data = None
-    ) -> tuple[Floats, Floats]:
-        table, level = self._table(X), check_level(level)
-        if check_flag("simultaneous", simultaneous):
-            level = 1 - (1 - level) / len(self._targets.names)
-        bounds = self._predictive(table, self._noise(table, kind, sample_weight)).interval(level)
-        return self._targets.shaped(bounds[0]), self._targets.shaped(bounds[1])
-
-    def _sample(
-        self, X: Data, n_samples: int, random_state: Seed, sample_weight: Data = None
-    ) -> Floats:
-        table = self._table(X)
-        n_samples, rng = check_count("n_samples", n_samples), as_generator(random_state)
-        noise = _finite(self._noise(table, "prediction", sample_weight))
-        return self._targets.shaped(self._predictive(table, noise).sample(n_samples, rng))
-
-    def _log_density(self, X: Data, y: Data, sample_weight: Data = None) -> Floats:
-        table, targets = self._paired(X, y)
-        if np.isinf(noise := self._noise(table, "prediction", sample_weight)).all():
-            return np.zeros(table.n_rows)
-        data = TrainingRows.of(table, targets, sample_weight)
-        predictive = self._predictive(data.X, noise[np.isfinite(noise)])
-        return data.spread(predictive.log_density(target_values(data.y)), table.n_rows, 0.0)
+def interval(
+    estimator: Any, X: Data, level: float, kind: str, simultaneous: bool, sample_weight: Data = None
+) -> tuple[Floats, Floats]:
+    """Return ``predict_interval``."""
+    fit: JointFit = fit_of(estimator)
+    rows, level, targets = new_rows(estimator, X), check_level(level), fit.schema.targets
+    if check_flag("simultaneous", simultaneous):
+        level = 1 - (1 - level) / len(targets.names)
+    lower, upper = fit.predictive(rows, _noise(estimator, rows, kind, sample_weight)).interval(
+        level
+    )
+    return targets.shaped(lower), targets.shaped(upper)
 
 
-class GaussianRegressor(JointRegressor):
-    """A regressor whose errors are multivariate normal."""
-
-    def _predictive(self, table: Table, noise: Floats) -> EllipticalPredictive:
-        raise NotImplementedError
-
-    def _covariance_root(self) -> Floats:
-        """Return a root of ``covariance_``, or raise if it is singular."""
-        raise NotImplementedError
-
-    def _elliptical(self, X: Data, kind: str, sample_weight: Data = None) -> EllipticalPredictive:
-        table = self._table(X)
-        return self._predictive(table, _finite(self._noise(table, kind, sample_weight)))
-
-    def _region(self, X: Data, level: float, kind: str, sample_weight: Data = None) -> Ellipsoids:
-        predictive = self._elliptical(X, kind, sample_weight)
-        radius = predictive.radius(check_level(level))
-        names = self._targets.names if self._targets.named else ()
-        return Ellipsoids(predictive.center, predictive.covariance(), radius, names)
-
-    def predict_conditional(self, X: Data, y: Data) -> Floats:
-        """Predict the unknown targets of each row from X and from its known ones.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or frame of shape (n, n_features)
-            The predictors.
-        y : array-like or frame of shape (n, p)
-            The targets, with NaN where they are not known.
-
-        Returns
-        -------
-        ndarray of shape (n, p)
-            ``y`` in the order of ``target_names_``, with each NaN replaced by its
-            conditional expectation under ``covariance_``.
-        """
-        data = self._counted_rows(X, y)
-        table, Y = data.X, target_values(data.y, single_gaps=True)
-        return self._targets.shaped(
-            conditional_means(Y, self._means(table), self._covariance_root())
-        )
-
-
-def _finite(noise: Floats) -> Floats:
-    if np.isinf(noise).any():
+def distribution(estimator: Any, X: Data, kind: str, sample_weight: Data = None) -> Any:
+    """Return the fit's predictive distribution, for rows whose variance must be finite."""
+    rows = new_rows(estimator, X)
+    if np.isinf(noise := _noise(estimator, rows, kind, sample_weight)).any():
         raise ValueError(
             "A new row with sample_weight 0 has infinite variance. Give it a positive weight, or "
             "leave it out."
         )
-    return noise
+    return fit_of(estimator).predictive(rows, noise)
+
+
+def sample(
+    estimator: Any, X: Data, n_samples: int, random_state: Seed, sample_weight: Data = None
+) -> Floats:
+    """Return ``sample_y``."""
+    predictive: Predictive = distribution(estimator, X, "prediction", sample_weight)
+    draws = predictive.sample(check_count("n_samples", n_samples), as_generator(random_state))
+    return fit_of(estimator).schema.targets.shaped(draws)
+
+
+def log_density(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> Floats:
+    """Return ``log_density``."""
+    fit: JointFit = fit_of(estimator)
+    rows, targets = new_rows(estimator, X), fit.schema.targets.align(y)
+    if np.isinf(noise := _noise(estimator, rows, "prediction", sample_weight)).all():
+        return np.zeros(len(noise))
+    data = TrainingRows.of(rows.table, targets, sample_weight)
+    predictive = fit.predictive(replace(rows, table=data.X), noise[np.isfinite(noise)])
+    return data.spread(predictive.log_density(target_values(data.y)), len(noise), 0.0)
+
+
+def region(
+    estimator: Any, X: Data, level: float, kind: str, sample_weight: Data = None
+) -> Ellipsoids:
+    """Return ``predict_region``."""
+    predictive: EllipticalPredictive = distribution(estimator, X, kind, sample_weight)
+    radius, targets = predictive.radius(check_level(level)), fit_of(estimator).schema.targets
+    names = targets.names if targets.named else ()
+    return Ellipsoids(predictive.center, predictive.covariance(), radius, names)
+
+
+def predict_conditional(self: Any, X: Data, y: Data) -> Floats:
+    """Predict the unknown targets of each row from X and from its known ones.
+
+    Parameters
+    ----------
+    X : array-like, sparse matrix or frame of shape (n, n_features)
+        The predictors.
+    y : array-like or frame of shape (n, p)
+        The targets, with NaN where they are not known.
+
+    Returns
+    -------
+    ndarray of shape (n, p)
+        ``y`` in the order of ``target_names_``, with each NaN replaced by its
+        conditional expectation under ``covariance_``.
+    """
+    fit: GaussianFit = fit_of(self)
+    rows, data = counted_rows(self, X, y)
+    Y = target_values(data.y, single_gaps=True)
+    return fit.schema.targets.shaped(conditional_means(Y, fit.means(rows), fit.covariance_root()))

@@ -43,12 +43,11 @@ def at_floor(draws: Floats, names: Sequence[str], floor: float) -> list[str]:
     return [name for name, weights in zip(names, null, strict=True) if (weights > 1e-2).any()]
 
 
-def why_degenerate(draws: Floats, names: Sequence[str]) -> str | None:
+def why_degenerate(draws: Floats, names: Sequence[str]) -> list[str]:
     """Explain draws of a covariance, on the sampler's scale, that have sunk to their floor."""
-    if not (involved := at_floor(draws, names, 30 * VARIANCE_FLOOR)):
-        return None
-    return (
+    involved = at_floor(draws, names, 30 * VARIANCE_FLOOR)
+    return [
         f"{listing(involved)} is constant, fitted exactly or linearly dependent, so the covariance "
         "is singular and densities and intervals in that direction mean nothing. Drop one of "
         "those columns."
-    )
+    ] * bool(involved)

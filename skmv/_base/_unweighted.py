@@ -1,12 +1,12 @@
 """The joint prediction methods of regressors that take no weights."""
 
-from skmv._base._predictive import GaussianRegressor, JointRegressor
+from skmv._base import _predictive
 from skmv._report._results import Ellipsoids
 from skmv._typing import Data, Floats, Seed
 
 
-class UnweightedRegressor(JointRegressor):
-    """A regressor with intervals, draws and a density."""
+class JointMethods:
+    """The intervals, draws and density of a ``JointFit``."""
 
     def predict_interval(
         self,
@@ -34,7 +34,7 @@ class UnweightedRegressor(JointRegressor):
         lower, upper : ndarray
             Each shaped like the result of ``predict``.
         """
-        return self._interval(X, confidence_level, kind, simultaneous)
+        return _predictive.interval(self, X, confidence_level, kind, simultaneous)
 
     def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = None) -> Floats:
         """Draw new targets. The rows of one sample share a draw of the parameters.
@@ -52,7 +52,7 @@ class UnweightedRegressor(JointRegressor):
         -------
         ndarray of shape (n, p, n_samples), or (n, n_samples) after a fit to a 1-D y
         """
-        return self._sample(X, n_samples, random_state)
+        return _predictive.sample(self, X, n_samples, random_state)
 
     def log_density(self, X: Data, y: Data) -> Floats:
         """Return the joint log predictive density of each row's observed targets.
@@ -69,11 +69,13 @@ class UnweightedRegressor(JointRegressor):
         ndarray of shape (n,)
             0 for a row with nothing observed.
         """
-        return self._log_density(X, y)
+        return _predictive.log_density(self, X, y)
 
 
-class UnweightedGaussianRegressor(UnweightedRegressor, GaussianRegressor):
-    """A regressor with normal errors, which also has covariances and regions."""
+class GaussianMethods:
+    """The covariances, regions and conditional means of a ``GaussianFit``."""
+
+    predict_conditional = _predictive.predict_conditional
 
     def predict_covariance(self, X: Data, *, kind: str = "prediction") -> Floats:
         """Return the covariance of each row's prediction error.
@@ -89,7 +91,7 @@ class UnweightedGaussianRegressor(UnweightedRegressor, GaussianRegressor):
         -------
         ndarray of shape (n, p, p)
         """
-        return self._elliptical(X, kind).covariance()
+        return _predictive.distribution(self, X, kind).covariance()
 
     def predict_region(
         self,
@@ -113,4 +115,4 @@ class UnweightedGaussianRegressor(UnweightedRegressor, GaussianRegressor):
         -------
         Ellipsoids
         """
-        return self._region(X, confidence_level, kind)
+        return _predictive.region(self, X, confidence_level, kind)

@@ -1,48 +1,14 @@
 """The joint prediction methods of regressors whose rows have precisions."""
 
-import numpy as np
-
-from skmv._base._predictive import GaussianRegressor, is_prediction
-from skmv._base._regressor import by_blocks
-from skmv._inputs._table import Table
-from skmv._inputs._targets import read_weights
-from skmv._messages import listing, warn
+from skmv._base import _predictive
 from skmv._report._results import Ellipsoids
-from skmv._typing import Booleans, Data, Floats, Rows, Seed
+from skmv._typing import Data, Floats, Seed
 
 
-class WeightedGaussianRegressor(GaussianRegressor):
-    """A Gaussian regressor whose rows have precisions: row i has covariance Σ/wᵢ."""
+class WeightedGaussianMethods:
+    """The methods of a ``GaussianFit`` whose rows have precisions: row i has covariance Σ/wᵢ."""
 
-    aliased_: list[str]
-    _weighted: bool
-
-    def _extrapolates(self, X: Floats) -> Booleans:
-        """Tell which rows of the design break a relation that held among the training rows."""
-        raise NotImplementedError
-
-    def _estimable_rows(self, table: Table) -> Rows:
-        """Return the design of rows to predict, with a warning if the fit cannot decide some."""
-        rows = self._rows(table)
-        if self.aliased_ and (count := by_blocks(self._extrapolates, rows).sum()):
-            warn(
-                f"The fit cannot estimate the mean of {count} row(s), as in an empty cell: their "
-                f"predictions are arbitrary, and take the aliased {listing(self.aliased_)} as 0. "
-                "Use fewer terms, or more training rows."
-            )
-        return rows
-
-    def _noise(self, table: Table, kind: str, sample_weight: Data = None) -> Floats:
-        weights = read_weights(sample_weight, table.n_rows, table.index)
-        if weights is not None and is_prediction(kind):
-            with np.errstate(divide="ignore"):
-                return 1 / weights
-        if self._weighted and is_prediction(kind):
-            warn(
-                "The model was fitted with weights, and weight 1 is assumed for these rows. Pass "
-                "their precisions as sample_weight."
-            )
-        return super()._noise(table, kind)
+    predict_conditional = _predictive.predict_conditional
 
     def predict_interval(
         self,
@@ -73,7 +39,7 @@ class WeightedGaussianRegressor(GaussianRegressor):
         lower, upper : ndarray
             Each shaped like the result of ``predict``.
         """
-        return self._interval(X, confidence_level, kind, simultaneous, sample_weight)
+        return _predictive.interval(self, X, confidence_level, kind, simultaneous, sample_weight)
 
     def predict_covariance(
         self, X: Data, *, kind: str = "prediction", sample_weight: Data = None
@@ -93,7 +59,7 @@ class WeightedGaussianRegressor(GaussianRegressor):
         -------
         ndarray of shape (n, p, p)
         """
-        return self._elliptical(X, kind, sample_weight).covariance()
+        return _predictive.distribution(self, X, kind, sample_weight).covariance()
 
     def predict_region(
         self,
@@ -120,7 +86,7 @@ class WeightedGaussianRegressor(GaussianRegressor):
         -------
         Ellipsoids
         """
-        return self._region(X, confidence_level, kind, sample_weight)
+        return _predictive.region(self, X, confidence_level, kind, sample_weight)
 
     def sample_y(
         self, X: Data, n_samples: int = 1, random_state: Seed = None, *, sample_weight: Data = None
@@ -142,7 +108,7 @@ class WeightedGaussianRegressor(GaussianRegressor):
         -------
         ndarray of shape (n, p, n_samples), or (n, n_samples) after a fit to a 1-D y
         """
-        return self._sample(X, n_samples, random_state, sample_weight)
+        return _predictive.sample(self, X, n_samples, random_state, sample_weight)
 
     def log_density(self, X: Data, y: Data, *, sample_weight: Data = None) -> Floats:
         """Return the joint log predictive density of each row's observed targets.
@@ -161,4 +127,4 @@ class WeightedGaussianRegressor(GaussianRegressor):
         ndarray of shape (n,)
             0 for a row of weight 0 or with nothing observed.
         """
-        return self._log_density(X, y, sample_weight)
+        return _predictive.log_density(self, X, y, sample_weight)

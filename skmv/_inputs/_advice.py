@@ -4,7 +4,7 @@ import keyword
 import re
 from collections.abc import Sequence
 
-from skmv._inputs._transforms import formula_names
+from skmv._inputs._formulaic import formula_names
 
 #: R's functions, and what to write for them.
 _FROM_R = {

@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from skmv._inputs._spelling import visible_text
+from skmv._inputs._spelling import MISREAD, visible_text
 from skmv._messages import listing
 from skmv._typing import Integers
 
 Kind: TypeAlias = Literal["number", "boolean", "text", "category", "date"]
 
 FILL_OR_DROP = "Fill the gaps with an imputer, or drop those rows yourself."
+
+_NO_NUMBERS = "Column {name!r} must hold numbers, but has {example}. Pass the column as numbers."
 
 _NUMBER = re.compile(
     r"[(+\-−]?[$€£¥]?\s?[+\-−]?(\d+([.,'’_\s]\d+)*[.,]?|[.,]\d+)(e[+\-]?\d+)?\s?[%$€£¥\-]?\)?",
@@ -97,19 +99,27 @@ def refuse_gaps(column: pd.Series, remedy: str = FILL_OR_DROP) -> None:
         )
 
 
-def as_numbers(column: pd.Series, *, allow_gaps: bool = False) -> np.ndarray:
-    """Return a column that must hold numbers. A NumPy dtype is kept, to spare a copy."""
+def as_numbers(
+    column: pd.Series,
+    *,
+    allow_gaps: bool = False,
+    refusal: str = _NO_NUMBERS,
+    categories: bool = True,
+) -> np.ndarray:
+    """Return a column that must hold numbers. A NumPy dtype is kept, to spare a copy.
+
+    ``refusal`` is the message for any other column, and ``categories`` tells whether a
+    Categorical of numbers will do.
+    """
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         values = column.to_numpy()
     else:
-        if kind_of(column) == "category":
+        if categories and kind_of(column) == "category":
             column = column.astype(object)
         if kind_of(column) not in ("number", "boolean"):
             refuse_misread(column, factor=False)
-            raise ValueError(
-                f"Column {column.name!r} must hold numbers, but has "
-                f"{first_offender(column, column.notna().to_numpy())}. Pass the column as numbers."
-            )
+            example = first_offender(column, column.notna().to_numpy())
+            raise ValueError(f"{refusal.format(name=column.name, example=example)} {MISREAD}")
         values = np.full(len(column), np.nan)
         values[column.notna().to_numpy()] = column.dropna().to_numpy(dtype=np.float64)
     if values.dtype.kind == "f" and not np.isfinite(values).all():

@@ -61,7 +61,7 @@ class Design:
             return design, design.matrix(table, "error")
         variables, values = _learn_variables(table, sources_of([formula]), in_batches)
         design = cls.of(variables, formula)
-        return design, design._training_rows(table, values)
+        return design, design.matrix(table, "error", values)
 
     @classmethod
     def learn_union(
@@ -70,7 +70,7 @@ class Design:
         """Learn the ``union`` of several formulas, and return its design matrix too."""
         variables, values = _learn_variables(table, sources_of(formulas), in_batches=False)
         design, columns = cls.union(variables, formulas, table)
-        return design, design._training_rows(table, values), columns
+        return design, design.matrix(table, "error", values), columns
 
     @classmethod
     def of(cls, variables: Sequence[Variable], formula: Formula) -> Self:
@@ -162,8 +162,13 @@ class Design:
         """Return the terms, after one for the intercept if there is one."""
         return [Term(INTERCEPT, (), ((),), range(1))] * self.intercept + list(self.terms)
 
-    def matrix(self, table: Table, handle_unknown: str) -> Rows:
-        """Check rows and return their design matrix, without the constant."""
+    def matrix(self, table: Table, handle_unknown: str, values: list[Any] | None = None) -> Rows:
+        """Check rows and return their design matrix, without the constant.
+
+        ``values`` are the variables', if they have been read already.
+        """
+        if values is not None:
+            return DesignRows(self, values, table.n_rows)
         if (columns := self._copied_columns(table)) is not None:
             refuse_non_finite(table, columns)
             return MatrixRows(
@@ -204,11 +209,6 @@ class Design:
             return None
         sources = (self.variables[term.variables[0]].source for term in self.terms)
         return [table.position(source.columns[0]) for source in sources]
-
-    def _training_rows(self, table: Table, values: list[Any] | None) -> Rows:
-        if values is None:
-            return self.matrix(table, "error")
-        return DesignRows(self, values, table.n_rows)
 
 
 @dataclass(frozen=True)

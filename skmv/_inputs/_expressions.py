@@ -4,7 +4,7 @@ import ast
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from types import CodeType
 from typing import Any, TypeAlias
 
@@ -13,9 +13,8 @@ import pandas as pd
 
 from skmv._inputs._columns import kind_of
 from skmv._inputs._formula import Source
-from skmv._inputs._transforms import extending_bs, formula_names
+from skmv._inputs._formulaic import formula_names, is_stateful, remembering, unwrapped
 from skmv._messages import listing
-from skmv._typing import Floats
 
 #: What each stateful call in an expression, such as ``center(x)``, learned in ``fit``.
 State: TypeAlias = tuple[dict[str, Any], ...]
@@ -42,7 +41,7 @@ class Evaluated:
 
 def _declare_factor(data: Any, contrasts: Any = None, *, levels: Any = None) -> Evaluated:
     """Stand in for formulaic's ``C``, keeping the labels and leaving the coding for later."""
-    column = pd.Series(getattr(data, "__wrapped__", data))
+    column = pd.Series(unwrapped(data)[0])
     if levels is not None:
         outside = column[~column.isin(list(levels))].unique()
         if len(outside):
@@ -63,7 +62,7 @@ def _stateful_calls(tree: ast.AST) -> list[Any]:
         for node in ast.walk(tree)
         if isinstance(node, ast.Call)
         and isinstance(node.func, ast.Name)
-        and getattr(formula_names().get(node.func.id), "__is_stateful_transform__", False)
+        and is_stateful(node.func.id)
     ]
 
 
@@ -102,19 +101,6 @@ def centred_arguments(source: Source) -> list[Source | None]:
     return arguments
 
 
-def centring_state(template: dict[str, Any], n: int, mean: Floats, norm: Floats) -> dict[str, Any]:
-    """Return what such a call learns from n rows, given what it learned from any others.
-
-    ``mean`` and ``norm`` are those of the argument's columns, the norm taken about the mean.
-    """
-    shape = np.shape(template["center"])
-    state = {**template, "center": mean.reshape(shape)[()]}
-    if template["scale"] is not None:
-        with np.errstate(all="ignore"):
-            state["scale"] = (norm / np.sqrt(n - template["ddof"])).reshape(shape)[()]
-    return state
-
-
 def declares_factor(source: Source) -> bool:
     """Tell whether the expression takes its columns as labels, whatever they hold."""
     return (source.code or "").startswith(("C(", "hashed("))
@@ -135,10 +121,7 @@ def evaluate(
     state, extensions = copy.deepcopy(given), list[bool]()
     scope = {**formula_names(), "C": _declare_factor, "_countable": _countable}
     for i, (name, memory) in enumerate(zip(stateful, state, strict=True)):
-        call = (
-            partial(extending_bs, lambda: extensions.append(True)) if name == "bs" else scope[name]
-        )
-        scope[f"_stateful_{i}"] = partial(call, _state=memory)
+        scope[f"_stateful_{i}"] = remembering(name, memory, lambda: extensions.append(True))
     for j, column in enumerate(columns):
         scope[f"_column_{j}"] = column.reset_index(drop=True).copy()
     try:
@@ -175,15 +158,13 @@ def _same(first: Any, second: Any) -> bool:
 def _as_evaluated(value: Any) -> Evaluated:
     if isinstance(value, Evaluated):
         return value
-    metadata = getattr(value, "__formulaic_metadata__", None)
-    value = getattr(value, "__wrapped__", value)
-    if metadata is not None and metadata.kind.value == "categorical":
+    value, is_factor, names = unwrapped(value)
+    if is_factor:
         return _declare_factor(value)
     if isinstance(value, dict | pd.DataFrame):
         parts = dict(value.items())
     elif np.ndim(value) == 2:
-        fields = getattr(metadata, "column_names", None) or range(np.shape(value)[1])
-        parts = dict(zip(fields, np.asarray(value).T, strict=True))
+        parts = dict(zip(names or range(np.shape(value)[1]), np.asarray(value).T, strict=True))
     else:
         return Evaluated((pd.Series(value),))
     return Evaluated(tuple(map(pd.Series, parts.values())), tuple(f"[{f}]" for f in parts))

@@ -7,12 +7,11 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 from skmv._inputs._advice import refuse_r_nesting, refuse_unknown_function, why_unparsed
+from skmv._inputs._formulaic import ParsedFactor, TooManyTermsError, formula_names, parse_terms
 from skmv._inputs._limits import MAX_COLUMNS
-from skmv._inputs._spelling import why_absent
-from skmv._inputs._transforms import formula_names
+from skmv._inputs._spelling import MISREAD, why_absent
 from skmv._messages import listing
 
 _STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -62,10 +61,6 @@ def each_column(names: tuple[str, ...], intercept: bool) -> Formula:
 @lru_cache(maxsize=256)
 def parse_formula(text: str, names: tuple[str, ...], intercept: bool) -> Formula:
     """Parse a right-hand side over columns with these names."""
-    import formulaic
-
-    from skmv._inputs._expansion import PARSER, TooManyTermsError
-
     quoted: dict[str, Source] = {}
     masked = QUOTED.sub(lambda match: _mask(match, quoted), text)
     bare, outline = QUOTED.sub("''", text), _outline(masked)
@@ -79,9 +74,7 @@ def parse_formula(text: str, names: tuple[str, ...], intercept: bool) -> Formula
     try:
         if re.search(r"(?<![\w§])\.(?!\w)", outline) and len(names) - text.count("-") > MAX_COLUMNS:
             raise TooManyTermsError
-        parsed = formulaic.Formula(
-            masked, _parser=PARSER, _context={"__formulaic_variables_available__": everything}
-        )
+        parsed = parse_terms(masked, everything)
     except TooManyTermsError:
         raise ValueError(
             f"The formula {text!r} expands to more than {MAX_COLUMNS:,} terms, and the limit is "
@@ -94,7 +87,7 @@ def parse_formula(text: str, names: tuple[str, ...], intercept: bool) -> Formula
             f"The formula {text!r} cannot be parsed: {reason.rstrip('.')}. "
             + why_unparsed(bare, names)
         ) from error
-    if not isinstance(parsed, Sequence):
+    if parsed is None:
         raise ValueError(
             f"The formula {text!r} has parts divided by '|', which this estimator does not take. "
             "Join terms with '+'."
@@ -106,7 +99,7 @@ def parse_formula(text: str, names: tuple[str, ...], intercept: bool) -> Formula
 
     terms, has_constant = [], False
     for term in parsed:
-        kinds = [factor.eval_method.value for factor in term.factors]
+        kinds = [factor.kind for factor in term]
         if kinds == ["literal"]:
             has_constant = True
         elif "literal" in kinds:
@@ -114,7 +107,7 @@ def parse_formula(text: str, names: tuple[str, ...], intercept: bool) -> Formula
                 f"The formula {text!r} multiplies a term by a constant. Write I(2 * x) instead."
             )
         else:
-            terms.append(tuple(_source(factor, quoted, names, text) for factor in term.factors))
+            terms.append(tuple(_source(factor, quoted, names, text) for factor in term))
     return Formula(intercept and has_constant, tuple(terms))
 
 
@@ -168,19 +161,21 @@ def _refuse_operators(outline: str, text: str) -> None:
         )
 
 
-def _source(factor: Any, quoted: dict[str, Source], names: tuple[str, ...], text: str) -> Source:
+def _source(
+    factor: ParsedFactor, quoted: dict[str, Source], names: tuple[str, ...], text: str
+) -> Source:
     """Describe one of formulaic's factors."""
-    if factor.eval_method.value == "lookup":
-        source = quoted.get(factor.expr) or Source(factor.expr, (factor.expr,))
+    if factor.kind == "lookup":
+        source = quoted.get(factor.text) or Source(factor.text, (factor.text,))
     else:
         finder = _ColumnFinder(quoted, names)
-        code = ast.unparse(finder.visit(ast.parse(factor.expr, mode="eval")))
+        code = ast.unparse(finder.visit(ast.parse(factor.text, mode="eval")))
 
         def unmask(match: re.Match[str]) -> str:
             source = quoted[match[0]]
             return f"`{source.label}`" if source.label in source.columns else source.label
 
-        source = Source(_PLACEHOLDER.sub(unmask, factor.expr), tuple(finder.columns), code)
+        source = Source(_PLACEHOLDER.sub(unmask, factor.text), tuple(finder.columns), code)
     _refuse_absent(source.columns, names, text)
     if not source.columns:
         raise ValueError(f"{source.label} in the formula uses no column of X. Remove it.")
@@ -194,10 +189,12 @@ def _source(factor: Any, quoted: dict[str, Source], names: tuple[str, ...], text
 
 def _refuse_absent(used: Sequence[str], names: tuple[str, ...], text: str) -> None:
     if absent := [column for column in used if column not in names]:
-        remedy = why_absent(absent[0], names) or (
-            " Put a name that has spaces or signs in backticks. A formula sees the columns, "
-            "formulaic's transforms and np, but not your variables."
-        )
+        remedy = why_absent(absent[0], names)
+        if MISREAD in remedy:  # no cause could be seen
+            remedy = (
+                " Put a name that has spaces or signs in backticks. A formula sees the columns, "
+                f"formulaic's transforms and np, but not your variables.{remedy}"
+            )
         raise ValueError(
             f"The formula {text!r} uses {listing(absent)}, which is not a column of X. The columns "
             f"are {listing(names)}.{remedy}"

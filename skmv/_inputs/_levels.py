@@ -48,7 +48,7 @@ class Levels:
             declared = _sorted(counts)
         levels = cls._with_rows(counts, declared)
         if not quietly:
-            levels._warn_of_lookalikes(column.name)
+            _warn_of_lookalikes(column.name, levels.labels)
             if rounding := _why_rounded(column):
                 warn(f"{rounding} Different labels may have become one. {_WHOLE_NUMBERS}")
         return levels
@@ -131,14 +131,6 @@ class Levels:
             )
         return codes
 
-    def _warn_of_lookalikes(self, name: Hashable) -> None:
-        if alike := [label for group in lookalikes(self.labels) for label in group]:
-            warn(
-                f"Column {name!r} has levels that differ only by case, spaces or stray marks: "
-                f"{listing(alike)}. They are fitted as different levels. If they are the same, "
-                "clean the column, as with .str.strip().str.lower()."
-            )
-
 
 def _why_rounded(column: pd.Series) -> str | None:
     """Describe labels held as floats that are too large to keep every digit of an id."""
@@ -169,3 +161,12 @@ def _sorted(labels: Iterable[Any]) -> tuple[Hashable, ...]:
         return tuple(sorted(labels))
     except TypeError:
         return tuple(sorted(labels, key=str))
+
+
+def _warn_of_lookalikes(name: Hashable, labels: Iterable[Hashable]) -> None:
+    if alike := [label for group in lookalikes(labels) for label in group]:
+        warn(
+            f"Column {name!r} has levels that differ only by case, spaces or stray marks: "
+            f"{listing(alike)}. They are fitted as different levels. If they are the same, "
+            "clean the column, as with .str.strip().str.lower()."
+        )

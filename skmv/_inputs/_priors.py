@@ -98,12 +98,14 @@ def covariance_prior(
     elif not isinstance(sd, tuple):
         sd = [sd] * p
     _check_size("covariance_prior's sd", len(sd), names)
-    rows = np.array([scale_prior(one, unit) for one, unit in zip(sd, units, strict=True)])
+    rows = np.array([scale_prior(one, unit) for one, unit in zip(sd, units, strict=True)]).reshape(
+        p, 3
+    )
     return CovariancePrior(_layouts.SEPARATION, prior.eta, VARIANCE_FLOOR * n * np.eye(p), rows)
 
 
 def _check_order(parameter: str, prior: Any, names: Sequence[str]) -> None:
-    for labels in prior._labels:
+    for labels in prior.__skmv_labels__():
         if any(
             label in names and label != name for label, name in zip(labels, names, strict=False)
         ):

@@ -9,7 +9,8 @@ import pandas as pd
 
 from skmv._messages import listing
 
-_SEPARATORS = ";\t|,"
+#: The usual causes of columns that are not what the user expects.
+MISREAD = "If the data come from a file, check the sep=, decimal= and skiprows= that read it."
 
 
 def visible_text(value: object) -> str:
@@ -35,7 +36,7 @@ def _essence(label: str) -> str:
 
 
 def why_absent(wanted: object, names: Sequence[str]) -> str:
-    """Return a sentence, after a space, on how a file may have hidden a column; or nothing."""
+    """Return a sentence, after a space, on what may have hidden a column."""
     essence = _essence(str(wanted))
     if list(names) == [f"x{j}" for j in range(len(names))] and not re.fullmatch(
         r"x?-?\d+", essence
@@ -51,41 +52,19 @@ def why_absent(wanted: object, names: Sequence[str]) -> str:
         )
     if alike := [name for name in names if _essence(name) == essence]:
         return f" The column {listing(alike)} differs from it by case or padding: rename it."
-    for name in names:
-        for separator in _SEPARATORS:
-            if essence in map(_essence, name.split(separator)):
-                return f" It is part of one name, so {_wrong_separator(separator)}"
-    if len(names) > 1 and all(re.fullmatch(r"Unnamed: \d+", name) for name in names[1:]):
-        return " The header seems not to be the file's first line: read it with skiprows=."
-    return ""
+    return f" {MISREAD}"
 
 
-def refuse_unsplit(frame: object, role: str) -> None:
-    """Raise if a frame is a file's whole lines, which were read with the wrong separator.
+def refuse_unsplit(frame: object) -> None:
+    """Raise if a frame's one column is a file's whole lines, which would pass for a variable.
 
-    A factor can look the same, with a name like "sex|site" and levels like "F|north". Lines are
-    told from it by being all numbers or mostly distinct, or by an index that pandas made of all
-    that precedes a decimal comma.
+    A factor named like "sex|site" is told from it by having few levels, which are words.
     """
-    if not (isinstance(frame, pd.DataFrame) and frame.shape[1] == 1 and len(frame)):
-        return
-    name, column, label = str(frame.columns[0]), frame.iloc[:, 0], frame.index[0]
-    cells = [*(label if isinstance(label, tuple) else [label]), column.iloc[0]]
-    line = " ".join(cell for cell in cells if isinstance(cell, str))
-    for separator in _SEPARATORS:
-        # One comma in a name and in a value, as in "Weight, kg" and "1,5", is a decimal comma.
-        if not line.count(separator) == name.count(separator) > (separator == ","):
-            continue
-        in_index = any(separator in str(cell) for cell in cells[:-1])
-        numbers = not re.search(r"[^\W\d]", line)
-        mostly_distinct = column.nunique() > max(len(column) / 2, 5)
-        if column.dtype != "category" and (role == "y" or in_index or numbers or mostly_distinct):
-            raise ValueError(
-                f"{role} has the one column {name!r}, and each of its rows is a whole line, so "
-                f"{_wrong_separator(separator)} If it is meant as one column, rename it."
-            )
-
-
-def _wrong_separator(separator: str) -> str:
-    decimal = ", and decimal=',' if it has decimal commas" * (separator != ",")
-    return f"the file was read with the wrong separator. Read it with sep={separator!r}{decimal}."
+    if isinstance(frame, pd.DataFrame) and frame.shape[1] == 1 and len(frame):
+        name, column = str(frame.columns[0]), frame.iloc[:, 0]
+        separators, value = set(name) & set(";\t|,"), str(column.iloc[0])
+        # pandas makes an index of all that precedes the last decimal comma.
+        in_index = separators & set(" ".join(map(str, frame.index.to_frame().iloc[0])))
+        is_factor = any(map(str.isalpha, value)) and column.nunique() <= max(len(column) / 2, 5)
+        if (in_index or (separators & set(value) and not is_factor)) and column.dtype != "category":
+            raise ValueError(f"X has the one column {name!r}, of whole lines. {MISREAD}")

@@ -1,16 +1,17 @@
 """One view of the arrays, sparse matrices and frames that users pass."""
 
-import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skmv._inputs._columns import refuse_misread
 from skmv._inputs._spelling import why_absent
 from skmv._messages import listing
 from skmv._typing import Booleans, Data, Floats, Integers
@@ -22,7 +23,7 @@ class Table:
 
     Attributes
     ----------
-    values : ndarray, CSR matrix, or pandas or polars frame
+    values : ndarray, CSR matrix, pandas frame, or narwhals' view of another library's frame
         The data.
     names : tuple of str
         A frame's column names, or ``x0, x1, …``.
@@ -51,9 +52,14 @@ class Table:
         return pd.RangeIndex(self.n_rows) if self.index is None else self.index
 
     @property
+    def is_frame(self) -> bool:
+        """Whether this is a frame."""
+        return isinstance(self.values, pd.DataFrame | nw.DataFrame)
+
+    @property
     def is_numeric_matrix(self) -> bool:
         """Whether this is an array or sparse matrix of numbers."""
-        return not is_frame(self.values) and self.values.dtype.kind in "biuf"
+        return not self.is_frame and self.values.dtype.kind in "biuf"
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -97,13 +103,15 @@ class Table:
             if isinstance(column.dtype, pd.SparseDtype):
                 column = column.sparse.to_dense()
             elif str(column.dtype).startswith("dictionary"):
-                column = _from_arrow_dictionary(column)
+                column = pd.Series(column.array.__arrow_array__().to_pandas().array, self.index)
+                if not column.cat.ordered:  # it lists its values as they came
+                    column = column.cat.reorder_categories(sorted(column.cat.categories))
             elif column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
                 # Arrow and nullable floats keep NaN apart from their nulls, and isna misses it.
                 column = column.mask(np.isnan(column.to_numpy(dtype=float, na_value=0.0)))
             return column if column.name == name else column.rename(name)
-        if is_frame(self.values):
-            values = _from_polars(self.values.to_series(j))
+        if self.is_frame:
+            values = _as_array(self.values[:, j])
         elif sparse.issparse(self.values):
             values = self.values[:, [j]].toarray().ravel()
         else:
@@ -112,6 +120,11 @@ class Table:
             values = values.astype(np.float64)
         dtype = object if values.dtype == object else None
         return pd.Series(values, index=self.index, name=name, dtype=dtype, copy=False)
+
+    def variable(self, name: str, remedy: str = "") -> pd.Series:
+        """Return a column that may hold numbers or a factor, and refuse one that looks misread."""
+        refuse_misread(column := self.column(name), remedy)
+        return column
 
     def blank_rows(self) -> Booleans:
         """Flag the rows in which every value is missing."""
@@ -166,20 +179,14 @@ class NoColumns(np.ndarray):
     """
 
 
-def is_polars(data: Data, *types: str) -> bool:
-    """Tell whether data has one of these polars types, without importing polars."""
-    polars = sys.modules.get("polars")
-    return polars is not None and isinstance(data, tuple(getattr(polars, t) for t in types))
-
-
 def is_dask(data: Data) -> bool:
     """Tell whether data is a Dask frame, series or array, without importing Dask."""
     return hasattr(type(data), "to_delayed") and hasattr(type(data), "ndim")
 
 
 def is_frame(data: Data) -> bool:
-    """Tell whether data is a pandas or polars frame."""
-    return isinstance(data, pd.DataFrame) or is_polars(data, "DataFrame")
+    """Tell whether data is a frame in memory, of pandas or of any library that narwhals reads."""
+    return isinstance(data, pd.DataFrame) or nw.dependencies.is_into_dataframe(data)
 
 
 def as_table(data: Data, role: str = "X") -> Table:
@@ -187,9 +194,10 @@ def as_table(data: Data, role: str = "X") -> Table:
     values: Any
     index, named = None, False
     if is_frame(data):
-        values, labels = data, list(data.columns)
+        is_pandas = isinstance(data, pd.DataFrame)
+        values, index = (data, data.index) if is_pandas else (nw.from_native(data), None)
+        labels = list(values.columns)
         named = labels != list(range(len(labels)))
-        index = data.index if isinstance(data, pd.DataFrame) else None
     else:
         values = data if sparse.issparse(data) else as_array(data, role)
         if values.ndim != 2:
@@ -226,8 +234,7 @@ def as_array(data: Data, role: str) -> np.ndarray:
                 f"{role} is a Dask frame. Fit it with skmv.distributed.fit, apply a fitted model "
                 f"to it with map_partitions, or pass {role}.compute()."
             )
-        foreign_frame = is_polars(data, "LazyFrame") or hasattr(type(data), "columns")
-        if data is None or foreign_frame or isinstance(data, Mapping | str):
+        if data is None or hasattr(type(data), "columns") or isinstance(data, Mapping | str):
             raise TypeError(
                 f"{role} must be an array, a list of rows, a sparse matrix, or a pandas or polars "
                 f"DataFrame, not {type(data).__name__}. Convert it to one of these."
@@ -243,24 +250,12 @@ def as_array(data: Data, role: str) -> np.ndarray:
     return array
 
 
-def _from_arrow_dictionary(column: pd.Series) -> pd.Series:
-    """Convert to a Categorical. An unordered dictionary lists its values as they came."""
-    values = column.array.__arrow_array__().to_pandas().array
-    if not values.ordered:
-        values = values.reorder_categories(sorted(values.categories))
-    return pd.Series(values, index=column.index)
-
-
-def _from_polars(column: Any) -> Any:
-    """Convert a polars column, which must work without pyarrow."""
-    polars = sys.modules["polars"]
-    if column.dtype == polars.Enum:
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-    if column.dtype == polars.Categorical:
-        return pd.Categorical(column.to_list())
-    if column.dtype.is_integer() and column.has_nulls() and "128" not in str(column.dtype):
-        # NumPy would need floats for the gaps, which round a long id.
-        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
-    if column.dtype.is_nested() or "128" in str(column.dtype):
+def _as_array(column: nw.Series[Any]) -> Any:
+    """Convert another library's column, without pyarrow and without rounding any integer."""
+    if column.dtype in (nw.Enum, nw.Categorical):
+        order = getattr(column.dtype, "categories", None)  # only an Enum has one
+        return pd.Categorical(column.to_list(), order, ordered=order is not None)
+    is_lossy = column.dtype.is_integer() and column.null_count()  # NumPy would need floats
+    if is_lossy or column.dtype.is_nested() or column.dtype in (nw.Int128, nw.UInt128):
         return np.fromiter(column.to_list(), dtype=object, count=len(column))
     return column.to_numpy()

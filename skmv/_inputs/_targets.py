@@ -4,17 +4,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
-from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps, refuse_misread
+from skmv._inputs._columns import as_numbers, first_offender, refuse_gaps
+from skmv._inputs._limits import MAX_VARIABLES
 from skmv._inputs._pairing import check_paired, warn_of_other_rows
-from skmv._inputs._spelling import refuse_unsplit, why_absent
-from skmv._inputs._table import Table, as_array, as_table, is_frame, is_polars
+from skmv._inputs._spelling import why_absent
+from skmv._inputs._table import Table, as_array, as_table, is_frame
 from skmv._messages import listing, warn
 from skmv._typing import Data, Floats, Integers
+
+_NO_TARGET = (
+    "y must hold numbers, but its column {name!r} is text or categorical: it has {example}. Are X "
+    "and y swapped? The call is fit(X, y), with groups and other predictors in X and outcomes in y."
+)
 
 
 @dataclass(frozen=True)
@@ -73,11 +80,13 @@ def target_table(y: Data) -> tuple[Table, Targets]:
         y = y.toarray()
     if isinstance(y, pd.Series):
         flat, y = True, y.to_frame(0 if y.name is None else y.name)
-    elif is_polars(y, "Series"):
-        table = as_table(y.to_frame(y.name or "y0"), "y")
-        return replace(table, named=bool(y.name)), Targets(table.names, bool(y.name), True)
+    elif nw.dependencies.is_into_series(y):
+        series = nw.from_native(y, series_only=True)
+        table = as_table(series.alias(series.name or "y0").to_frame(), "y")
+        return replace(table, named=bool(series.name)), Targets(
+            table.names, bool(series.name), True
+        )
     elif is_frame(y):
-        refuse_unsplit(y, "y")
         flat = False
     else:
         y = as_array(y, "y")
@@ -93,7 +102,7 @@ def flattened(layout: Targets) -> Targets:
     """Take a single target as one-dimensional, with scikit-learn's warning if it was a column."""
     if not layout.flat:
         message = "A column-vector y was passed when a 1d array was expected. It is taken as 1-D."
-        warn(message, DataConversionWarning)
+        warn(DataConversionWarning(message))
     return replace(layout, flat=True)
 
 
@@ -112,14 +121,7 @@ def target_values(
     values = np.empty((table.n_rows, len(table.names)), order="F")
     for j, name in enumerate(table.names):
         column = table.column(name)
-        refuse_misread(column, factor=False)
-        if kind_of(column) in ("text", "category"):
-            raise ValueError(
-                f"y must hold numbers, but its column {name!r} is text or categorical: it has "
-                f"{first_offender(column, column.notna().to_numpy())}. Are X and y swapped? The "
-                "call is fit(X, y), with groups and other predictors in X and outcomes in y."
-            )
-        values[:, j] = as_numbers(column, allow_gaps=True)
+        values[:, j] = as_numbers(column, allow_gaps=True, refusal=_NO_TARGET, categories=False)
         if gap_remedy is not None:
             refuse_gaps(column, gap_remedy)
         elif len(table.names) == 1 and not single_gaps:
@@ -233,6 +235,16 @@ class RowCounts:
         weighted = weights is not None and bool((weights != 1).any())
         return cls(n_passed, len(Y), target_totals(Y), weighted)
 
+    @property
+    def n_left_out(self) -> int:
+        """The rows that were not used."""
+        return self.n_passed - self.n_used
+
+    @property
+    def n_gaps(self) -> int:
+        """The gaps in y, in the rows that were used."""
+        return int((self.n_used - self.totals[0]).sum())
+
     def merge(self, other: Self) -> Self:
         """Return the counts of both sets of rows."""
         return type(self)(
@@ -254,3 +266,12 @@ def target_totals(Y: Floats) -> Floats:
     return np.stack(
         [counts, totals, np.einsum("ij,ij->j", Y, Y), np.einsum("ij,ij,ij->j", Y, Y, Y)]
     )
+
+
+def refuse_many_targets(n_targets: int) -> None:
+    """Raise if the targets are too many for their correlations to be estimated."""
+    if n_targets > MAX_VARIABLES:
+        raise ValueError(
+            f"y has {n_targets:,} targets, and the limit is {MAX_VARIABLES:,}. Fit them in smaller "
+            "sets."
+        )

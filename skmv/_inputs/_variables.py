@@ -1,6 +1,5 @@
 """A variable of a model: a column or an expression, numeric or a factor."""
 
-import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps, refuse_misread
+from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps
 from skmv._inputs._expressions import (
     Evaluated,
     State,
@@ -21,6 +20,7 @@ from skmv._inputs._expressions import (
     refuse_learning,
 )
 from skmv._inputs._formula import Source
+from skmv._inputs._formulaic import contrast_matrix
 from skmv._inputs._levels import Levels
 from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._operands import Operand
@@ -85,10 +85,7 @@ class Variable:
     @classmethod
     def learn(cls, source: Source, table: Table, *, in_batches: bool) -> tuple[Self, Any]:
         """Learn a variable from training rows, and return their values as ``read`` does."""
-        raw = [table.column(name) for name in source.columns]
-        if not declares_factor(source):
-            for column in raw:
-                refuse_misread(column)
+        raw = list(map(table.column if declares_factor(source) else table.variable, source.columns))
         shared = _shared_states.get({})
         variable, value = cls.before_levels(
             source, raw, in_batches=in_batches, known=shared.get(source)
@@ -99,7 +96,7 @@ class Variable:
         if value.has_levels:
             refuse_gaps(value.columns[0])
             variable = variable.with_levels(Levels.of(value.columns[0]), value.contrasts)
-        return variable, variable._values(value, "error")
+        return variable, variable.values_of(value, "error")
 
     @classmethod
     def before_levels(
@@ -125,11 +122,11 @@ class Variable:
         if self.levels is not None:
             refuse_gaps(value.columns[0])
             variable = self.with_levels(self.levels.including(value.columns[0]), value.contrasts)
-        return variable, variable._values(value, "error")
+        return variable, variable.values_of(value, "error")
 
     def read(self, table: Table, handle_unknown: str) -> Any:
         """Return a factor's level positions, or the list of a numeric variable's columns."""
-        return self._values(self._evaluate(table, handle_unknown), handle_unknown)
+        return self.values_of(self._evaluate(table, handle_unknown), handle_unknown)
 
     def check_batch(self, table: Table) -> None:
         """Raise for what ``learn`` refuses and these training rows can show on their own.
@@ -140,7 +137,7 @@ class Variable:
             raw = [table.column(name) for name in self.source.columns]
             self.before_levels(self.source, raw, in_batches=False, known=self.state)
         elif self.levels is None and not table.is_numeric_matrix:
-            refuse_misread(table.column(self.source.columns[0]))
+            table.variable(self.source.columns[0])
 
     def coding(self, full: bool) -> Floats:
         """Return a factor's design columns at each level: its indicators or its contrasts."""
@@ -168,7 +165,8 @@ class Variable:
             refuse_learning(self.source, columns, self.state)
         return value
 
-    def _values(self, value: Evaluated, handle_unknown: str) -> Any:
+    def values_of(self, value: Evaluated, handle_unknown: str) -> Any:
+        """Return what ``read`` does, given the evaluated expression or column."""
         if value.extended:
             warn(
                 f"Some rows lie beyond the boundary knots of {self.source.label}, which are the "
@@ -191,7 +189,7 @@ class Variable:
             suffixes = tuple(f"[T.{label}]" for label in labels[1:])
             return replace(self, suffixes=suffixes, levels=levels, contrasts=None)
         try:
-            matrix, suffixes = _contrast_matrix(contrasts, labels)
+            matrix, suffixes = contrast_matrix(contrasts, labels)
         except Exception as error:
             raise ValueError(
                 f"The contrasts of {self.source.label} do not suit the levels that have rows, "
@@ -242,20 +240,3 @@ def _refuse_undefined(column: pd.Series, source: Source) -> None:
             f"{source.label} in the formula gives {first_offender(column, ~finite)}. Use a "
             f"transformation that is defined for every value of {listing(source.columns)}."
         )
-
-
-def _contrast_matrix(contrasts: Any, labels: list[Any]) -> tuple[Floats, tuple[str, ...]]:
-    """Ask formulaic for the coding that ``C(column, contrasts)`` names."""
-    from formulaic.transforms.contrasts import Contrasts, CustomContrasts
-
-    if inspect.isclass(contrasts):
-        contrasts = contrasts()
-    if not isinstance(contrasts, Contrasts):
-        contrasts = CustomContrasts(contrasts)
-    matrix = np.array(contrasts.get_coding_matrix(labels, reduced_rank=True), dtype=np.float64)
-    spanned = np.column_stack([np.ones(len(labels)), matrix])
-    if spanned.shape[1] != len(labels) or np.linalg.matrix_rank(spanned) < len(labels):
-        raise ValueError("there must be one independent contrast fewer than there are levels.")
-    pattern = contrasts.get_factor_format(labels, reduced_rank=True)
-    fields = contrasts.get_coding_column_names(labels, reduced_rank=True)
-    return matrix, tuple(pattern.format(name="", field=field) for field in fields)

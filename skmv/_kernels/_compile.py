@@ -10,11 +10,13 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.registry import CPUDispatcher
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Reordering sums lets loops use vector instructions. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
+    "nopython": True,
     "nogil": True,
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
@@ -38,6 +40,15 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(sig, data)
 
 
+class _Dispatcher(CPUDispatcher):
+    """What ``numba.njit(cache=True)`` returns, with that cache."""
+
+    def __init__(self, function: Callable[..., Any], **arguments: Any) -> None:
+        super().__init__(function, **arguments)
+        with suppress(RuntimeError):  # no cache folder is writable
+            self._cache = _ForgivingCache(function)
+
+
 @cache
 def _digest(folder: Path) -> str:
     sources = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
@@ -51,10 +62,9 @@ def _compiled(function: _Function, **options: Any) -> _Function:
     function, so a digest of the sources in that name keeps callers of other files fresh.
     """
     function.__qualname__ += f"_{_digest(Path(inspect.getfile(function)).parent)}"
-    dispatcher = numba.njit(**_OPTIONS, **options)(function)
-    with suppress(RuntimeError):  # no cache folder is writable
-        dispatcher._cache = _ForgivingCache(function)
-    return cast(_Function, dispatcher)
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    return cast(_Function, _Dispatcher(function, locals={}, targetoptions=_OPTIONS | options))
 
 
 def entry(function: _Function) -> _Function:
@@ -68,3 +78,8 @@ def kernel(function: _Function) -> _Function:
     Leaving out the wrapper for Python saves a third of the time to compile.
     """
     return _compiled(function, no_cpython_wrapper=True)
+
+
+def inlined(function: _Function) -> _Function:
+    """Compile a kernel into each caller, so that it can take a kernel and still be cached."""
+    return _compiled(function, inline="always")

@@ -1,4 +1,21 @@
-"""Updates of a covariance Σ = LL', given the cross-products S of n centred normal rows."""
+"""Updates of a covariance Σ = LL', given the cross-products S of n centred normal rows.
+
+Under an inverse Wishart prior the update is an exact draw. Under the adaptive prior, λ first takes
+Metropolis steps with Σ integrated out. Under LKJ with priors on the standard deviations, each
+column of L takes a slice step for its variance and an elliptical slice step for its loadings.
+
+References
+----------
+Barnard, J., McCulloch, R. and Meng, X.-L. (2000). Modeling covariance matrices in terms of
+standard deviations and correlations. Statistica Sinica 10, 1281-1311.
+
+Lewandowski, D., Kurowicka, D. and Joe, H. (2009). Generating random correlation matrices based
+on vines and extended onion method. Journal of Multivariate Analysis 100, 1989-2001.
+
+Murray, I., Adams, R. P. and MacKay, D. J. C. (2010). Elliptical slice sampling. AISTATS 13.
+
+Neal, R. M. (2003). Slice sampling. Annals of Statistics 31, 705-767.
+"""
 
 import math
 
@@ -12,7 +29,7 @@ from skmv._kernels._layouts import (
     CovariancePrior,
     log_sd_density,
 )
-from skmv._kernels._matrices import cholesky, copy
+from skmv._kernels._matrices import add, cholesky, copy
 from skmv._typing import Floats
 
 log_sd_prior = kernel(log_sd_density)
@@ -25,26 +42,26 @@ def update_covariance(
     products: Floats,
     n: float,
     lower: Floats,
-    shrinkage: Floats,
-) -> None:
-    """Update L, and λ = ``shrinkage[0]`` under the adaptive prior. S is overwritten."""
+    shrinkage: float,
+) -> float:
+    """Update L, and return the new λ, which is ``shrinkage`` unless it adapts. S is overwritten."""
     p, df = len(lower), prior.shape
     _add(products, 1.0, prior.scale)
     if prior.family == ADAPTIVE:
-        shrinkage[0] = _update_shrinkage(rng, prior, products, n, shrinkage[0])
-        df = p + 1 + shrinkage[0]
-        _add(products, shrinkage[0], prior.target)
+        shrinkage = _update_shrinkage(rng, prior, products, n, shrinkage)
+        df = p + 1 + shrinkage
+        _add(products, shrinkage, prior.target)
     if prior.family == SEPARATION:
         _update_separation(rng, prior, products, n, lower)
     else:
         _draw_inverse_wishart(rng, products, df + n, lower)
+    return shrinkage
 
 
 @kernel
 def _add(matrix: Floats, weight: float, other: Floats) -> None:
     for i in range(len(matrix)):
-        for j in range(len(matrix)):
-            matrix[i, j] += weight * other[i, j]
+        add(matrix[i], weight, other[i])
 
 
 @kernel
@@ -156,18 +173,18 @@ def _slice_variance(
         raise FloatingPointError
     power = prior.shape - 1 + len(rest) - j - n / 2
 
-    def density(u: float) -> float:
+    def log_density(u: float) -> float:
         v = math.exp(u)
         return power * u - squares / (2 * v) + _log_diagonal_prior(prior, rest, loadings, v, j)
 
     # An interval of some eight standard deviations makes stepping out needless.
     start, width = math.log(variance), 8 * math.sqrt(2 / (n + 1))
-    level = density(start) + math.log(rng.random())
+    level = log_density(start) + math.log(rng.random())
     low = start - width * rng.random()
     high = low + width
     for _ in range(200):
         u = low + (high - low) * rng.random()
-        if density(u) >= level:
+        if log_density(u) >= level:
             return math.exp(u)
         low, high = (u, high) if u < start else (low, u)
     return variance

@@ -36,6 +36,24 @@ class CovariancePrior(NamedTuple):
     target: Floats = np.empty((0, 0))
 
 
+class GaussianPrior(NamedTuple):
+    """The priors of a Gaussian model: a normal on its coefficients or mean, and that on Σ.
+
+    ``shift`` is the normal's ``precision`` times its mean.
+    """
+
+    precision: Floats
+    shift: Floats
+    covariance: CovariancePrior
+
+
+class GaussianDraws(NamedTuple):
+    """Draws of such a model's coefficients or mean, and of Σ."""
+
+    coef: Floats
+    covariance: Floats
+
+
 #: The adaptive prior's smallest λ.
 LEAST_SHRINKAGE = 0.01
 

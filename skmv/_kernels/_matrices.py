@@ -73,21 +73,41 @@ def square(rows: Floats, out: Floats, m: int) -> None:
 
 
 @kernel
+def invert_transposed(lower: Floats, out: Floats, m: int) -> None:
+    """Set ``out`` to L⁻ᵀ, a root of (LL')⁻¹."""
+    out.fill(0.0)
+    for j in range(m):
+        out[j, j] = 1.0
+        solve_lower(lower, out[j], m)
+
+
+@kernel
 def invert(lower: Floats, out: Floats, m: int) -> None:
     """Set ``out`` to (LL')⁻¹."""
-    columns = np.zeros((m, m))
-    for j in range(m):
-        columns[j, j] = 1.0
-        solve_lower(lower, columns[j], m)
-    square(columns, out, m)
+    root = np.empty((m, m))
+    invert_transposed(lower, root, m)
+    square(root, out, m)
 
 
 @kernel
 def copy(source: Floats, out: Floats) -> None:
     """Copy a matrix. An assignment to a slice takes seconds to compile."""
-    for i in range(source.shape[0]):
-        for j in range(source.shape[1]):
-            out[i, j] = source[i, j]
+    for i in range(len(source)):
+        assign(source[i], out[i])
+
+
+@kernel
+def assign(source: Floats, out: Floats) -> None:
+    """Copy a vector."""
+    for i in range(len(source)):
+        out[i] = source[i]
+
+
+@kernel
+def add(target: Floats, weight: float, source: Floats) -> None:
+    """Add a multiple of one vector to another."""
+    for i in range(len(target)):
+        target[i] += weight * source[i]
 
 
 @kernel

@@ -1,10 +1,11 @@
 """Walking over rows in blocks that fit the processor's cache."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from skmv._typing import Booleans, Integers
+from skmv._typing import Booleans, Floats, Integers, Rows
 
 _BLOCK_VALUES = 2**16
 
@@ -30,3 +31,17 @@ def row_patterns(flags: Booleans) -> Iterator[tuple[Booleans, Integers]]:
     changes = (packed[order[1:]] != packed[order[:-1]]).any(axis=1)
     for rows in np.split(order, np.flatnonzero(changes) + 1):
         yield flags[rows[0]], rows
+
+
+def by_blocks(function: Callable[[Floats], Any], X: Rows, width: int = 0) -> Floats:
+    """Apply a row-wise function to blocks of X, so that X is never dense as a whole.
+
+    ``width`` is how many values the function works on for each row, if more than X has.
+    """
+    length = block_length(max(X.shape[1], width))
+    return np.concatenate([function(X[rows]) for rows in row_blocks(X.shape[0], length)])
+
+
+def with_constant(X: Rows, constant: bool = True) -> Floats:
+    """Return [1 X], or X alone."""
+    return np.hstack([np.ones((X.shape[0], int(constant))), X[:]])

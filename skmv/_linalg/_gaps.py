@@ -43,10 +43,10 @@ class Gaps:
         if not self.any:
             return residuals, residuals.T @ residuals
         p = len(precision)
-        filled, pull, spread = residuals.copy(), residuals @ precision, np.zeros(p * p)
+        filled, scores, spread = residuals.copy(), residuals @ precision, np.zeros(p * p)
         for rows, at, covariance in self._conditionals(precision, 2048, least=1):
             cells = rows[:, None], at
-            filled[cells] = -np.einsum("nab,nb->na", covariance, pull[cells])
+            filled[cells] = -np.einsum("nab,nb->na", covariance, scores[cells])
             flat = (at[:, :, None] * p + at[:, None, :]).ravel()
             spread += np.bincount(flat, (covariance * counts[rows, None, None]).ravel(), p * p)
         return filled, filled.T @ filled + spread.reshape(p, p)

@@ -15,6 +15,18 @@ from skmv._typing import Booleans, Floats, Integers
 MAX_COMPONENTS = 1000
 
 
+def evenly(draws: Floats, at_most: int = MAX_COMPONENTS) -> Floats:
+    """Thin draws, the first axis, to at most this many evenly spaced ones."""
+    return draws[:: -(-len(draws) // at_most)]
+
+
+def log_mean_exp(log_densities: Floats, axis: int) -> Floats:
+    """Average a density over the draws along an axis, on the scale of logarithms."""
+    largest = np.nan_to_num(log_densities.max(axis=axis, keepdims=True))
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(log_densities - largest).mean(axis=axis)) + largest.squeeze(axis)
+
+
 def means_by_draw(X: Floats, coefficients: Floats) -> Floats:
     """Return the (row, draw, target) means under (draw, target, 1 + k) coefficients."""
     flat = coefficients.reshape(-1, coefficients.shape[2])
@@ -65,7 +77,7 @@ def mixture_log_density(
         for block in row_blocks(len(few_gaps), length):
             rows = few_gaps[block]
             deviances = precisions.deviances(residuals(rows), seen[rows]) + log_det[:, None]
-            densities[rows] = special.logsumexp(-deviances / 2, axis=0)
+            densities[rows] = log_mean_exp(-deviances / 2, axis=0)
     many_gaps = np.flatnonzero(2 * n_gaps > p)
     for observed, members in row_patterns(seen[many_gaps]) if len(many_gaps) else ():
         at = np.flatnonzero(observed)
@@ -73,8 +85,8 @@ def mixture_log_density(
         for block in row_blocks(len(members), length):
             rows = many_gaps[members[block]]
             deviances = _distances(lower, residuals(rows)[:, :, at]) + _log_det(lower)[:, None]
-            densities[rows] = special.logsumexp(-deviances / 2, axis=0)
-    constant = seen @ np.log(sd * np.sqrt(2 * np.pi)) + np.log(n_draws)
+            densities[rows] = log_mean_exp(-deviances / 2, axis=0)
+    constant = seen @ np.log(sd * np.sqrt(2 * np.pi))
     return np.where(n_gaps < p, densities - constant, 0.0)
 
 

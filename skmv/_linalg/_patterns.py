@@ -11,6 +11,9 @@ from skmv._linalg._moments import Moments
 from skmv._linalg._triangular import triangle
 from skmv._typing import Booleans, Floats, Integers, Rows
 
+# The largest summary that merging may build. It takes some four times that size.
+_MAX_MERGED_BYTES = 5e8
+
 
 @dataclass(frozen=True)
 class PatternRows:
@@ -68,25 +71,32 @@ class PatternRows:
 
     def merge(self, other: Self) -> Self:
         """Return the summary of both sets of rows, about the mean of their origins."""
-        own, theirs = (part.rows[:, 0] ** 2 @ part._present() for part in (self, other))
+        own, theirs = (part.rows[:, 0] ** 2 @ part.present() for part in (self, other))
         share = theirs / np.where(theirs > 0, own + theirs, 1.0)
         origin = self.origin + share * (other.origin - self.origin)
-        return type(self)(
-            np.vstack([self._about(origin), other._about(origin)]),
+        merged = type(self)(
+            np.vstack([self.about(origin), other.about(origin)]),
             np.vstack([self.observed, other.observed]),
             np.concatenate([self.counts, other.counts]),
             np.concatenate([self.log_weights, other.log_weights]),
             origin,
         ).compressed()
+        if merged.rows.nbytes > _MAX_MERGED_BYTES:
+            raise ValueError(
+                "y has so many patterns of gaps that their summaries, one for each pattern, take "
+                f"over {_MAX_MERGED_BYTES / 1e6:.0f} MB. Fit fewer targets together, or drop the "
+                "rows that have the rarest patterns."
+            )
+        return merged
 
-    def _present(self) -> Booleans:
+    def present(self) -> Booleans:
         """Flag the entries of [X Y] that are no gaps."""
         return np.hstack([np.ones((len(self.rows), self.n_columns - 1), dtype=bool), self.observed])
 
-    def _about(self, origin: Floats) -> Floats:
+    def about(self, origin: Floats) -> Floats:
         """Return the rows restated about another origin."""
         rows = self.rows.copy()
-        rows[:, 1:] += rows[:, :1] * (self.origin - origin) * self._present()
+        rows[:, 1:] += rows[:, :1] * (self.origin - origin) * self.present()
         return rows
 
     def compressed(self) -> Self:

@@ -1,54 +1,110 @@
-"""The second mode that a prior far from the data creates.
+"""Modes of a posterior, and the second one that a prior far from the data creates.
 
 Either the errors are small and the prior is overruled, or the prior holds and the errors are
-large. A Gibbs sampler never crosses between the two, so its start must be chosen.
+large. A chain never crosses between the two, so its start must be chosen.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from skmv._kernels import _layouts
-from skmv._kernels._layouts import CovariancePrior
+from skmv._kernels._layouts import CovariancePrior, GaussianDraws, GaussianPrior
+from skmv._mcmc._chains import Advance, explaining_singularity, run_chains
 from skmv._typing import Floats
 
-PILOT_SWEEPS = 100
+_PILOT_SWEEPS = 100
 
-CONFLICT = (
+# A prior whose mean lies within this squared Mahalanobis distance of the data makes no second mode.
+_COMPATIBLE = 16
+
+_CONFLICT = (
     "{} conflicts with the data, and the posterior has two modes: one near the data, and one near "
     "the prior with much larger errors. The draws describe the higher. Check the prior's location "
     "and scale, which apply to the raw, uncentred data."
 )
 
 
-def higher_start(
-    pilot: Callable[[Floats], tuple[Floats, Floats]],
-    near_data: Floats,
-    precision: Floats,
-    shift: Floats,
-    prior: CovariancePrior,
-    n: float,
-) -> Floats | None:
-    """Return a factor of Σ in the higher mode if there are two, else None.
+@dataclass(frozen=True)
+class Mode:
+    """Where a search has ended.
 
-    ``pilot`` runs a short chain from a factor of Σ, and returns its coefficients and
-    covariances. The coefficients have the prior N(precision⁻¹ shift, precision⁻¹), and are
-    near zero at the data's mode.
+    Attributes
+    ----------
+    point : ndarray
+        A start for the chains.
+    log_density : float
+        There.
+    log_scales : ndarray
+        The logarithms of the standard deviations or determinants by which modes are told apart.
+    noise : float
+        How far those can differ by chance within one mode.
+    """
+
+    point: Floats
+    log_density: float
+    log_scales: Floats
+    noise: float = 0.0
+
+    def differs_from(self, other: Self) -> bool:
+        """Tell whether the two searches have found different modes."""
+        return np.abs(self.log_scales - other.log_scales).max() >= 1 + max(self.noise, other.noise)
+
+
+def distinct(modes: Iterable[Mode]) -> list[Mode]:
+    """Return each mode once, highest first."""
+    kept: list[Mode] = []
+    for mode in sorted(modes, key=lambda mode: -mode.log_density):
+        if all(map(mode.differs_from, kept)):
+            kept.append(mode)
+    return kept
+
+
+def conflicting_modes(
+    parameter: str, precision: Floats, shift: Floats, search: Callable[[float], Mode]
+) -> tuple[list[Mode], list[str]]:
+    """Return the modes, highest first, and a warning, if a prior makes two. Else both are empty.
+
+    The coefficients, which are near zero at the data's mode, have the prior N(precision⁻¹ shift,
+    precision⁻¹). ``search(distance)`` starts from errors large enough to explain coefficients
+    that far from the data's.
     """
     mean = np.linalg.lstsq(precision, shift, rcond=None)[0]
-    if mean @ shift < 16:
-        return None
-    ends = []
-    for start in (near_data.copy(), np.eye(len(near_data)) * (1 + np.linalg.norm(mean))):
-        coef, covariance = (draws[PILOT_SWEEPS // 2 :] for draws in pilot(start))
+    if mean @ shift < _COMPATIBLE:
+        return [], []
+    modes = distinct([search(0.0), search(float(np.linalg.norm(mean)))])
+    return (modes, [_CONFLICT.format(parameter)]) if len(modes) > 1 else ([], [])
+
+
+def gibbs_start(
+    parameter: str,
+    prior: GaussianPrior,
+    n: float,
+    near_data: Floats,
+    chain: Callable[[np.random.Generator, Floats, GaussianDraws], Advance],
+) -> tuple[Floats, list[str]]:
+    """Return the factor of Σ from which a Gibbs sampler of n rows should start, and any warning.
+
+    It searches by a short ``chain`` from a factor of Σ.
+    """
+    p = len(near_data)
+
+    def search(distance: float) -> Mode:
+        draws = GaussianDraws(*(np.empty((_PILOT_SWEEPS, *s)) for s in (prior.shift.shape, (p, p))))
+        lower = np.eye(p) * (1 + distance) if distance else near_data.copy()
+        with explaining_singularity():
+            run_chains([chain(np.random.default_rng(0), lower, draws)], _PILOT_SWEEPS)
+        coef, covariance = (values[_PILOT_SWEEPS // 2 :] for values in draws)
         log_det = np.linalg.slogdet(covariance)[1]
-        height = coef @ shift - np.einsum("da,ab,db->d", coef, precision, coef) / 2
-        height += _log_prior(prior, covariance, log_det) - n / 2 * log_det
-        ends.append((height.mean(), log_det, np.linalg.cholesky(covariance[-1])))
-    (_, first, _), (_, second, _) = ends
-    if abs(first.mean() - second.mean()) < 1 + 4 * max(first.std(), second.std()):
-        return None
-    return np.ascontiguousarray(max(ends, key=lambda end: end[0])[2])
+        density = coef @ prior.shift - np.einsum("da,ab,db->d", coef, prior.precision, coef) / 2
+        density += _log_prior(prior.covariance, covariance, log_det) - n / 2 * log_det
+        last = np.ascontiguousarray(np.linalg.cholesky(covariance[-1]))
+        return Mode(last, density.mean(), log_det.mean(keepdims=True), 4 * log_det.std())
+
+    modes, cautions = conflicting_modes(parameter, prior.precision, prior.shift, search)
+    return modes[0].point if modes else near_data, cautions
 
 
 def _log_prior(prior: CovariancePrior, covariance: Floats, log_det: Floats) -> Floats:
@@ -57,13 +113,8 @@ def _log_prior(prior: CovariancePrior, covariance: Floats, log_det: Floats) -> F
     if prior.family == _layouts.ADAPTIVE:
         return -(p + 1) / 2 * log_det
     if prior.family == _layouts.INVERSE_WISHART:
-        return (
-            -(
-                prior.shape * log_det
-                + np.einsum("dij,ji->d", np.linalg.inv(covariance), prior.scale)
-            )
-            / 2
-        )
+        trace = np.einsum("dij,ji->d", np.linalg.inv(covariance), prior.scale)
+        return -(prior.shape * log_det + trace) / 2
     variances = np.einsum("dii->id", covariance)
     total = (prior.shape + (p - 1) / 2) * (log_det - np.log(variances).sum(axis=0))
     for own, v in zip(prior.sd, variances, strict=True):

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
 
 from skmv._arguments import check_level
 from skmv._linalg._normal import correlation
 from skmv._mcmc._diagnostics import ORDINARY_AUTOCORRELATION, diagnose, r_hat_limit, split_r_hat
-from skmv._messages import listing
+from skmv._messages import Caution, listing
 from skmv._typing import Booleans, Floats
-
-STRONGER_PRIOR = "use a stronger prior"
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Parameter:
     ----------
     source : ndarray of shape (chain, draw, ...)
         The draws in the user's units; or, if they are too many to keep, an object with their
-        ``shape`` that draws them again when it is converted to an array.
+        ``shape`` and their ``mean``, which draws them again when it is converted to an array.
     axes : dict
         The name and the labels of each further axis.
     free : ndarray of bool or None
@@ -40,6 +40,12 @@ class Parameter:
     def draws(self) -> Floats:
         """The draws."""
         return np.asarray(self.source)
+
+    def mean(self) -> Floats:
+        """Return the posterior mean."""
+        if isinstance(self.source, np.ndarray):
+            return np.concatenate(self.source).mean(axis=0)
+        return self.source.mean()
 
     def scalars(self) -> Floats:
         """Return the free entries, shaped (chain, draw, scalar)."""
@@ -68,7 +74,10 @@ def covariance_parameters(draws: Floats, axis: str, names: Sequence[str]) -> dic
 
 
 def draws_table(
-    draws: Floats, index: pd.Index, confidence_level: float, diagnostics: Sequence[str]
+    draws: Floats,
+    index: pd.Index,
+    confidence_level: float = 0.95,
+    diagnostics: Sequence[str] = ("r_hat", "ess_bulk"),
 ) -> pd.DataFrame:
     """Summarise (chain, draw, scalar) draws by means and central intervals."""
     tail = (1 - check_level(confidence_level)) / 2
@@ -81,6 +90,71 @@ def draws_table(
         "upper": upper,
     }
     return pd.DataFrame(columns | diagnose(draws, diagnostics), index=index)
+
+
+def _scalars(parameters: Mapping[str, Parameter]) -> tuple[Floats, list[str]]:
+    draws = np.concatenate([p.scalars() for p in parameters.values()], axis=2)
+    return draws, [label for name, p in parameters.items() for label in p.labels(name)]
+
+
+def disagreement(
+    parameters: Mapping[str, Parameter],
+    autocorrelation: float = ORDINARY_AUTOCORRELATION,
+    remedy: str = "use a stronger prior",
+) -> list[Caution]:
+    """Describe the worst scalar if the chains disagree by more than their length explains."""
+    r_hats = {name: split_r_hat(p.scalars()) for name, p in parameters.items()}
+    name = max(r_hats, key=lambda name: r_hats[name].max(initial=0.0))
+    n_chains, n_draws = parameters[name].source.shape[:2]
+    worst = r_hats[name].max(initial=0.0)
+    if worst <= r_hat_limit(n_chains, n_draws, sum(map(len, r_hats.values())), autocorrelation):
+        return []
+    label = parameters[name].labels(name)[int(r_hats[name].argmax())]
+    message = (
+        f"The chains disagree on {label} (split R-hat {worst:.2f}), so the results are not "
+        f"reliable. Raise n_warmup and n_draws (now {n_draws}), or {remedy}."
+    )
+    return [ConvergenceWarning(message)]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What a fit keeps of its chains. ``Posterior`` is the user's view of it."""
+
+    parameters: dict[str, Parameter]
+    n_warmup: int
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.parameters[name].draws
+
+    @cached_property
+    def means(self) -> dict[str, Floats]:
+        """Each parameter's posterior mean."""
+        return {name: parameter.mean() for name, parameter in self.parameters.items()}
+
+    def pooled(self, name: str) -> Floats:
+        """Return a parameter's draws from all chains, along one axis."""
+        n_chains, n_draws, *shape = self[name].shape
+        return self[name].reshape(n_chains * n_draws, *shape)
+
+    def attributes(self) -> dict[str, Any]:
+        """Return ``posterior_``, and each parameter's mean under its attribute's name."""
+        means = {f"{name}_": mean for name, mean in self.means.items()}
+        return {"posterior_": Posterior(self.parameters), **means}
+
+    def facts(self) -> dict[str, object]:
+        """Return what a summary says of the chains."""
+        n_chains, n_draws = next(iter(self.parameters.values())).source.shape[:2]
+        return {"Draws": f"{n_chains} chain(s) of {n_draws}, after {self.n_warmup} of warm-up"}
+
+    def table(self, *names: str) -> pd.DataFrame:
+        """Summarise the scalars of these parameters."""
+        draws, labels = _scalars({name: self.parameters[name] for name in names})
+        return draws_table(draws, pd.Index(labels))
+
+    def sd_table(self, names: Sequence[str]) -> pd.DataFrame:
+        """Summarise the standard deviations behind ``covariance``."""
+        return draws_table(np.sqrt(np.einsum("cdii->cdi", self["covariance"])), pd.Index(names))
 
 
 class Posterior(Mapping[str, Floats]):
@@ -118,32 +192,9 @@ class Posterior(Mapping[str, Floats]):
             f"Posterior({', '.join(f'{n}: {p.source.shape}' for n, p in self._parameters.items())})"
         )
 
-    def _pooled(self, name: str, at_most: int | None = None) -> Floats:
-        """Return the draws of all chains along one axis, evenly thinned if there are many."""
-        draws = self[name]
-        pooled = draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
-        return pooled if at_most is None else pooled[:: -(-len(pooled) // at_most)]
-
-    def _scalars(self) -> tuple[Floats, list[str]]:
+    def __skmv_scalars__(self) -> tuple[Floats, list[str]]:
         """Return every free scalar's (chain, draw, scalar) draws, and its label."""
-        draws = np.concatenate([p.scalars() for p in self._parameters.values()], axis=2)
-        return draws, [label for name, p in self._parameters.items() for label in p.labels(name)]
-
-    def _disagreement(
-        self, autocorrelation: float = ORDINARY_AUTOCORRELATION, remedy: str = STRONGER_PRIOR
-    ) -> str | None:
-        """Describe the worst scalar if the chains disagree by more than their length explains."""
-        r_hats = {name: split_r_hat(p.scalars()) for name, p in self._parameters.items()}
-        name = max(r_hats, key=lambda name: r_hats[name].max(initial=0.0))
-        n_chains, n_draws = self[name].shape[:2]
-        worst = r_hats[name].max(initial=0.0)
-        if worst <= r_hat_limit(n_chains, n_draws, sum(map(len, r_hats.values())), autocorrelation):
-            return None
-        label = self._parameters[name].labels(name)[int(r_hats[name].argmax())]
-        return (
-            f"The chains disagree on {label} (split R-hat {worst:.2f}), so the results are not "
-            f"reliable. Raise n_warmup and n_draws (now {n_draws}), or {remedy}."
-        )
+        return _scalars(self._parameters)
 
     def table(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Summarise each scalar. Fixed entries, and the mirror half of a matrix, are left out.
@@ -159,7 +210,7 @@ class Posterior(Mapping[str, Floats]):
             Columns ``estimate, std_error, lower, upper`` (the posterior mean, standard
             deviation and quantiles) and ``mcse, ess_bulk, ess_tail, r_hat``.
         """
-        draws, labels = self._scalars()
+        draws, labels = self.__skmv_scalars__()
         index = pd.Index(labels, name="parameter")
         return draws_table(
             draws, index, confidence_level, ("mcse", "ess_bulk", "ess_tail", "r_hat")

@@ -1,7 +1,6 @@
 """Small frozen results that several estimators return."""
 
 from dataclasses import dataclass, field
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -34,15 +33,17 @@ class TestResult:
     p_value: float
     den_df: float | None = None
 
-    @classmethod
-    def _chi_square(cls, statistic: float, df: int) -> Self:
-        return cls(float(statistic), df, float(special.chdtrc(df, statistic)))
 
-    @classmethod
-    def _f(cls, statistic: float, df: int, den_df: float) -> Self:
-        if np.isinf(den_df):
-            return cls(float(statistic), df, float(special.chdtrc(df, df * statistic)), den_df)
-        return cls(float(statistic), df, float(special.fdtrc(df, den_df, statistic)), den_df)
+def chi_square_test(statistic: float, df: int) -> TestResult:
+    """Refer a statistic to the chi-square distribution."""
+    return TestResult(float(statistic), df, float(special.chdtrc(df, statistic)))
+
+
+def f_test(statistic: float, df: int, den_df: float) -> TestResult:
+    """Refer a statistic to the F distribution, whose ``den_df`` may be infinite."""
+    if np.isinf(den_df):
+        return TestResult(float(statistic), df, float(special.chdtrc(df, df * statistic)), den_df)
+    return TestResult(float(statistic), df, float(special.fdtrc(df, den_df, statistic)), den_df)
 
 
 @dataclass(frozen=True, eq=False)

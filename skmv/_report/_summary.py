@@ -8,7 +8,7 @@ from html import escape
 
 import pandas as pd
 
-from skmv._messages import listing
+from skmv._messages import Caution, listing
 
 _WIDTH = 88
 
@@ -20,7 +20,7 @@ class Summary:
     _title: str
     _facts: Mapping[str, object]
     _tables: Mapping[str, pd.DataFrame]
-    _notes: Sequence[str] = ()
+    _notes: Sequence[Caution] = ()
 
     def __str__(self) -> str:
         pad = max(map(len, self._facts)) + 2
@@ -57,7 +57,7 @@ class Summary:
             rows = _html_row(header, []) + "".join(_html_row(r[:depth], r[depth:]) for r in body)
             parts += [f"<h4>{escape(heading)}</h4>", f"<table>{rows}</table>"]
         if self._notes:
-            notes = "".join(f"<li>{escape(note)}</li>" for note in self._notes)
+            notes = "".join(f"<li>{escape(str(note))}</li>" for note in self._notes)
             parts += ["<h4>Notes</h4>", f"<ul>{notes}</ul>"]
         return "<div>" + "\n".join(parts) + "</div>"
 

@@ -1,28 +1,25 @@
 """The fit of each classical estimator, from passes over the partitions."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeVar
 
+from skmv._base._estimator import keep_fit
 from skmv._inputs._design import Design
-from skmv._inputs._formula import Formula, sources_of
-from skmv._inputs._table import Table, is_dask
+from skmv._inputs._formula import sources_of
+from skmv._inputs._schema import Schema, read_features
+from skmv._inputs._table import is_dask
 from skmv._inputs._targets import target_table
-from skmv._inputs._variables import Variable
-from skmv._linalg._moments import Moments
-from skmv._linalg._patterns import PatternRows
+from skmv._inputs._training import Terms, Usable, observed_rows
 from skmv._typing import Data
 from skmv.distributed._partitions import Partitions
-from skmv.distributed._passes import Passes
+from skmv.distributed._passes import PartitionedTraining, Passes
 from skmv.distributed._survey import learn_variables
 from skmv.linear import MultivariateLinearRegression
+from skmv.linear._fit import LinearSettings, fit_linear, usable_rows
 from skmv.sur import SURRegressor
+from skmv.sur._fit import fit_system
+from skmv.sur._solving import SystemSettings
 
 _Model = TypeVar("_Model", MultivariateLinearRegression, SURRegressor)
-_Learn: TypeAlias = Callable[[Sequence[Formula]], list[Variable]]
-
-# The largest summary of a y with gaps. Merging two takes some four times their size.
-_MAX_PATTERN_BYTES = 5e8
 
 
 def fit(estimator: _Model, X: Data, y: Data, sample_weight: Data = None) -> _Model:
@@ -62,23 +59,13 @@ def fit(estimator: _Model, X: Data, y: Data, sample_weight: Data = None) -> _Mod
     array([0.26, 0.52, 0.07])
     """
     _check_arguments(estimator, X)
-    with estimator._fitting():
-        estimator._check_parameters()
-        partitions = Partitions(X, y, sample_weight)
-        table = estimator._training_table(partitions.X_header)
-        targets, estimator._targets = target_table(partitions.y_header)
-        passes = Passes(partitions, table, targets, estimator._usable_rows)
-        dtypes = X.dtypes if hasattr(X, "dtypes") else [X.dtype] * len(table.names)
-        numeric = {name for name, d in zip(table.names, dtypes, strict=True) if d.kind in "iuf"}
-
-        def learn(formulas: Sequence[Formula]) -> list[Variable]:
-            return learn_variables(sources_of(formulas), numeric, passes)
-
-        if isinstance(estimator, SURRegressor):
-            _fit_system(estimator, table, targets, learn, passes)
-        else:
-            _fit_linear(estimator, table, learn, passes)
-    return estimator
+    if isinstance(estimator, SURRegressor):
+        system = SystemSettings.of(estimator)
+        data = _read_training(estimator, X, y, sample_weight, observed_rows)
+        return keep_fit(estimator, fit_system(data, system))
+    linear = LinearSettings.of(estimator)
+    data = _read_training(estimator, X, y, sample_weight, usable_rows)
+    return keep_fit(estimator, fit_linear(data, linear))
 
 
 def _check_arguments(estimator: object, X: Data) -> None:
@@ -105,37 +92,20 @@ def _check_arguments(estimator: object, X: Data) -> None:
         )
 
 
-def _fit_linear(
-    model: MultivariateLinearRegression, table: Table, learn: _Learn, passes: Passes
-) -> None:
-    formula = model._read_formula(table, model.formula, model.fit_intercept)
-    model._design = Design.of(learn([formula]), formula)
-    model._begin()
-    over_rows = partial(passes.over_rows, model._design)
-    moments = over_rows(Moments.of, Moments.merge)
-    model._count(passes.counts)
-    model._fit_moments(moments)
-    model._check_design()
-    model._fit_sandwich(over_rows)
-
-
-def _fit_system(
-    model: SURRegressor, table: Table, targets: Table, learn: _Learn, passes: Passes
-) -> None:
-    formulas = model._read_equations(table, targets)
-    model._design, model._columns = Design.union(learn(formulas), formulas, table)
-    over_rows = partial(passes.over_rows, model._design)
-    data = over_rows(PatternRows.of, _merge_patterns)
-    model._count(passes.counts)
-    model._fit_patterns(data, over_rows)
-
-
-def _merge_patterns(first: PatternRows, second: PatternRows) -> PatternRows:
-    merged = first.merge(second)
-    if merged.rows.nbytes > _MAX_PATTERN_BYTES:
-        raise ValueError(
-            "y has so many patterns of gaps that their summaries, one for each pattern, take over "
-            f"{_MAX_PATTERN_BYTES / 1e6:.0f} MB. Fit fewer targets together, or drop the rows "
-            "that have the rarest patterns."
-        )
-    return merged
+def _read_training(
+    estimator: Any, X: Data, y: Data, sample_weight: Data, usable: Usable
+) -> PartitionedTraining:
+    """Do what ``read_training`` does in memory."""
+    partitions = Partitions(X, y, sample_weight)
+    table, features = read_features(partitions.X_header)
+    header, targets = target_table(partitions.y_header)
+    passes, terms = Passes(partitions, table, header, usable), Terms.of(estimator, table, header)
+    dtypes = X.dtypes if hasattr(X, "dtypes") else [X.dtype] * len(table.names)
+    numeric = {name for name, d in zip(table.names, dtypes, strict=True) if d.kind in "iuf"}
+    variables = learn_variables(sources_of(terms.formulas), numeric, passes)
+    if terms.is_system:
+        design, equations = Design.union(variables, terms.formulas, table)
+    else:
+        design, equations = Design.of(variables, terms.formulas[0]), None
+    schema = Schema.of(features, targets, design, terms.by_name, equations)
+    return PartitionedTraining(schema, passes)

@@ -6,7 +6,8 @@ from collections.abc import Hashable, Iterable
 from skmv._messages import warn
 from skmv._typing import Data
 
-# The names of Dask's tasks whose rows can come out in another order each time.
+# The names of Dask's tasks whose rows can come out in another order each time. They are private
+# to Dask, so tests/distributed/test_lineage.py fails when one changes.
 _SHUFFLE = re.compile("diskshuffle|p2pshuffle|hashjoinp2p|taskshuffle|simpleshuffle|broadcastjoin")
 _RANDOM = re.compile("(sample|pd_split|random_split_take)-")
 

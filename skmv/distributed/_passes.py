@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from skmv._base._likelihood import same_totals
 from skmv._inputs._design import Design
+from skmv._inputs._schema import Schema
 from skmv._inputs._table import Table, as_table
 from skmv._inputs._targets import (
     RowCounts,
@@ -16,12 +17,10 @@ from skmv._inputs._targets import (
     refuse_unobserved,
     refuse_weightless,
 )
+from skmv._inputs._training import Usable
 from skmv._messages import listing
-from skmv._typing import Floats, Rows
+from skmv._typing import Floats
 from skmv.distributed._partitions import Merge, Partitions, join
-
-#: An estimator's choice among the rows of positive weight, with their targets.
-Usable: TypeAlias = Callable[[TrainingRows], tuple[TrainingRows, Floats]]
 
 
 @dataclass(frozen=True)
@@ -44,15 +43,10 @@ class Passes:
 
     def over_tables(self, summarise: Callable[[Table], Any], merge: Merge) -> Any:
         """Merge ``summarise(X)`` over the partitions."""
-        return self._run(partial(_of_table, summarise), merge)
+        return self.run(partial(_of_table, summarise), merge)
 
-    def over_rows(
-        self, design: Design, summarise: Callable[[Rows, Floats, Floats | None], Any], merge: Merge
-    ) -> Any:
-        """Merge ``summarise(design matrix, Y, weights)`` over the partitions."""
-        return self._run(partial(_of_design, design, summarise), merge)
-
-    def _run(self, summarise: Callable[[TrainingRows, Floats], Any], merge: Merge) -> Any:
+    def run(self, summarise: Callable[[TrainingRows, Floats], Any], merge: Merge) -> Any:
+        """Merge ``summarise(rows, Y)`` over the partitions."""
         read = partial(_read, self._columns, self._targets, self._usable, summarise)
         result = self._partitions.reduce(read, partial(_merge, merge))
         if result is None:
@@ -66,6 +60,23 @@ class Passes:
             )
         self.counts = result.counts
         return result.value
+
+
+@dataclass(frozen=True)
+class PartitionedTraining:
+    """``TrainingData`` on Dask."""
+
+    schema: Schema
+    passes: Passes
+
+    @property
+    def counts(self) -> RowCounts:
+        """How many rows the last pass found."""
+        return self.passes.counts
+
+    def over_rows(self, summarise: Callable[..., Any], merge: Merge) -> Any:
+        """Merge ``summarise(design matrix, Y, weights)`` over the partitions."""
+        return self.passes.run(partial(_of_design, self.schema.design, summarise), merge)
 
 
 def _read(

@@ -3,11 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skmv._inputs._table import as_array, is_dask, is_polars
+from skmv._inputs._table import as_array, is_dask, is_frame
 from skmv._typing import Data, Integers
 from skmv.distributed import _lineage
 
@@ -63,7 +64,7 @@ class Pieces:
     @classmethod
     def _in_memory(cls, data: Data, role: str) -> Self:
         indexed = labels_of(data) is not None
-        if not (indexed or is_polars(data, "DataFrame", "Series")):
+        if not (indexed or is_frame(data) or nw.dependencies.is_into_series(data)):
             data = data.toarray() if sparse.issparse(data) else as_array(data, role)
         if not data.shape:
             raise ValueError(f"{role} must have one row for each row of X, not {data}.")

@@ -13,14 +13,9 @@ import numpy as np
 import pandas as pd
 
 from skmv._inputs._columns import kind_of, refuse_gaps, refuse_misread
-from skmv._inputs._expressions import (
-    State,
-    centred_arguments,
-    centring_state,
-    declares_factor,
-    evaluate,
-)
+from skmv._inputs._expressions import State, centred_arguments, declares_factor, evaluate
 from skmv._inputs._formula import Source
+from skmv._inputs._formulaic import centring_state
 from skmv._inputs._table import Table
 from skmv._inputs._variables import Variable, numeric_inputs, prepare
 from skmv._linalg._moments import Moments
@@ -107,8 +102,8 @@ def _examine(source: Source, state: State | None, numeric: set[str], table: Tabl
                 refuse_gaps(value.columns[0])
                 levels = Tally.of(value.columns[0])
     except ValueError:
-        for column in () if declares_factor(source) else raw:
-            refuse_misread(column)  # the likelier cause, which is reported first in memory
+        for name in () if declares_factor(source) else source.columns:
+            table.variable(name)  # the likelier cause, which is reported first in memory
         raise
     return _Findings(inputs, Sample.of(raw), centred, levels)
 

@@ -1,5 +1,5 @@
 """Hierarchical regression with correlated group effects."""
 
-from skmv.hierarchical._regression import HierarchicalRegressor
+from skmv.hierarchical._estimator import HierarchicalRegressor
 
 __all__ = ["HierarchicalRegressor"]

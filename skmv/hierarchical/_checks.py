@@ -45,18 +45,17 @@ def unsuited(group: str, sizes: Sequence[int], target: str, y: Floats) -> list[s
 
 
 def disagreeing_slopes(
-    X: Floats, y: Floats, codes: Integers, names: Sequence[str], group: str
+    rows: Floats, codes: Integers, names: Sequence[str], group: str
 ) -> list[str]:
-    """Describe the columns whose slope within groups is clearly not that between them.
+    """Describe the columns of [X y] whose slope within groups is clearly not that between them.
 
     The model has one slope for both, which holds only if the groups' effects are unrelated to
     their means of the column (Mundlak 1978). Each variance is the larger of the classical one
     and a sandwich over groups, so that slopes which vary by group raise no alarm.
     """
-    sizes, (n, k) = np.bincount(codes), X.shape
+    sizes, (n, k) = np.bincount(codes), (len(rows), len(names))
     members = sparse.csr_array((np.ones(n), (codes, np.arange(n))))
-    data = np.hstack([X, y])
-    data -= data.mean(axis=0)
+    data = rows - rows.mean(axis=0)
     means, least = members @ data / sizes[:, None], _VARIES * column_norms(data)
     data -= means[codes]
     data[:, column_norms(data) <= least] = 0.0

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skmv._base._bayesian import MAX_BYTES
+from skmv._mcmc._chains import MAX_BYTES
 from skmv._typing import Floats
 
 _KEPT_BYTES = 2e7
@@ -57,7 +57,7 @@ class GroupEffects:
         start = index * self.block_size
         if self.kept is not None:
             return self.kept[:, start : start + self.block_size]
-        from skmv.hierarchical._sampler import draw_effects
+        from skmv.hierarchical._collapsed import draw_effects
 
         white = np.empty((len(self.sigma), self.shape[3], self.block_size))
         arrays = (self.R[index], self.C[index], self.coef, self.lower, self.sigma)
@@ -68,6 +68,10 @@ class GroupEffects:
     def blocks(self) -> Iterator[Floats]:
         """Yield every block in order."""
         return map(self.block, range(len(self.R)))
+
+    def mean(self) -> Floats:
+        """Return the (group, coefficient) posterior means."""
+        return np.concatenate([block.mean(axis=0) for block in self.blocks()] or [np.empty((0, 0))])
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
         if self.kept is not None:

@@ -11,8 +11,8 @@ Liu, J. and Hodges, J. S. (2003). Posterior bimodality in the balanced one-way r
 model. Journal of the Royal Statistical Society B 65, 247-255.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -20,25 +20,16 @@ from scipy import optimize
 from scipy.linalg import solve_triangular
 
 from skmv._mcmc._chains import interruptibly
+from skmv._mcmc._modes import Mode, distinct
 from skmv._typing import Floats
+from skmv.hierarchical._collapsed import Prior, log_posterior
 from skmv.hierarchical._reduction import Reduced
-from skmv.hierarchical._sampler import Prior, log_posterior
 
 _LOG_RATIOS = np.arange(-3.0, 17.0)
 
-# Points whose log standard deviations are all this close belong to one mode.
-_SAME_MODE = 1.0
 
 # A mode this far below the highest in log density holds no mass that matters.
 _NEGLIGIBLE = 12
-
-
-@dataclass(frozen=True)
-class Mode:
-    """A local maximum of the density of u."""
-
-    u: Floats
-    log_density: float
 
 
 def holding_mass(modes: list[Mode]) -> list[Mode]:
@@ -57,11 +48,10 @@ class Density:
         """Return the log density, which is finite so that it can be differenced."""
         return max(log_posterior(self.data, self.prior, u, self.lower, self.K), -1e30)
 
-    def start(self, log_scale: float) -> Floats:
-        """Return a point with standard deviations of about exp(log_scale), and no correlation."""
-        return np.r_[
-            np.full(self.q, log_scale - 0.7), np.zeros(self.q * (self.q - 1) // 2), log_scale
-        ]
+    def search(self, distance: float) -> Mode:
+        """Climb from variances that could explain coefficients this far from the pilot's."""
+        log_scale, n_pairs = min(np.log1p(distance), 25), math.comb(self.q, 2)
+        return self.climb(np.r_[np.full(self.q, log_scale - 0.7), np.zeros(n_pairs), log_scale])
 
     def estimates(self, u: Floats) -> tuple[Floats, Floats]:
         """Return the mean of β given u, and the effects' standard deviations."""
@@ -81,31 +71,17 @@ class Density:
             bounds=[(-30, 30)] * self.q + [(-10, 10)] * n_pairs + [(-30, 30)],
             options={"ftol": 1e-13, "gtol": 1e-6, "finite_diff_rel_step": 1e-5},
         )
-        return Mode(result.x, -result.fun * n)
-
-    def modes_from(self, starts: Sequence[Floats]) -> list[Mode]:
-        """Climb from each start, and return the distinct modes, highest first."""
-        return self._distinct([self.climb(start) for start in starts])
+        return Mode(result.x, -result.fun * n, result.x[[*range(self.q), -1]])
 
     def modes(self) -> list[Mode]:
         """Climb from least squares, and from each other peak that a scan of the highest shows."""
-        modes = [self.climb(self.start(0.0))]
+        modes = [self.search(0.0)]
         for _ in range(self.q):  # each round can free the effects of one more coefficient
             highest = modes[0]
-            modes = self._distinct([*modes, *map(self.climb, self._other_peaks(highest.u))])
-            if not self._differ(highest, modes[0]):
+            modes = distinct([*modes, *map(self.climb, self._other_peaks(highest.point))])
+            if not highest.differs_from(modes[0]):
                 break
         return modes
-
-    def _differ(self, first: Mode, second: Mode) -> bool:
-        return np.abs(first.u - second.u)[[*range(self.q), -1]].max() > _SAME_MODE
-
-    def _distinct(self, modes: list[Mode]) -> list[Mode]:
-        kept: list[Mode] = []
-        for mode in sorted(modes, key=lambda mode: -mode.log_density):
-            if all(self._differ(mode, other) for other in kept):
-                kept.append(mode)
-        return kept
 
     def _other_peaks(self, u: Floats) -> Iterator[Floats]:
         """Scan each log(τ/σ) in turn and then all together, and yield the peaks away from u."""
@@ -116,7 +92,7 @@ class Density:
                 points.append(self._with_best_sigma(trial, u[self.q : -1]))
             profile = np.r_[-np.inf, [self(point) for point in points], -np.inf]
             here = np.clip(ratios[moved], _LOG_RATIOS[0], _LOG_RATIOS[-1])
-            away = np.maximum(here.min() - _LOG_RATIOS, _LOG_RATIOS - here.max()) > _SAME_MODE
+            away = np.maximum(here.min() - _LOG_RATIOS, _LOG_RATIOS - here.max()) > 1
             peaks = (profile[1:-1] > profile[:-2]) & (profile[1:-1] > profile[2:])
             yield from (points[j] for j in np.flatnonzero(peaks & away))
 

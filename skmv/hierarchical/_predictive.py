@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from skmv._linalg._blocks import row_blocks
-from skmv._linalg._mixtures import MAX_COMPONENTS, mixture_quantile
+from skmv._linalg._mixtures import evenly, log_mean_exp, mixture_quantile
 from skmv._typing import Floats, Integers
 from skmv.hierarchical._effects import GroupEffects
 
@@ -46,8 +45,8 @@ class GroupPredictive:
 
     def _components(self) -> Iterator[tuple[Integers, Floats, Floats]]:
         """Yield rows with the means and standard deviations of their mixtures' components."""
-        step = -(-len(self.sigma) // MAX_COMPONENTS) if self.with_errors else 1
-        draws = np.arange(0, len(self.sigma), step)
+        draws = np.arange(len(self.sigma))
+        draws = evenly(draws) if self.with_errors else draws
         roots = self.effects.to_raw @ self.effects.lower[draws]
         for rows, means, known in self._means(draws):
             variances = np.zeros_like(means) + self.with_errors * self.sigma[draws] ** 2
@@ -72,7 +71,7 @@ class GroupPredictive:
         densities = np.empty(len(Y))
         for rows, means, sds in self._components():
             each = -(((Y[rows] - means) / sds) ** 2) / 2 - np.log(sds * np.sqrt(2 * np.pi))
-            densities[rows] = special.logsumexp(each, axis=1) - np.log(means.shape[1])
+            densities[rows] = log_mean_exp(each, axis=1)
         return densities
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> Floats:

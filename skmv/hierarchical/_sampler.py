@@ -1,8 +1,19 @@
-"""The collapsed sampler: β and every group's effects are integrated out.
+"""The sampler of the hierarchical model, whose posterior is set out in ``_collapsed.py``.
 
-The chain moves in u = (log τ, atanh z, log σ), where τ are the effects' standard deviations
-and z their canonical partial correlations. With D = LL', U = R L/σ and V = I + UU' for each
-group, G = (W + Σ C'V⁻¹C)/σ² plus the prior's rows is all that β and the likelihood need.
+The chain moves in u, the few parameters of the variances, written as u = centre + root · position
+so that the position is roughly a standard normal. A draw takes four steps.
+
+1. If the posterior has rival modes, a Metropolis step by the distance between them, either way.
+2. Independence Metropolis steps, whose proposal for the position is a standard Student t.
+3. Slice steps along single axes. Good acceptance alone does not show that the tails are visited.
+4. An exact draw of β given u. The groups' effects are drawn later, by ``draw_effects``.
+
+References
+----------
+Neal, R. M. (2003). Slice sampling. Annals of Statistics 31, 705-767.
+
+Tierney, L. (1994). Markov chains for exploring posterior distributions. Annals of Statistics 22,
+1701-1728.
 """
 
 import math
@@ -11,162 +22,48 @@ from typing import NamedTuple
 import numpy as np
 
 from skmv._kernels._compile import entry, kernel
-from skmv._kernels._covariance import log_sd_prior
-from skmv._kernels._layouts import SEPARATION, CovariancePrior
-from skmv._kernels._matrices import solve_lower, solve_transposed
-from skmv._typing import Floats
+from skmv._kernels._matrices import add, assign, copy, dot, solve_transposed
+from skmv._typing import Cell, Floats
+from skmv.hierarchical._collapsed import Prior, log_posterior
 from skmv.hierarchical._reduction import Reduced
 
-#: Degrees of freedom of the independence proposal.
-PROPOSAL_DF = 8
+_PROPOSAL_DF = 8
+
+# The width of a slice's first interval, in standard deviations, and how often it may shrink.
+_SLICE_WIDTH, _MAX_SHRINKS = 6, 60
 
 
-class Prior(NamedTuple):
-    """The cross-products of the rows that stand for β's prior, and the priors on D and σ.
+class Proposal(NamedTuple):
+    """Where the posterior of u lies, and how many of steps 2 and 3 a draw takes.
 
-    Where groups are too small to tell σ from τ, the posterior is a bent ridge. Under
-    ``by_total``, u holds log(τ/σ) and the log of √(σ² + Στ²), which straightens it and has
-    a Jacobian of 1.
+    Each row of ``leaps`` is the change of position from the highest mode to a rival.
     """
 
-    rows: Floats
-    covariance: CovariancePrior
-    sigma: Floats
-    by_total: bool
+    centre: Floats
+    root: Floats
+    leaps: Floats
+    n_independent: int
+    n_slices: int
+
+
+class State(NamedTuple):
+    """A chain's position, and the count of the independence steps that it has accepted."""
+
+    position: Floats
+    n_accepted: Cell
+
+
+class Draws(NamedTuple):
+    """Draws of u, of the factor L of the effects' covariance, and of β."""
+
+    u: Floats
+    lower: Floats
+    coef: Floats
 
 
 @kernel
-def _group_factors(
-    R: Floats, lower: Floats, sigma: float, flip: bool, U: Floats, V: Floats
-) -> None:
-    """Set U to R L/σ, or its transpose, and V to the Cholesky factor of I + UU', for a block."""
-    q, size = len(lower), R.shape[2]
-    U.fill(0.0)
-    for a in range(q):
-        for b in range(q):
-            target = U[b, a] if flip else U[a, b]
-            for c in range(b, q):
-                weight, source = lower[c, b] / sigma, R[a, c]
-                for g in range(size):
-                    target[g] += weight * source[g]
-    for a in range(q):
-        for b in range(a + 1):
-            target = V[a, b]
-            target.fill(1.0 if a == b else 0.0)
-            for c in range(q):
-                _add_product(target, U[a, c], U[b, c], 1.0)
-            for c in range(b):
-                _add_product(target, V[a, c], V[b, c], -1.0)
-            if a == b:
-                for g in range(size):
-                    target[g] = math.sqrt(max(target[g], 1.0))
-            else:
-                _divide(target, V[b, b])
-
-
-@kernel
-def _add_product(target: Floats, first: Floats, second: Floats, sign: float) -> None:
-    for g in range(len(target)):
-        target[g] += sign * first[g] * second[g]
-
-
-@kernel
-def _divide(target: Floats, divisor: Floats) -> None:
-    for g in range(len(target)):
-        target[g] /= divisor[g]
-
-
-@kernel
-def _unpack(prior: Prior, u: Floats, lower: Floats) -> float:
-    """Set L from u, and return the log prior of u, with its Jacobians."""
-    q, on_d = len(lower), prior.covariance
-    separation, at = on_d.family == SEPARATION, len(lower)
-    eta = on_d.shape if separation else 1.0
-    total = log_sd_prior(prior.sigma, math.exp(2 * u[-1])) + u[-1]
-    for i in range(q):
-        left = math.exp(u[i])
-        for j in range(i):
-            lower[i, j] = math.tanh(u[at]) * left
-            left /= math.cosh(u[at])
-            total -= (2 * eta + q - 2 - j) * math.log(math.cosh(u[at]))
-            at += 1
-        lower[i, i] = left
-        if separation:
-            total += log_sd_prior(on_d.sd[i], math.exp(2 * u[i])) + u[i]
-        else:
-            total += (q + 1) * u[i] - (on_d.shape + q + 1) * math.log(left)
-    column = np.empty(q)
-    for j in range(0 if separation else q):  # tr(S D⁻¹), a column at a time
-        for i in range(q):
-            column[i] = on_d.scale[j, i]
-        solve_lower(lower, column, q)
-        solve_transposed(lower, column, q)
-        total -= column[j] / 2
-    return total
-
-
-@entry
-def log_posterior(data: Reduced, prior: Prior, u: Floats, lower: Floats, K: Floats) -> float:
-    """Return the log density of u, or −∞ where it cannot be computed.
-
-    Sets L, and G's factor K. K's last entry is left squared: the residual sum of squares over σ².
-    """
-    _, q, width, size = data.C.shape
-    if prior.by_total:
-        u, squares = u.copy(), 1.0
-        for a in range(q):
-            squares += math.exp(2 * u[a])
-        u[-1] -= math.log(squares) / 2
-        for a in range(q):
-            u[a] += u[-1]
-    sigma, total = math.exp(u[-1]), _unpack(prior, u, lower) - data.n * u[-1]
-    U, V, white = np.empty((q, q, size)), np.empty((q, q, size)), np.empty((width, size * q))
-    for i in range(width):
-        for j in range(i + 1):
-            K[i, j] = data.within[i, j]
-    for block in range(len(data.C)):
-        _group_factors(data.R[block], lower, sigma, np.bool_(False), U, V)  # type: ignore[arg-type]
-        for g in range(size):
-            determinant = 1.0
-            for a in range(q):
-                determinant *= V[a, a, g]
-            total -= math.log(determinant)
-        for i in range(width):
-            row = white[i]
-            for a in range(q):
-                target, source = row[a * size : (a + 1) * size], data.C[block, a, i]
-                for g in range(size):
-                    target[g] = source[g]
-                for b in range(a):
-                    _add_product(target, V[a, b], row[b * size : (b + 1) * size], -1.0)
-                _divide(target, V[a, a])
-            for j in range(i + 1):
-                other, product = white[j], 0.0
-                for g in range(len(row)):
-                    product += row[g] * other[g]
-                K[i, j] += product
-    for i in range(width):
-        for j in range(i + 1):
-            rest = K[i, j] / sigma**2 + prior.rows[i, j]
-            for k in range(j):
-                rest -= K[i, k] * K[j, k]
-            if j < i:
-                K[i, j] = rest / K[j, j]
-            elif i < width - 1:
-                K[i, i] = math.sqrt(rest) if rest > 0.0 else math.nan
-                total -= math.log(K[i, i])
-            else:
-                K[i, i] = rest
-                total -= rest / 2
-    return total if math.isfinite(total) else -math.inf
-
-
-@kernel
-def _proposal_density(position: Floats) -> float:
-    squares = 0.0
-    for value in position:
-        squares += value * value
-    return -(PROPOSAL_DF + len(position)) / 2 * math.log1p(squares / PROPOSAL_DF)
+def _log_proposal(position: Floats) -> float:
+    return -(_PROPOSAL_DF + len(position)) / 2 * math.log1p(dot(position, position) / _PROPOSAL_DF)
 
 
 @entry
@@ -174,120 +71,59 @@ def advance(
     rng: np.random.Generator,
     data: Reduced,
     prior: Prior,
-    centre: Floats,
-    root: Floats,
-    leaps: Floats,
-    n_jumps: int,
-    n_slices: int,
-    position: Floats,
-    accepted: Floats,
-    u_draws: Floats,
-    lower_draws: Floats,
-    coef_draws: Floats,
+    proposal: Proposal,
+    state: State,
+    draws: Draws,
     start: int,
     stop: int,
 ) -> None:
-    """Make the draws from ``start`` to ``stop``, and keep those that are not negative.
-
-    The state is ``position``, with u = centre + root @ position. A draw takes independence
-    steps, whose successes ``accepted`` counts, and then slice steps along single axes: good
-    acceptance alone does not show that the tails are visited. Before them it proposes to move by
-    each row of ``leaps``, forwards or back, which carries the chain between modes.
-    """
-    d, q, P = len(centre), data.C.shape[1], len(data.within) - 1
+    """Make the draws from ``start`` to ``stop``. Negative ones warm up."""
+    position, d, q, P = state.position, len(state.position), data.C.shape[1], len(data.within) - 1
     u, lower, K, trial = np.empty(d), np.zeros((q, q)), np.zeros((P + 1, P + 1)), np.empty(d)
 
-    def height_at(point: Floats) -> float:
+    def log_density(point: Floats) -> float:
         for a in range(d):
-            u[a] = centre[a]
-            for b in range(d):
-                u[a] += root[a, b] * point[b]
+            u[a] = proposal.centre[a] + dot(proposal.root[a], point)
         return log_posterior(data, prior, u, lower, K)
 
-    height = height_at(position)
+    current = log_density(position)
     for draw in range(start, stop):
-        current = False  # whether u, L and K are those of the position
-        for leap in leaps:
-            sign = 1.0 if rng.random() < 0.5 else -1.0
-            for a in range(d):
-                trial[a] = position[a] + sign * leap[a]
-            proposed = height_at(trial)
-            if proposed > height + math.log(rng.random()):
-                height = proposed
-                for a in range(d):
-                    position[a] = trial[a]
-        for step in range(n_jumps + n_slices):
-            jumping = step < n_jumps
-            axis, level = (draw * n_slices + step) % d, height + math.log(rng.random())
-            low = position[axis] - 6 * rng.random()
-            high, spread = (
-                low + 6,
-                math.sqrt(PROPOSAL_DF / (2 * rng.standard_gamma(PROPOSAL_DF / 2))),
-            )
-            for _ in range(1 if jumping else 60):
-                for a in range(d):
-                    trial[a] = spread * rng.standard_normal() if jumping else position[a]
-                if jumping:
-                    level += _proposal_density(trial) - _proposal_density(position)
-                else:
+        moved = False  # whether the last trial was taken, so that u, L and K are the position's
+        for step in range(-len(proposal.leaps), proposal.n_independent + proposal.n_slices):
+            is_leap, is_slice = step < 0, step >= proposal.n_independent
+            # Every kind of step takes a trial whose density is above a level.
+            level = current + math.log(rng.random())
+            axis, uniform = (draw * proposal.n_slices + step) % d, rng.random()
+            t_scale = math.sqrt(_PROPOSAL_DF / (2 * rng.standard_gamma(_PROPOSAL_DF / 2)))
+            low = position[axis] - _SLICE_WIDTH * uniform
+            high = low + _SLICE_WIDTH
+            for _ in range(_MAX_SHRINKS if is_slice else 1):
+                assign(position, trial)
+                if is_leap:  # step 1
+                    add(trial, 1.0 if uniform < 0.5 else -1.0, proposal.leaps[step])
+                elif is_slice:  # step 3
                     trial[axis] = low + (high - low) * rng.random()
-                proposed = height_at(trial)
-                current = proposed > level
-                if current:
-                    height, accepted[0] = proposed, accepted[0] + jumping
+                else:  # step 2
                     for a in range(d):
-                        position[a] = trial[a]
+                        trial[a] = t_scale * rng.standard_normal()
+                    level += _log_proposal(trial) - _log_proposal(position)
+                proposed = log_density(trial)
+                moved = proposed > level
+                if moved:
+                    current = proposed
+                    state.n_accepted[()] += 0.0 if is_leap or is_slice else 1.0
+                    assign(trial, position)
                     break
                 low, high = (
                     (trial[axis], high) if trial[axis] < position[axis] else (low, trial[axis])
                 )
-        if draw >= 0:
-            if not current:
-                height_at(position)
-            if not height > -math.inf:
+        if draw >= 0:  # step 4
+            if not moved:
+                log_density(position)
+            if not current > -math.inf:
                 raise FloatingPointError
             for k in range(P):
-                coef_draws[draw, k] = K[P, k] + rng.standard_normal()
-            solve_transposed(K, coef_draws[draw], P)
-            for a in range(d):
-                u_draws[draw, a] = u[a]
-            for a in range(q):
-                for b in range(q):
-                    lower_draws[draw, a, b] = lower[a, b]
-
-
-@entry
-def draw_effects(
-    rng: np.random.Generator,
-    R: Floats,
-    C: Floats,
-    coef: Floats,
-    lowers: Floats,
-    sigmas: Floats,
-    out: Floats,
-) -> None:
-    """Set ``out`` (draw, q, group) to a block's L⁻¹b ~ N(M⁻¹U'r, M⁻¹), where M = I + U'U."""
-    q, width, size = C.shape
-    U, M, residual = np.empty((q, q, size)), np.empty((q, q, size)), np.empty(size)
-    for s in range(len(sigmas)):
-        _group_factors(R, lowers[s], sigmas[s], np.bool_(True), U, M)  # type: ignore[arg-type]
-        own = out[s]
-        own.fill(0.0)
-        for b in range(q):
-            residual.fill(0.0)
-            for k in range(width):
-                weight, source = (-coef[s, k] if k < width - 1 else 1.0) / sigmas[s], C[b, k]
-                for g in range(size):
-                    residual[g] += weight * source[g]
-            for a in range(q):
-                _add_product(own[a], U[a, b], residual, 1.0)
-        for a in range(q):
-            for b in range(a):
-                _add_product(own[a], M[a, b], own[b], -1.0)
-            _divide(own[a], M[a, a])
-        for a in range(q - 1, -1, -1):
-            for g in range(size):
-                own[a, g] += rng.standard_normal()
-            for b in range(a + 1, q):
-                _add_product(own[a], M[b, a], own[b], -1.0)
-            _divide(own[a], M[a, a])
+                draws.coef[draw, k] = K[P, k] + rng.standard_normal()
+            solve_transposed(K, draws.coef[draw], P)
+            assign(u, draws.u[draw])
+            copy(lower, draws.lower[draw])

@@ -1,18 +1,15 @@
 """A hierarchical model and its priors on the sampler's scale.
 
-X is whitened, the target is replaced by the scaled residuals of least squares, and the
-columns of Z are scaled.
+X is whitened, the target is replaced by the scaled residuals of the pilot fit, and the columns
+of Z are scaled.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from skmv._base._design_checks import design_cautions
-from skmv._inputs._design import Design
-from skmv._inputs._measurements import check_range
+from skmv._base._pilot import Pilot
 from skmv._inputs._priors import (
     DEFAULT_WIDTH,
     VARIANCE_FLOOR,
@@ -20,71 +17,67 @@ from skmv._inputs._priors import (
     normal_root,
     scale_prior,
 )
-from skmv._kernels._layouts import CovariancePrior
-from skmv._linalg._least_squares import LeastSquares
+from skmv._inputs._schema import Grouping, Schema
+from skmv._inputs._training import Training
+from skmv._linalg._blocks import with_constant
 from skmv._linalg._moments import Moments
 from skmv._linalg._triangular import ROUNDING, column_norms
-from skmv._linalg._whitening import Whitening
-from skmv._typing import Booleans, Floats, Integers
+from skmv._typing import Booleans, Floats
 from skmv.hierarchical._reduction import Reduced
-from skmv.priors import LKJ, HalfCauchy, HalfNormal
+from skmv.priors import (
+    LKJ,
+    HalfCauchy,
+    HalfNormal,
+    InverseGamma,
+    InverseWishart,
+    LogNormal,
+    MultivariateNormal,
+    Normal,
+)
+
+# With fewer residual degrees of freedom within the groups, σ is barely told from the effects.
+_FEW_SPARE_ROWS = 3
+
+
+class UserPriors(NamedTuple):
+    """The estimator's priors on β, on the effects' covariance and on σ. None asks for a default."""
+
+    coef: Normal | MultivariateNormal | None
+    covariance: LKJ | InverseWishart | None
+    sigma: HalfCauchy | HalfNormal | LogNormal | InverseGamma | None
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """How the sampler's scale relates to the user's.
+    """The data on the sampler's scale, and how that relates to the user's.
 
     Attributes
     ----------
-    pilot : ndarray of shape (P,)
-        The least-squares coefficients, from which the sampler's are departures.
-    whitening : Whitening
-        Of the fixed design.
-    unit : float
-        What the target is divided by.
+    data : Reduced
+        What the sampler reads.
+    pilot : Pilot
+        The fixed design's, whose unit divides the target.
     effects_to_raw : ndarray of shape (q, q)
         Raw group effects are this times the sampler's.
     exact : bool
         Whether the model can fit the target exactly.
-    estimable : ndarray of bool, shape (P,)
-        The columns that are not aliased.
-    spread : float
-        The size to which the default priors on β and on the effects are scaled.
-    cautions : list of str
-        What is wrong with the fixed design.
     """
 
-    pilot: Floats
-    whitening: Whitening
-    unit: float
+    data: Reduced
+    pilot: Pilot
     effects_to_raw: Floats
     exact: bool
-    estimable: Booleans
-    spread: float
-    cautions: list[str]
 
     @classmethod
-    def of(
-        cls,
-        design: Design,
-        X: Floats,
-        y: Floats,
-        Z: Floats,
-        codes: Integers,
-        *,
-        target: str,
-        centre: bool,
-        constant: bool,
-    ) -> tuple[Self, Reduced]:
-        """Scale and reduce the data. ``centre`` centres the columns after Z's ``constant``."""
-        moments, n = Moments.of(X, y), len(y)
-        check_range(moments.sizes(), (*design.names, target))
-        fit = LeastSquares.solve(moments, 1, design.intercept)
-        whitening = Whitening.of(fit, moments, design.intercept)
-        unit = float(column_norms(fit.residual_root)[0] / np.sqrt(n) or whitening.spread[0])
-        residuals = (y - fit.predict(X)) / unit * fit.residual_root.any()
-        data = np.hstack([whitening.apply(X - fit.origin[:-1], np.ones(n)), residuals])
+    def of(cls, training: Training, rows: Floats, *, centre: bool) -> Self:
+        """Scale and reduce the rows [X y]. ``centre`` centres Z's columns after its constant."""
+        schema, X, y, n = training.schema, rows[:, :-1], rows[:, -1:], len(rows)
+        pilot = Pilot.of(schema.design, schema.equations[0], schema.targets.names, Moments.of(X, y))
+        white, residuals = pilot.restate(X, y)
+        data = np.hstack([white, residuals / pilot.units])
 
+        constant = cast(Grouping, schema.grouping).design.intercept
+        Z, codes = with_constant(training.Z, constant), training.groups
         size, origin = column_norms(Z) / np.sqrt(n), Z.mean(axis=0) * constant
         origin[:1] = 0.0
         spread = column_norms(Z - origin) / np.sqrt(n)
@@ -106,48 +99,44 @@ class Scaling:
         )
         floored = bool(left < 1e-15 * n)
         within[-1, -1] += floored * VARIANCE_FLOOR * n
-        exact = floored and reduced.spare_rows() > fit.rank
-        own = np.arange(0 if design.intercept else 1, len(fit.coef))
-        found = np.isin(own, fit.kept), whitening.spread[0], design_cautions(design, moments, fit)
-        return cls(fit.coef[own, 0], whitening, unit, unit * to_raw, exact, *found), reduced
+        exact = floored and reduced.spare_rows() > pilot.fit.rank
+        return cls(reduced, pilot, pilot.units[0] * to_raw, exact)
 
-    def reaching(self, coef: Floats, sds: Floats) -> Self:
-        """Widen the default priors, if need be, to take in this estimate on the sampler's scale.
+    @property
+    def estimable(self) -> Booleans:
+        """Which columns of the fixed design are not aliased."""
+        return np.isin(self.pilot.columns, self.pilot.fit.kept)
+
+    def reach(self, coef: Floats, sds: Floats) -> float:
+        """Return the spread that default priors need to take in an estimate of β and of τ.
 
         Where the groups' effects cancel much of Xβ, both are far larger than the target itself.
         """
-        fixed = (self.whitening.least_squares[:, 0] + self.unit * coef)[self.estimable]
-        effects = self.unit * sds.max(initial=0.0) / 2
-        return replace(self, spread=max(self.spread, float(np.linalg.norm(fixed)), effects))
+        fixed = (self.pilot.whitened[:, 0] + self.pilot.units * coef)[self.estimable]
+        effects = self.pilot.units[0] * sds.max(initial=0.0) / 2
+        return max(self.pilot.spread[0], float(np.linalg.norm(fixed)), effects)
 
-    def coefficients(self, draws: Floats) -> Floats:
-        """Turn the sampler's draws into raw coefficients."""
-        return self.pilot + self.unit * draws @ self.whitening.to_raw.T
+    def priors(self, given: UserPriors, schema: Schema, spread: float | None) -> tuple[Any, ...]:
+        """Return the fields of ``Prior``, with the defaults on β and τ scaled to ``spread``.
 
-    def coef_rows(self, prior: Any, names: Sequence[str], vague: bool) -> Floats:
-        """Return the cross-products of the rows of [X y] that stand for the coefficients' prior.
-
-        A ``vague`` default is flat, except on aliased columns.
+        Without one they are vague, for finding the likelihood's mode: flat on β, bar its aliased
+        columns, and with heavy tails on τ.
         """
-        if prior is None:
-            width = DEFAULT_WIDTH * self.spread
-            rows = np.c_[self.unit * np.eye(len(names)), -self.whitening.least_squares] / width
-            rows = rows[~self.estimable] if vague else rows
-        else:
-            mean, root = normal_root("coef_prior", prior, names)
-            rows = np.c_[self.unit * root @ self.whitening.to_raw, root @ (mean - self.pilot)]
-        return rows.T @ rows
+        own_spread, unit = self.pilot.spread[0], self.pilot.units[0]
+        fixed = schema.design.coefficient_names
+        root = normal_root("coef_prior", given.coef, fixed) if given.coef else None
+        rows = self.pilot.prior_rows(root, spread)
+        if spread is None and root is None:
+            rows = rows[~self.estimable]
 
-    def covariance_prior(self, prior: Any, names: Sequence[str], vague: bool) -> CovariancePrior:
-        """Restate the prior on the effects' covariance. A ``vague`` default has heavy tails."""
-        units = np.diagonal(self.effects_to_raw)
-        if prior is None or (isinstance(prior, LKJ) and prior.sd is None):
-            family = HalfCauchy if vague else HalfNormal
-            widths = DEFAULT_WIDTH * self.spread * units / self.unit
-            prior = LKJ(prior.eta if prior else 1, [family(width) for width in widths])
-        restated = covariance_prior(prior, names, units, units, 0)
-        return restated._replace(sd=restated.sd.reshape(-1, 3))
-
-    def sigma_prior(self, prior: Any) -> Floats:
-        """Restate the prior on the residual standard deviation."""
-        return scale_prior(prior or HalfCauchy(DEFAULT_WIDTH * self.whitening.spread[0]), self.unit)
+        units, prior = np.diagonal(self.effects_to_raw), given.covariance or LKJ(1)
+        if isinstance(prior, LKJ) and prior.sd is None:
+            widths = DEFAULT_WIDTH * (spread or own_spread) * units / unit
+            prior = LKJ(
+                prior.eta, [(HalfNormal if spread else HalfCauchy)(width) for width in widths]
+            )
+        names = cast(Grouping, schema.grouping).design.coefficient_names
+        on_effects = covariance_prior(prior, names, units, units, 0)
+        on_sigma = scale_prior(given.sigma or HalfCauchy(DEFAULT_WIDTH * own_spread), unit)
+        by_total = bool(names) and self.data.spare_rows() < _FEW_SPARE_ROWS
+        return rows.T @ rows, on_effects, on_sigma, by_total

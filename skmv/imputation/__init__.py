@@ -1,6 +1,6 @@
 """Inference after multiple imputation."""
 
+from skmv.imputation._estimator import MultipleImputationRegressor
 from skmv.imputation._pooling import pool
-from skmv.imputation._regression import MultipleImputationRegressor
 
 __all__ = ["MultipleImputationRegressor", "pool"]

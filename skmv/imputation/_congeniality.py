@@ -1,28 +1,26 @@
 """What an analysis uses and its imputations did not know, which pulls estimates towards zero."""
 
-from typing import Any
-
 import pandas as pd
 
 from skmv._inputs._design import Design
+from skmv._inputs._schema import Schema
 from skmv._messages import listing
+from skmv.normal._imputer_fit import ImputerFit
 
 
-def blind_spots(fit: Any, imputer: Any, gaps: pd.DataFrame) -> list[str]:
+def blind_spots(schema: Schema, imputer: ImputerFit, gaps: pd.DataFrame) -> list[str]:
     """Describe the analysis's columns that the imputer left out, or took as mere numbers."""
-    design, encoding = getattr(fit, "_design", None), getattr(imputer, "_encoding", None)
-    if design is None or encoding is None or not gaps.any(axis=None):
-        return []
-    group = [fit._group] if getattr(fit, "_group", None) else []
+    design, encoding = schema.design, imputer.encoding
+    group = [schema.grouping.column] if schema.grouping and schema.grouping.column else []
     factors = [v.source for v in design.variables if v.levels and len(v.levels.labels) > 2]
     used_as_levels = [column for source in factors for column in source.columns] + group
-    as_numbers = [name for name in used_as_levels if name in imputer.continuous_features_]
+    as_numbers = [name for name in used_as_levels if name in imputer.names]
     if imputed := [name for name in as_numbers if gaps[name].any()]:
         raise ValueError(
             f"The estimator takes {listing(imputed)} as a factor, but its gaps were imputed as "
             "numbers. Make it an ordered Categorical, or list it in discrete_features."
         )
-    modelled = {imputer._column_names[j] for j in (*encoding.owners(), *encoding.fixed)}
+    modelled = {imputer.schema.names[j] for j in (*encoding.owners(), *encoding.fixed)}
     left_out = [name for name in (*design.columns_used, *group) if name not in modelled]
     cautions = []
     if as_numbers:

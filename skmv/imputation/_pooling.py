@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,34 +11,103 @@ import pandas as pd
 from skmv._arguments import check_level
 from skmv._linalg._constraints import wald_statistic
 from skmv._messages import listing
-from skmv._report._results import TestResult
-from skmv._report._tables import labelled_index, wald_table
+from skmv._report._results import TestResult, f_test
+from skmv._report._tables import labelled_index, square_table, wald_table
 from skmv._typing import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled:
+    """The ``Coefficients`` of m imputations, under Rubin's rules.
+
+    Attributes
+    ----------
+    labels, label_names : tuple
+        The contents of the parameters' index.
+    estimates : ndarray of shape (m, k)
+        From each imputation.
+    within : ndarray of shape (k, k)
+        Their mean covariance.
+    df_complete : float
+        The degrees of freedom that complete data would have.
+    """
+
+    labels: tuple[Hashable, ...]
+    label_names: tuple[Any, ...]
+    estimates: Floats
+    within: Floats
+    df_complete: float
+    draws: None = None
+
+    @property
+    def estimate(self) -> Floats:
+        """The mean estimates."""
+        return self.estimates.mean(axis=0)
+
+    @property
+    def df(self) -> Floats:
+        """Barnard and Rubin's degrees of freedom."""
+        between = np.diagonal(self.between())
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = between / (np.diagonal(self.within) + between)
+            return 1 / (
+                share**2 / (len(self.estimates) - 1) + 1 / (self._observed_df() * (1 - share))
+            )
+
+    def index(self) -> pd.Index:
+        """Return the parameters' index."""
+        if len(self.label_names) > 1:
+            return labelled_index(self.labels, self.label_names)  # type: ignore[arg-type]
+        return pd.Index(self.labels, name=self.label_names[0], tupleize_cols=False)
+
+    def between(self) -> Floats:
+        """Return (1 + 1/m) B, the variance that the gaps add."""
+        m, departures = len(self.estimates), self.estimates - self.estimates[0]
+        departures -= departures.mean(axis=0)
+        return (1 + 1 / m) * departures.T @ departures / (m - 1)
+
+    def covariance(self) -> pd.DataFrame:
+        """Return the total covariance, within and between imputations."""
+        return square_table(self.within + self.between(), self.index())
+
+    def table(self, level: float) -> pd.DataFrame:
+        """Return the estimates with t intervals and tests."""
+        within, between, df = np.diagonal(self.within), np.diagonal(self.between()), self.df
+        with np.errstate(divide="ignore", invalid="ignore"):
+            riv = between / within
+            fmi = (riv + 2 / (df + 3)) / (riv + 1)
+        table = wald_table(
+            self.index(), self.estimate, np.sqrt(within + between), df, check_level(level)
+        )
+        return table.assign(df=df, riv=riv, fmi=fmi)
+
+    def _observed_df(self) -> float:
+        nu = self.df_complete
+        return nu if np.isinf(nu) else nu * (nu + 1) / (nu + 3)
+
+    def test(self, at: Sequence[int], weights: Floats) -> TestResult:
+        """Test that these combinations of the parameters ``at`` are zero."""
+        k, m, cells = len(weights), len(self.estimates), np.ix_(at, at)
+        within, between = (weights @ v[cells] @ weights.T for v in (self.within, self.between()))
+        wald = wald_statistic(weights @ self.estimates[:, at].mean(axis=0), within)
+        if np.isnan(wald):
+            raise ValueError(
+                f"The covariance of {listing(self.labels[j] for j in at)} is singular or NaN. "
+                "Leave out the parameters that are aliased or fixed."
+            )
+        units = np.sqrt(np.outer(np.diagonal(within), np.diagonal(within)))
+        riv = np.trace(np.linalg.solve(within / units, between / units)) / k
+        return f_test(wald / (k * (1 + riv)), k, _d1_df(riv, k, m, self._observed_df()))
 
 
 @dataclass(frozen=True, eq=False)
 class PooledResult:
     """Estimates that are pooled over imputations."""
 
-    _labels: tuple[Hashable, ...] = field(repr=False)
-    _label_names: tuple[Any, ...] = field(repr=False)
-    _estimates: Floats = field(repr=False)
-    _within: Floats = field(repr=False)
-    _df_complete: float = field(repr=False)
+    _pooled: Pooled
 
     def __repr__(self) -> str:
-        return f"Pooled over {len(self._estimates)} imputations\n{self.table()}"
-
-    def _index(self) -> pd.Index:
-        if len(self._label_names) > 1:
-            return labelled_index(self._labels, self._label_names)  # type: ignore[arg-type]
-        return pd.Index(self._labels, name=self._label_names[0], tupleize_cols=False)
-
-    def _between(self) -> Floats:
-        """Return (1 + 1/m) B, the variance that the gaps add."""
-        m, departures = len(self._estimates), self._estimates - self._estimates[0]
-        departures -= departures.mean(axis=0)
-        return (1 + 1 / m) * departures.T @ departures / (m - 1)
+        return f"Pooled over {len(self._pooled.estimates)} imputations\n{self.table()}"
 
     def table(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Return the pooled estimates with t intervals and tests.
@@ -55,20 +124,7 @@ class PooledResult:
             Rubin's ``df``; ``riv``, the relative increase in variance that the gaps cause;
             and ``fmi``, the fraction of missing information.
         """
-        within, between = np.diagonal(self._within), np.diagonal(self._between())
-        with np.errstate(divide="ignore", invalid="ignore"):
-            riv, share = between / within, between / (within + between)
-            df = 1 / (
-                share**2 / (len(self._estimates) - 1) + 1 / (self._observed_df() * (1 - share))
-            )
-            fmi = (riv + 2 / (df + 3)) / (riv + 1)
-        estimate, error = self._estimates.mean(axis=0), np.sqrt(within + between)
-        table = wald_table(self._index(), estimate, error, df, check_level(confidence_level))
-        return table.assign(df=df, riv=riv, fmi=fmi)
-
-    def _observed_df(self) -> float:
-        nu = self._df_complete
-        return nu if np.isinf(nu) else nu * (nu + 1) / (nu + 3)
+        return self._pooled.table(confidence_level)
 
     def wald_test(self, names: Any) -> TestResult:
         """Test that some parameters are all zero, by the D1 statistic.
@@ -84,29 +140,16 @@ class PooledResult:
             On the F scale. The denominator df are Reiter's (2007) if ``df_complete`` was
             given, else those of Li, Raghunathan and Rubin (1991).
         """
-        single = np.ndim(names) == 0 or (isinstance(names, tuple) and names in self._labels)
+        labels = self._pooled.labels
+        single = np.ndim(names) == 0 or (isinstance(names, tuple) and names in labels)
         wanted = list(dict.fromkeys([names] if single else names))
-        if not wanted or (unknown := [name for name in wanted if name not in self._labels]):
+        if not wanted or (unknown := [name for name in wanted if name not in labels]):
             raise ValueError(
-                f"names must list some of {listing(self._labels, 30)}, not "
+                f"names must list some of {listing(labels, 30)}, not "
                 f"{listing(unknown) if wanted else 'nothing'}."
             )
-        at = [self._labels.index(name) for name in wanted]
-        return self._test(at, np.eye(len(at)))
-
-    def _test(self, at: Sequence[int], weights: Floats) -> TestResult:
-        """Test that these combinations of the parameters ``at`` are zero."""
-        k, m, cells = len(weights), len(self._estimates), np.ix_(at, at)
-        within, between = (weights @ v[cells] @ weights.T for v in (self._within, self._between()))
-        wald = wald_statistic(weights @ self._estimates[:, at].mean(axis=0), within)
-        if np.isnan(wald):
-            raise ValueError(
-                f"The covariance of {listing(self._labels[j] for j in at)} is singular or NaN. "
-                "Leave out the parameters that are aliased or fixed."
-            )
-        units = np.sqrt(np.outer(np.diagonal(within), np.diagonal(within)))
-        riv = np.trace(np.linalg.solve(within / units, between / units)) / k
-        return TestResult._f(wald / (k * (1 + riv)), k, _d1_df(riv, k, m, self._observed_df()))
+        at = [labels.index(name) for name in wanted]
+        return self._pooled.test(at, np.eye(len(at)))
 
 
 def _d1_df(riv: float, k: int, m: int, observed_df: float) -> float:
@@ -153,6 +196,11 @@ def pool(estimates: Any, covariances: Any, *, df_complete: float | None = None) 
        estimate   riv
     0       1.0  1.33
     """
+    return PooledResult(pool_fits(estimates, covariances, df_complete))
+
+
+def pool_fits(estimates: Any, covariances: Any, df_complete: float | None) -> Pooled:
+    """Check and align the arguments of ``pool``."""
     if df_complete is not None and not (isinstance(df_complete, numbers.Real) and df_complete > 0):  # type: ignore[operator]
         raise ValueError(f"df_complete must be a positive number or None, not {df_complete!r}.")
     if isinstance(estimates, pd.DataFrame):
@@ -173,7 +221,7 @@ def pool(estimates: Any, covariances: Any, *, df_complete: float | None = None) 
     ]
     vectors, within = np.array([v for v, _ in fits]), sum(c for _, c in fits) / len(fits)
     df = np.inf if df_complete is None else float(df_complete)
-    return PooledResult(tuple(index.tolist()), tuple(index.names), vectors, np.asarray(within), df)
+    return Pooled(tuple(index.tolist()), tuple(index.names), vectors, np.asarray(within), df)
 
 
 def _aligned(i: int, estimate: Any, covariance: Any, index: pd.Index) -> tuple[Floats, Floats]:

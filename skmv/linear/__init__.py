@@ -1,5 +1,5 @@
 """Multivariate linear regression."""
 
-from skmv.linear._regression import MultivariateLinearRegression
+from skmv.linear._estimator import MultivariateLinearRegression
 
 __all__ = ["MultivariateLinearRegression"]

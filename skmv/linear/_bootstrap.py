@@ -8,8 +8,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from skmv._arguments import check_level
-from skmv._inputs._design import Design
-from skmv._inputs._targets import Targets
+from skmv._inputs._schema import Schema
 from skmv._linalg._normal import correlation
 from skmv._messages import listing, warn
 from skmv._parallel import count_threads, progress_bar
@@ -78,14 +77,14 @@ def batch_sizes(n_resamples: int, n_rows: int, width: int) -> list[int]:
 
 def run_bootstrap(
     resampler: Resampler,
-    design: Design,
-    targets: Targets,
+    schema: Schema,
     sizes: list[int],
     rng: np.random.Generator,
     n_jobs: int | None,
     verbose: bool,
 ) -> BootstrapResult:
     """Refit each batch with a random stream of its own, and gather the results."""
+    design, targets, shown = schema.design, schema.targets, schema.equations[0]
     fit, total, p = resampler.fit, sum(sizes), len(targets.names)
     coef, products = np.empty((total, p, len(fit.coef))), np.empty((total, p, p))
     done, n_redrawn, lost = 0, 0, Counter[int]()
@@ -134,14 +133,13 @@ def run_bootstrap(
             "correlations there are NaN. Summarise them with numpy.nanquantile."
         )
 
-    shown = slice(0 if design.intercept else 1, None)
     estimated = np.where(np.isin(np.arange(len(fit.coef)), fit.kept), 1.0, np.nan)
     return BootstrapResult(
         coef=targets.shaped(coef[:, :, 1:]),
         intercept=targets.shaped(coef[:, :, 0]),
         correlation=correlations,
         n_redrawn=n_redrawn,
-        _labels=[(t, name) for t in targets.names for name in design.coefficient_names],
+        _labels=schema.labels(),
         _estimate=fit.coef[shown].T.ravel(),
         _draws=(coef * estimated)[:, :, shown].reshape(total, -1),
     )

@@ -66,6 +66,14 @@ class Sandwich:
         blind = np.vstack([self.blind, other.blind])
         return type(self)(self.meat + other.meat, self.variances + other.variances, blind)
 
+    def why_undefined(self, cov_type: str) -> str:
+        """Explain the NaN among HC2 or HC3 errors."""
+        return (
+            f"{len(self.blind)} row(s) have leverage 1, as the single row of a level does, so the "
+            f"{cov_type} standard errors that depend on them are NaN. Merge rare levels, or use "
+            "classical errors."
+        )
+
     def undefined(self, directions: Floats) -> np.ndarray:
         """Tell which combinations of the effects (the last axis) have no variance estimate."""
         size = np.linalg.norm(directions, axis=-1, keepdims=True)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from skmv._inputs._design import Design, Term
+from skmv._inputs._recoding import recoding_matrix
 from skmv._linalg._least_squares import LeastSquares, rotate_onto
 from skmv._linalg._moments import Moments
 from skmv._typing import Floats
@@ -48,3 +50,42 @@ def nested_eigenvalues(larger_root: Floats, smaller_root: Floats) -> Floats:
     ratio = solve_triangular(larger_root, smaller_root.T, trans="T")
     singular = np.linalg.svd(ratio, compute_uv=False)
     return (singular - 1) * (singular + 1)
+
+
+def term_roots(
+    design: Design, moments: Moments, fit: LeastSquares, terms: Sequence[Term], ss_type: int
+) -> list[Floats]:
+    """Return the root of each term's hypothesis matrix. Type 3 needs a design of full rank."""
+    if ss_type == 1:
+        return [sequential_root(fit, term.columns) for term in terms]
+    if ss_type == 2:
+        return _type_2_roots(design, moments, fit, terms)
+    # Row j gives coefficient j under sum contrasts from the coefficients of the fit.
+    to_sum_coding, p = recoding_matrix(design.with_sum_contrasts(), design), fit.coef.shape[1]
+    return [
+        general_root(fit, to_sum_coding[t.columns], np.eye(p), np.zeros((len(t.columns), p)))
+        for t in terms
+    ]
+
+
+def _type_2_roots(
+    design: Design, moments: Moments, fit: LeastSquares, terms: Sequence[Term]
+) -> list[Floats]:
+    interactions = [term for term in design.terms if len(term.variables) > 1]
+    # Indicators stand in for a missing margin, which then belongs to whichever term came
+    # first. Each comparison is coded anew, so that no order of terms or levels matters.
+    recode = any(full for t in design.terms for product in t.products for _, full in product)
+    roots = []
+    for term in terms:
+        others = interactions if term.variables else design.terms
+        containing = [t for t in others if set(term.variables) < set(t.variables)]
+        if recode and term.variables:
+            order = [t.variables for t in design.terms if t not in (term, *containing)]
+            last = Design.lay_out(design.variables, [*order, term.variables], design.intercept)
+            recoded = moments.recode(recoding_matrix(design, last)[:, 1:])
+            refit = LeastSquares.solve(recoded, fit.coef.shape[1], design.intercept)
+            roots.append(sequential_root(refit, last.terms[-1].columns))
+        else:
+            left_out = [column for other in containing for column in other.columns]
+            roots.append(partial_root(fit, moments, term.columns, left_out, design.intercept))
+    return roots

@@ -1,63 +1,36 @@
 """The linear model's tables and tests."""
 
 import itertools
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from skmv._arguments import check_choice, check_level
-from skmv._base._weighted import WeightedGaussianRegressor
-from skmv._inputs._design import Design, Term
-from skmv._inputs._recoding import marginal_rows, recoding_matrix
+from skmv._arguments import check_choice
+from skmv._base._estimator import fit_of
+from skmv._inputs._recoding import marginal_rows
 from skmv._inputs._restrictions import Restrictions, read_restrictions
 from skmv._linalg._constraints import wald_statistic
-from skmv._linalg._least_squares import LeastSquares, dependent_targets
-from skmv._linalg._moments import Moments
-from skmv._linalg._multivariate_tests import COLUMNS, TESTS, eigenvalues, four_tests
+from skmv._linalg._least_squares import dependent_targets
+from skmv._linalg._multivariate_tests import COLUMNS, TESTS, four_tests
 from skmv._linalg._triangular import triangle
 from skmv._messages import listing, warn
-from skmv._report._results import TestResult
-from skmv._report._tables import coefficient_index, labelled_index, square_table, wald_table
+from skmv._report._results import TestResult, f_test
+from skmv._report._tables import labelled_index, square_table
 from skmv._typing import Floats
-from skmv.linear._covariance import CoefficientCovariance, Sandwich
-from skmv.linear._hypotheses import general_root, partial_root, sequential_root
+from skmv.linear._fit import LinearFit
+from skmv.linear._hypotheses import general_root
 from skmv.linear._hypothesis_inputs import named_rows, read_hypothesis, testable_rows
+from skmv.linear._nesting import compare_fits
 
 _ADJUSTMENTS = ("holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh", "fdr_by", None)
 
 
-class LinearInference(WeightedGaussianRegressor):
-    """The methods that read a fitted linear model without any data."""
-
-    df_resid_: int
-    aliased_: list[str]
-    _moments: Moments
-    _fit: LeastSquares
-    _sandwich: Sandwich | None
-    _singular: str | None
-
-    def _regular_root(self) -> Floats:
-        """Return the root of E, or raise if E is singular."""
-        self._check_fitted()
-        if self._singular is not None:
-            raise ValueError(self._singular)
-        return self._fit.residual_root
-
-    def _residual_covariance(self) -> Floats:
-        return self._fit.residual_products / (self.df_resid_ or np.nan)
-
-    def _reported(self) -> slice:
-        """Return the rows of the (1 + k, p) coefficients that tables show."""
-        return slice(0 if self._design.intercept else 1, None)
-
-    def _coefficient_covariance(self) -> CoefficientCovariance:
-        whitener = self._fit.whitener[self._reported()]
-        return CoefficientCovariance(whitener, self._residual_covariance(), self._sandwich)
+class LinearInference:
+    """The methods that read a ``LinearFit`` without any data."""
 
     def coef_table(
-        self, confidence_level: float = 0.95, *, adjust: str | None = None
+        self: Any, confidence_level: float = 0.95, *, adjust: str | None = None
     ) -> pd.DataFrame:
         """Return the coefficients with standard errors, intervals and t tests.
 
@@ -74,29 +47,13 @@ class LinearInference(WeightedGaussianRegressor):
             Index ``(target, coefficient)``; columns ``estimate, std_error, lower, upper,
             statistic, p_value``.
         """
-        index = coefficient_index(self._coefficient_labels())
+        fit: LinearFit = fit_of(self)
         check_choice("adjust", adjust, (None, "bonferroni"))
-        return wald_table(
-            index,
-            self._fit.coef[self._reported()].T.ravel(),
-            np.sqrt(self._coefficient_covariance().variances()),
-            self.df_resid_ or np.nan,
-            check_level(confidence_level),
-            len(self._targets.names) if adjust else 1,
+        return fit.coefficients().table(
+            confidence_level, len(fit.schema.targets.names) if adjust else 1
         )
 
-    def coef_covariance(self) -> pd.DataFrame:
-        """Return the covariance of the coefficients under ``cov_type``.
-
-        Returns
-        -------
-        DataFrame
-            With the index of ``coef_table`` on both axes.
-        """
-        index = coefficient_index(self._coefficient_labels())
-        return square_table(self._coefficient_covariance().matrix(), index)
-
-    def wald_test(self, restrictions: Restrictions | str) -> TestResult:
+    def wald_test(self: Any, restrictions: Restrictions | str) -> TestResult:
         """Test linear restrictions on the coefficients under ``cov_type``.
 
         Across several targets the F distribution is a large-sample one. With classical
@@ -113,80 +70,30 @@ class LinearInference(WeightedGaussianRegressor):
         TestResult
             The Wald statistic divided by its degrees of freedom, against F.
         """
-        labels, p = self._coefficient_labels(), len(self._targets.names)
-        reported = self._reported()
+        fit: LinearFit = fit_of(self)
+        design, columns, p = fit.schema.design, fit.schema.equations[0], len(fit.schema.equations)
         if isinstance(restrictions, str):
-            rows = named_rows([restrictions], self._design, self._fit)[:, reported]
+            rows = named_rows([restrictions], design, fit.least_squares)[:, columns]
             weights, values = np.kron(np.eye(p), rows), np.zeros(p * len(rows))
         else:
-            weights, values = read_restrictions(restrictions, labels)
-        padded = np.zeros((len(weights), p, len(self._fit.coef)))
-        padded[:, :, reported] = weights.reshape(len(weights), p, -1)
-        tested = testable_rows(padded, values, self._design, self._fit)
+            weights, values = read_restrictions(restrictions, fit.schema.labels())
+        padded = np.zeros((len(weights), p, 1 + len(design.names)))
+        padded[:, :, columns] = weights.reshape(len(weights), p, -1)
+        tested = testable_rows(padded, values, design, fit.least_squares)
         weights, values = weights[tested], values[tested]
 
-        departure = weights @ self._fit.coef[reported].T.ravel() - values
-        wald = wald_statistic(
-            *self._coefficient_covariance().whitened_contrasts(weights, departure)
-        )
+        departure = weights @ fit.coefficients().estimate - values
+        wald = wald_statistic(*fit.coef_covariance().whitened_contrasts(weights, departure))
         if np.isnan(wald):
-            self._regular_root()
+            fit.regular_root()
             raise ValueError(
                 f"The robust covariance of these {len(weights)} restriction(s) is singular or "
                 "undefined: too few rows bear on them, or a row has leverage 1. Test fewer "
                 "coefficients at once, merge rare levels, or use cov_type='classical'."
             )
-        return TestResult._f(wald / len(weights), len(weights), self.df_resid_)
+        return f_test(wald / len(weights), len(weights), fit.df_resid)
 
-    def _term_roots(self, terms: Sequence[Term], ss_type: int) -> list[Floats]:
-        """Return the root of each term's hypothesis matrix."""
-        check_choice("ss_type", ss_type, (1, 2, 3))
-        design, fit = self._design, self._fit
-        if ss_type == 1:
-            return [sequential_root(fit, term.columns) for term in terms]
-        if ss_type == 2:
-            return self._type_2_roots(terms)
-        if self.aliased_:
-            raise ValueError(
-                f"Type 3 tests are not defined, because {listing(self.aliased_)} is aliased: a "
-                "cell is empty or a column depends on others. Use ss_type=2, or drop the term."
-            )
-        # Row j gives coefficient j under sum contrasts from the coefficients of the fit.
-        to_sum_coding = recoding_matrix(design.with_sum_contrasts(), design)
-        p = len(self._targets.names)
-        return [
-            general_root(fit, to_sum_coding[t.columns], np.eye(p), np.zeros((len(t.columns), p)))
-            for t in terms
-        ]
-
-    def _type_2_roots(self, terms: Sequence[Term]) -> list[Floats]:
-        design, p = self._design, len(self._targets.names)
-        interactions = [term for term in design.terms if len(term.variables) > 1]
-        # Indicators stand in for a missing margin, which then belongs to whichever term came
-        # first. Each comparison is coded anew, so that no order of terms or levels matters.
-        recode = any(full for t in design.terms for product in t.products for _, full in product)
-        roots = []
-        for term in terms:
-            others = interactions if term.variables else design.terms
-            containing = [t for t in others if set(term.variables) < set(t.variables)]
-            if recode and term.variables:
-                order = [t.variables for t in design.terms if t not in (term, *containing)]
-                last = Design.lay_out(design.variables, [*order, term.variables], design.intercept)
-                moments = self._moments.recode(recoding_matrix(design, last)[:, 1:])
-                refit = LeastSquares.solve(moments, p, design.intercept)
-                roots.append(sequential_root(refit, last.terms[-1].columns))
-            else:
-                left_out = [column for other in containing for column in other.columns]
-                roots.append(
-                    partial_root(self._fit, self._moments, term.columns, left_out, design.intercept)
-                )
-        return roots
-
-    def _tests(self, hypothesis_root: Floats, residual_root: Floats) -> Floats:
-        roots = eigenvalues(hypothesis_root, residual_root)
-        return four_tests(roots, len(residual_root), len(hypothesis_root), self.df_resid_)
-
-    def manova(self, ss_type: int = 2) -> pd.DataFrame:
+    def manova(self: Any, ss_type: int = 2) -> pd.DataFrame:
         """Test each term on all targets at once.
 
         The tests are the classical ones whatever ``cov_type`` is. Roy's statistic is the
@@ -205,13 +112,11 @@ class LinearInference(WeightedGaussianRegressor):
             Index ``(term, test)`` with the tests ``wilks, pillai, hotelling_lawley, roy``;
             columns ``statistic, f_value, df, den_df, p_value, partial_eta_squared``.
         """
-        residual_root = self._regular_root()
-        terms = self._design.terms if ss_type == 2 else self._design.all_terms()
-        tests = [self._tests(root, residual_root) for root in self._term_roots(terms, ss_type)]
-        index = labelled_index([(t.name, test) for t in terms for test in TESTS], ["term", "test"])
-        return pd.DataFrame(np.reshape(tests, (-1, len(COLUMNS))), index, list(COLUMNS))
+        return fit_of(self).manova(ss_type)
 
-    def hypothesis_matrices(self, term: str, ss_type: int = 2) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def hypothesis_matrices(
+        self: Any, term: str, ss_type: int = 2
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the sums of squares and products of a term and of the residuals.
 
         Parameters
@@ -225,12 +130,13 @@ class LinearInference(WeightedGaussianRegressor):
         -------
         H, E : DataFrame of shape (p, p)
         """
-        self._check_fitted()
-        (root,) = self._term_roots([self._design.term(term)], ss_type)
-        names = self._targets.names
-        return square_table(root.T @ root, names), square_table(self._fit.residual_products, names)
+        fit: LinearFit = fit_of(self)
+        (root,) = fit.term_roots([fit.schema.design.term(term)], ss_type)
+        names = fit.schema.targets.names
+        E = fit.least_squares.residual_products
+        return square_table(root.T @ root, names), square_table(E, names)
 
-    def linear_hypothesis(self, L: Any, M: Any = None, C: Any = None) -> pd.DataFrame:
+    def linear_hypothesis(self: Any, L: Any, M: Any = None, C: Any = None) -> pd.DataFrame:
         """Test L B M = C, where B has a row for the intercept and for each design column.
 
         Parameters
@@ -248,21 +154,20 @@ class LinearInference(WeightedGaussianRegressor):
         DataFrame
             The columns of ``manova``, under the index ``test``.
         """
-        self._check_fitted()
-        fit = self._fit
-        residual_root = self._regular_root() if M is None else None
-        L, M, C = read_hypothesis(L, M, C, self._design, self._targets, fit)
+        fit: LinearFit = fit_of(self)
+        solved, residual_root = fit.least_squares, fit.regular_root() if M is None else None
+        L, M, C = read_hypothesis(L, M, C, fit.schema.design, fit.schema.targets, solved)
         if residual_root is None:
-            residual_root = triangle(fit.residual_root @ M)
-            if len(dependent_targets(residual_root, fit.residual_noise @ np.abs(M))):
+            residual_root = triangle(solved.residual_root @ M)
+            if len(dependent_targets(residual_root, solved.residual_noise @ np.abs(M))):
                 raise ValueError(
                     f"The {M.shape[1]} combination(s) of targets in M have a singular residual "
-                    f"covariance on {self.df_resid_} degrees of freedom. Drop the columns of M "
-                    f"that depend on others. {self._singular or ''}".strip()
+                    f"covariance on {fit.df_resid} degrees of freedom. Drop the columns of M "
+                    f"that depend on others. {fit.singular or ''}".strip()
                 )
-        return tests_table(self._tests(general_root(fit, L, M, C), residual_root))
+        return _tests_table(fit.tests(general_root(solved, L, M, C), residual_root))
 
-    def pairwise_contrasts(self, term: str, adjust: str | None = "holm") -> pd.DataFrame:
+    def pairwise_contrasts(self: Any, term: str, adjust: str | None = "holm") -> pd.DataFrame:
         """Compare each pair of a factor's levels by Hotelling's test.
 
         The means compared are marginal: the levels of other factors count equally, and
@@ -282,7 +187,8 @@ class LinearInference(WeightedGaussianRegressor):
             Index ``(level_a, level_b)``; columns ``f_value, df, den_df, p_value,
             p_adjusted``.
         """
-        residual_root, design, fit = self._regular_root(), self._design, self._fit
+        fit: LinearFit = fit_of(self)
+        residual_root, design, solved = fit.regular_root(), fit.schema.design, fit.least_squares
         check_choice("adjust", adjust, _ADJUSTMENTS)
         factors = {
             t.name: (t.variables[0], levels.labels)
@@ -295,7 +201,7 @@ class LinearInference(WeightedGaussianRegressor):
                 f"factors are: {listing(factors) or 'none'}. C(x) makes one of a numeric column."
             )
         variable, labels = factors[name]
-        means = marginal_rows(design, variable, self._moments.mean[: len(design.names)])
+        means = marginal_rows(design, variable, fit.moments.mean[: len(design.names)])
         pairs = list(itertools.combinations(range(len(labels)), 2))
         index = labelled_index([(labels[a], labels[b]) for a, b in pairs], ["level_a", "level_b"])
 
@@ -303,18 +209,39 @@ class LinearInference(WeightedGaussianRegressor):
         values = np.full((len(pairs), 5), np.nan)
         for i, (a, b) in enumerate(pairs):
             L = means[[a]] - means[[b]]
-            if not self.aliased_ or fit.is_estimable(L)[0]:
-                root = general_root(fit, L, np.eye(p), np.zeros((1, p)))
-                values[i, :4] = self._tests(root, residual_root)[0, 1:5]
+            if not fit.aliased or solved.is_estimable(L)[0]:
+                root = general_root(solved, L, np.eye(p), np.zeros((1, p)))
+                values[i, :4] = fit.tests(root, residual_root)[0, 1:5]
         tested = ~np.isnan(values[:, 3])
         if not tested.all():
             warn(
                 f"The pairs {listing(index[~tested])} cannot be compared and are NaN, because "
-                f"{listing(self.aliased_)} is aliased, as after an empty cell. Drop that term."
+                f"{listing(fit.aliased)} is aliased, as after an empty cell. Drop that term."
             )
         if tested.any():
             values[tested, 4] = _adjusted(values[tested, 3], adjust)
         return pd.DataFrame(values, index, ["f_value", "df", "den_df", "p_value", "p_adjusted"])
+
+    def compare(self: Any, nested: Any) -> pd.DataFrame:
+        """Test this model against a smaller one that is nested in it.
+
+        Parameters
+        ----------
+        nested : MultivariateLinearRegression
+            Fitted to the same rows, targets and weights.
+
+        Returns
+        -------
+        DataFrame
+            The columns of ``manova``, under the index ``test``.
+        """
+        fit: LinearFit = fit_of(self)
+        if not isinstance(nested, LinearInference):
+            raise TypeError(
+                f"nested must be a fitted MultivariateLinearRegression, not {nested!r}."
+            )
+        roots, q = compare_fits(fit, fit_of(cast(Any, nested)))
+        return _tests_table(four_tests(roots, len(fit.schema.equations), q, fit.df_resid))
 
 
 def _adjusted(p_values: Floats, method: str | None) -> Floats:
@@ -330,6 +257,5 @@ def _adjusted(p_values: Floats, method: str | None) -> Floats:
         return multipletests(p_values, method=method)[1]
 
 
-def tests_table(tests: Floats) -> pd.DataFrame:
-    """Label the four tests of one hypothesis."""
+def _tests_table(tests: Floats) -> pd.DataFrame:
     return pd.DataFrame(tests, pd.Index(TESTS, name="test"), list(COLUMNS))

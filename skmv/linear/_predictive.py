@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from skmv._base._regressor import by_blocks
+from skmv._linalg._blocks import by_blocks
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._normal import inverse_wishart_roots, observed_distances
 from skmv._report._tables import t_quantile

@@ -43,9 +43,9 @@ def best_fill(
             rows = group[block]
             centred = values[rows] - at.mean
             unknown = np.nonzero(np.isnan(centred))[1].reshape(len(rows), m)
-            pull = np.take_along_axis(np.nan_to_num(centred) @ precision, unknown, axis=1)
+            gradient = np.take_along_axis(np.nan_to_num(centred) @ precision, unknown, axis=1)
             covariance = np.linalg.inv(precision[unknown[:, :, None], unknown[:, None, :]])
-            mean = at.mean[unknown] - np.einsum("nab,nb->na", covariance, pull)
+            mean = at.mean[unknown] - np.einsum("nab,nb->na", covariance, gradient)
             if d:
                 _condition_on_categories(mean, covariance, at.cuts, codes[rows])
             values[rows[:, None], unknown] = mean

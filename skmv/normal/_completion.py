@@ -1,13 +1,13 @@
 """Putting fills into a copy of the user's data, in the form that it came in."""
 
-import sys
 from collections.abc import Mapping
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from skmv._inputs._table import MatrixRows, Table, is_frame
+from skmv._inputs._table import MatrixRows, Table
 from skmv._typing import Booleans, Data
 
 
@@ -21,7 +21,7 @@ def completed(
 
     Fills of a float dtype are continuous. Labels and constants come as objects.
     """
-    if not is_frame(table.values):
+    if not table.is_frame:
         kept = table.values.dtype in (object, np.float32) and isinstance(table.values, np.ndarray)
         array = np.array(table.values if kept else MatrixRows(table.values)[:], order="C")
         if table.values.dtype.kind in "iu" and np.abs(array).max() >= 2**53:
@@ -39,12 +39,13 @@ def completed(
             frame.isetitem(j, column)
         flags = pd.DataFrame(dict(extra), index=frame.index, dtype=np.float64)
         return pd.concat([frame, flags], axis=1) if extra else frame
-    polars = sys.modules["polars"]
-    series = [
-        _to_polars(c, table.values.dtypes[j], fills[j].dtype == object) for j, c in columns.items()
+    frame = table.values
+    series = [_as_native(c, frame[:, j], fills[j].dtype == object) for j, c in columns.items()]
+    series += [
+        nw.new_series(name, v.astype(float), backend=frame.implementation)
+        for name, v in extra.items()
     ]
-    series += [polars.Series(name, flags.astype(float)) for name, flags in extra.items()]
-    return table.values.with_columns(series)
+    return frame.with_columns(series).to_native()
 
 
 def _filled(column: pd.Series, gaps: Booleans, values: np.ndarray) -> pd.Series:
@@ -67,14 +68,8 @@ def _filled(column: pd.Series, gaps: Booleans, values: np.ndarray) -> pd.Series:
         return filled.infer_objects()
 
 
-def _to_polars(column: pd.Series, dtype: Any, labels: bool) -> Any:
-    polars = sys.modules["polars"]
-    series = polars.Series(column.name, column.tolist(), strict=False)
-    both_numbers = dtype.is_numeric() and series.dtype.is_numeric()
-    if dtype.is_float() and both_numbers:
-        return series.cast(dtype)
-    holds_labels = both_numbers or (series.dtype == polars.String and not dtype.is_numeric())
-    if labels and holds_labels and dtype != polars.Null:
-        cast = series.cast(dtype, strict=False)
-        return series if cast.has_nulls() else cast
-    return series
+def _as_native(column: pd.Series, old: nw.Series[Any], labels: bool) -> nw.Series[Any]:
+    """Return a filled column in its own library, and in its old dtype if the fills suit that."""
+    keeps = old.dtype.is_float() or (labels and old.null_count() < len(old))
+    values = column.infer_objects().tolist()
+    return nw.new_series(old.name, values, old.dtype if keeps else None, backend=old.implementation)

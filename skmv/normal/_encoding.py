@@ -6,20 +6,58 @@ columns standardised, then the standardised indicators of each other discrete co
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from skmv._arguments import check_flag
 from skmv._inputs._columns import as_numbers, kind_of, refuse_misread
 from skmv._inputs._levels import Levels
 from skmv._inputs._measurements import centre_and_spread
+from skmv._inputs._spelling import MISREAD
 from skmv._inputs._table import Table
+from skmv._messages import listing
 from skmv._typing import Booleans, Floats, Integers
 
 _MAX_LEVELS, _MAX_CONDITIONED = 50, 12
 _PASS_IT = "List the column in passthrough to leave it as it is."
+
+
+class ColumnSettings(NamedTuple):
+    """What the imputer's parameters say of the columns. ``discrete`` is None for "auto"."""
+
+    modelled: list[int]
+    discrete: set[int] | None
+    mark: Any
+    add_indicator: bool
+
+    @classmethod
+    def of(cls, imputer: Any, table: Table) -> Self:
+        """Read and check them."""
+        mark = imputer.missing_values
+        passthrough = imputer.passthrough
+        listed = imputer.discrete_features
+        if not pd.api.types.is_scalar(mark):
+            raise ValueError(f"missing_values must be a single value, not {mark!r}.")
+        passed = _positions(table, "passthrough", () if passthrough is None else passthrough)
+        auto = isinstance(listed, str) and listed == "auto"
+        discrete = None if auto else _positions(table, "discrete_features", listed)
+        if both := passed & (discrete or set()):
+            raise ValueError(
+                f"{listing(table.names[j] for j in both)} is in both passthrough and "
+                "discrete_features. Remove it from one."
+            )
+        modelled = [j for j in range(len(table.names)) if j not in passed]
+        mark = None if pd.isna(mark) else np.asarray(mark).item()
+        return cls(modelled, discrete, mark, check_flag("add_indicator", imputer.add_indicator))
+
+
+def _positions(table: Table, parameter: str, columns: Any) -> set[int]:
+    if not isinstance(columns, list | tuple | range | np.ndarray | pd.Index):
+        raise ValueError(f"{parameter} must be a list of columns, not {columns!r}.")
+    return {table.position(table.resolve(column, parameter)) for column in columns}
 
 
 @dataclass(frozen=True)
@@ -51,19 +89,19 @@ class Encoding:
             column, gaps = read_column(table, j, missing_values)
             seen = column[~gaps] if gaps.any() else column
             with_gaps += [j] * bool(gaps.any())
-            if kind_of(column) == "date":
-                refuse_misread(column, _PASS_IT)
+            # A date is refused even if the column is empty.
+            refuse_misread(column if kind_of(column) == "date" else seen, _PASS_IT)
             if seen.empty:
                 encoding.fixed[j] = 0
                 empty.append(j)
             else:
-                encoding._assign(
+                encoding.assign(
                     j, seen, None if discrete is None else j in discrete, len(seen) == len(column)
                 )
         return encoding, with_gaps, empty
 
-    def _assign(self, j: int, seen: pd.Series, discrete: bool | None, complete: bool) -> None:
-        refuse_misread(seen, _PASS_IT)
+    def assign(self, j: int, seen: pd.Series, discrete: bool | None, complete: bool) -> None:
+        """Give column j its role, from its observed values."""
         numeric = kind_of(seen) == "number"
         if numeric:
             values = as_numbers(seen).astype(np.float64, copy=False)
@@ -79,7 +117,7 @@ class Encoding:
         if count > _MAX_LEVELS or (not numeric and count > max(10, len(seen) / 2)):
             raise ValueError(
                 f"Column {seen.name!r} has {count:,} levels in {len(seen):,} rows, as free text or "
-                f"an id would; at most {_MAX_LEVELS} can be modelled. {_PASS_IT}"
+                f"an id would; at most {_MAX_LEVELS} can be modelled. {_PASS_IT} {MISREAD}"
             )
         levels = Levels.of(seen)
         if count == 1:
@@ -110,6 +148,10 @@ class Encoding:
         """Return the column behind each variable."""
         indicators = [j for j, levels in self.unordered.items() for _ in levels.labels[1:]]
         return [*self.ordered, *self.continuous, *indicators]
+
+    def standardisation(self) -> Floats:
+        """Return each variable's centre and unit, as two rows. A discrete one has 0 and 1."""
+        return np.reshape([self.continuous.get(j, (0.0, 1.0)) for j in self.owners()], (-1, 2)).T
 
     def first_cuts(self) -> Floats:
         """Return the ends of the latents' intervals, at normal quantiles of the frequencies."""

@@ -4,33 +4,22 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
 
-from skmv._arguments import as_generator, check_count, check_flag
-from skmv._inputs._table import Table
-from skmv._linalg._normal import correlation
-from skmv._mcmc._posterior import Parameter, Posterior, covariance_parameters
-from skmv._messages import listing
-from skmv._report._summary import Summary, left_out
-from skmv._typing import Booleans, Data, Floats, Integers, Seed
-from skmv.normal._best_fill import Parameters, best_fill
-from skmv.normal._completion import completed
-from skmv.normal._encoding import Encoding, indicators, interval_means
-from skmv.normal._latent_chains import LatentRows, draw_with_latents
-from skmv.normal._model import NormalModel, prepare_chains, refuse_too_many
-from skmv.normal._relations import Relations
+from skmv._arguments import as_generator, check_count
+from skmv._base._estimator import Estimator, fit_of, keep_fit
+from skmv._base._reading import later_table
+from skmv._inputs._schema import read_features
+from skmv._mcmc._chains import Chains
+from skmv._report._summary import Summary
+from skmv._typing import Data, Seed
+from skmv.normal._encoding import ColumnSettings
+from skmv.normal._imputer_fit import ImputerFit, draw_imputer
 from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
 
-# Multiplications that an automatic length may spend beyond what 20 imputations need.
-_BUDGET = 2e8
 
-# Latent values forget their past in some 30 sweeps.
-_LATENT_THIN = 6
-
-
-class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
+class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, Estimator[ImputerFit]):
     """Fill gaps under a Bayesian multivariate normal model, once or many times.
 
     ``transform`` gives the best single fill, for prediction. ``sample_imputations`` gives
@@ -85,8 +74,6 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
     array([[5. , 3.5, 1.4, 0.2]])
     """
 
-    _n_left_out = 0  # an earlier pickle has no count
-
     def __init__(
         self,
         *,
@@ -109,7 +96,13 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
         self.passthrough = passthrough
         self.missing_values = missing_values
         self.add_indicator = add_indicator
-        self._keep_chain_parameters(n_draws, n_warmup, n_chains, random_state, n_jobs, verbose)
+        self.n_draws, self.n_warmup, self.n_chains = n_draws, n_warmup, n_chains
+        self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
     def fit(self, X: Data, y: None = None) -> Self:
         """Draw the parameters from their posterior.
@@ -125,144 +118,9 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
         -------
         self
         """
-        with self._fitting():
-            table = self._training_table(X)
-            # A blank row says nothing, and must not make a complete column one with gaps.
-            blank = table.blank_rows()
-            self._n_left_out = 0 if blank.all() else int(blank.sum())
-            if self._n_left_out:
-                table = table.take(np.flatnonzero(~blank))
-            empty = self._learn_encoding(table)
-            self._keep_draws(*self._fit_model(table))
-            if empty:
-                self._caution(
-                    f"The column {listing(empty)} has no observed value, and is filled with 0."
-                )
-        return self
-
-    def _learn_encoding(self, table: Table) -> list[str]:
-        """Give each column its role, and return the names of the empty ones."""
-        if not pd.api.types.is_scalar(self.missing_values):
-            raise ValueError(f"missing_values must be a single value, not {self.missing_values!r}.")
-        self._mark = (
-            None if pd.isna(self.missing_values) else np.asarray(self.missing_values).item()
-        )
-        passed = _positions(
-            table, "passthrough", () if self.passthrough is None else self.passthrough
-        )
-        auto = isinstance(self.discrete_features, str) and self.discrete_features == "auto"
-        discrete = None if auto else _positions(table, "discrete_features", self.discrete_features)
-        if both := passed & (discrete or set()):
-            raise ValueError(
-                f"{listing(table.names[j] for j in both)} is in both passthrough and "
-                "discrete_features. Remove it from one."
-            )
-        modelled = [j for j in range(len(table.names)) if j not in passed]
-        refuse_too_many(len(modelled))
-        self._encoding, with_gaps, empty = Encoding.learn(table, modelled, discrete, self._mark)
-        refuse_too_many(len(self._encoding.owners()))
-        indicated = modelled if self._n_left_out else with_gaps
-        self._indicated = indicated if check_flag("add_indicator", self.add_indicator) else []
-        self.n_samples_, self._with_gaps = table.n_rows, with_gaps
-        self.continuous_features_ = [table.names[j] for j in self._encoding.continuous]
-        discrete_columns = [*self._encoding.ordered, *self._encoding.unordered]
-        if discrete_columns and (self.mean_prior or self.covariance_prior):
-            raise ValueError(
-                "mean_prior and covariance_prior cannot cover the discrete column "
-                f"{listing(table.names[j] for j in discrete_columns)}. Use the default priors, or "
-                "list it in passthrough; discrete_features=[] makes numeric columns continuous."
-            )
-        return [table.names[j] for j in empty]
-
-    def _fit_model(self, table: Table) -> tuple[Parameters, Relations]:
-        """Return (chain, draw, …) draws for the whole standardised vector, and its relations."""
-        encoding, cuts = self._encoding, self._encoding.first_cuts()
-        p, d = len(encoding.owners()), len(cuts)
-        size = max(p * (1 + 3 * p), 1)
-        n = self._plan(size, 0, least=50)  # too many draws are refused before any work
-        if p == 0:
-            shapes = ((0,), (0, 0), (0, 4))
-            return Parameters(*(np.empty((n.n_chains, n.n_draws, *s)) for s in shapes)), Relations(
-                0
-            )
-        values, codes, _ = encoding.encode(table, self._mark)
-        values[:, :d] = interval_means(cuts, codes)
-        informative = ~np.asarray(np.isnan(values).all(axis=1))
-        latent = LatentRows.of(values, codes, informative) if d else None
-
-        centre, units = np.zeros(p), np.ones(p)
-        centre[encoding.continuous_part], units[encoding.continuous_part] = self._standardisation()
-        names = [table.names[j] for j in encoding.owners()]
-        prior = self._standard_prior(names, centre, units, int(informative.sum()))
-        data, prior, start = prepare_chains(values, prior, encoding.continuous_part)
-        del values
-        if latent is None:
-            self._plan(size, _BUDGET / start.thin / data.work_per_sweep(), least=50, most=500)
-            means, covariances = self._draw(data, prior, start)
-            draws = Parameters(means, covariances, np.empty((*means.shape[:2], *cuts.shape)))
-        else:
-            thin = max(start.thin, _LATENT_THIN)
-            work = data.work_per_sweep() + data.n * (p * p + 100 * d)
-            n = self._plan(size, _BUDGET / thin / work, least=120, most=500)
-            draws = draw_with_latents(self._run, n, thin, latent, cuts, prior, start)
-        return draws, start.relations
-
-    def _standardisation(self) -> Floats:
-        return np.reshape(list(self._encoding.continuous.values()), (-1, 2)).T
-
-    def _keep_draws(self, draws: Parameters, relations: Relations) -> None:
-        part, names = self._encoding.continuous_part, tuple(self.continuous_features_)
-        centre, units = self._standardisation()
-        covariances = draws.covariance[:, :, part, part] * np.outer(units, units)
-        self._keep_posterior(
-            {"mean": Parameter(centre + units * draws.mean[:, :, part], {"feature": names})}
-            | covariance_parameters(covariances, "feature", names)
-        )
-        if d := part.start:
-            every = tuple(self._column_names[j] for j in self._encoding.owners())
-            axes: dict[str, Any] = {"a": every[:d], "b": every}
-            free = np.triu(np.ones((d, len(every)), dtype=bool), 1)
-            latent = Parameter(correlation(draws.covariance)[:, :, :d], axes, free)
-            if disagreement := Posterior({"latent correlation": latent})._disagreement(12):
-                self._caution(disagreement, ConvergenceWarning)
-        pooled = [np.concatenate(a) for a in (draws.mean, draws.covariance, draws.cuts)]
-        self._draws = Parameters(*pooled)
-        mean, covariance, cuts = (a.mean(axis=0) for a in pooled)
-        self._typical = Parameters(mean, relations.without_noise(covariance), cuts)
-
-    def _correlation_names(self) -> list[str]:
-        return self.continuous_features_
-
-    def _read(self, X: Data) -> tuple[Table, Floats, Integers, dict[int, Booleans], Booleans]:
-        table = self._later_table(X)
-        values, codes, gaps = self._encoding.encode(table, self._mark)
-        incomplete = np.zeros(table.n_rows, dtype=bool)
-        for j in self._encoding.owners():
-            incomplete |= gaps[j]
-        return table, values, codes, gaps, incomplete
-
-    def _complete(
-        self, table: Table, gaps: dict[int, Booleans], values: Floats, levels: dict[int, Integers]
-    ) -> Data:
-        """Return the data with its gaps filled from standardised vectors and level positions."""
-        encoding, fills = self._encoding, {}
-        for at, (j, (centre, spread)) in enumerate(
-            encoding.continuous.items(), len(encoding.ordered)
-        ):
-            fills[j] = centre + spread * values[gaps[j], at]
-        for j, positions in levels.items():
-            labels = (encoding.ordered | encoding.unordered)[j].labels
-            fills[j] = np.fromiter(labels, dtype=object, count=len(labels))[positions[gaps[j]]]
-        for j, value in encoding.fixed.items():
-            fractional = isinstance(value, float) and not value.is_integer()
-            fills[j] = np.full(gaps[j].sum(), value, dtype=float if fractional else object)
-        extra = dict(
-            zip(self._indicator_names(table.names), map(gaps.get, self._indicated), strict=True)
-        )
-        return completed(table, gaps, {j: v for j, v in fills.items() if len(v)}, extra)  # type: ignore[arg-type]
-
-    def _indicator_names(self, names: Sequence[str]) -> list[str]:
-        return [f"missingindicator_{names[j]}" for j in self._indicated]
+        table, features = read_features(X)
+        columns, priors = ColumnSettings.of(self, table), (self.mean_prior, self.covariance_prior)
+        return keep_fit(self, draw_imputer(features, table, columns, priors, Chains.of(self)))
 
     def transform(self, X: Data) -> Data:
         """Fill each gap with its expected value, or for a discrete column its likeliest level.
@@ -278,9 +136,7 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
             Observed cells are unchanged. A frame keeps its index and dtypes, except that an
             integer column becomes float if it receives continuous fills.
         """
-        table, values, codes, gaps, incomplete = self._read(X)
-        levels = best_fill(self._encoding, self._typical, values, codes, np.flatnonzero(incomplete))
-        return self._complete(table, gaps, values, levels)
+        return fit_of(self).fill(later_table(self, X))
 
     def sample_imputations(
         self, X: Data, n_imputations: int = 20, random_state: Seed = None
@@ -305,39 +161,8 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
         list of arrays or frames
             Each in the form that ``transform`` gives.
         """
-        table, values, codes, gaps, incomplete = self._read(X)
-        count, rng = check_count("n_imputations", n_imputations), as_generator(random_state)
-        encoding, draws = self._encoding, self._draws
-        drawn = [j for j in encoding.unordered if gaps[j].any()]
-        if factors := [table.names[j] for j in drawn if j in self._with_gaps]:
-            raise ValueError(
-                f"The unordered factor {listing(factors)} has gaps, which the normal model cannot "
-                "draw properly. Make it an ordered Categorical, merge it into two levels, or give "
-                "its gaps a level of their own."
-            )
-        given = values.copy() if drawn else values
-        rows = LatentRows.for_imputation(encoding, self._typical, values, codes, incomplete)
-        # Evenly spaced draws are as nearly independent as the chains allow.
-        picked = (np.arange(count) + rng.random()) * len(draws.mean) / count
-        completions = []
-        for i in rng.permutation(picked.astype(int)):
-            at = Parameters(draws.mean[i], draws.covariance[i], draws.cuts[i])
-            levels = {}
-            if drawn:  # each level given those before it, and then the rest given them all
-                values = given.copy()
-                for j in drawn:
-                    holes = np.flatnonzero(gaps[j])
-                    levels[j] = best_fill(encoding, at, values.copy(), codes, holes, rng)[j]
-                    chosen = indicators(encoding.unordered[j])[levels[j][holes]]
-                    values[holes, encoding.indicator_parts()[j]] = chosen
-                rows = LatentRows.for_imputation(encoding, at, values, codes, incomplete)
-            rows.draw_into(values, at, rng)
-            levels |= {
-                j: np.searchsorted(at.cuts[a], values[:, a]) - 1
-                for a, j in enumerate(encoding.ordered)
-            }
-            completions.append(self._complete(table, gaps, values, levels))
-        return completions
+        table, count = later_table(self, X), check_count("n_imputations", n_imputations)
+        return fit_of(self).impute(table, count, as_generator(random_state))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Return the names of the columns of ``transform``.
@@ -352,26 +177,17 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, NormalModel):
         ndarray of str
         """
         names = list(super().get_feature_names_out(input_features))
-        return np.array(names + self._indicator_names(names), dtype=object)
+        return np.array(names + fit_of(self).indicator_names(names), dtype=object)
 
     def summary(self) -> Summary:
         """Return a report on the fit, to print or to show in a notebook."""
-        self._check_fitted()
-        encoding = self._encoding
+        fit = fit_of(self)
+        encoding = fit.encoding
         roles: dict[str, Any] = {
             "Continuous": encoding.continuous,
             "By a latent": encoding.ordered,
             "By indicators": encoding.unordered,
             "Constant or empty": encoding.fixed,
         }
-        facts: dict[str, object] = {"Rows used": self.n_samples_}
-        facts |= {k: ", ".join(self._column_names[j] for j in v) for k, v in roles.items() if v}
-        tables = self._normal_tables() if encoding.continuous else {}
-        notes = [*left_out(self._n_left_out), *self._cautions]
-        return Summary("Multivariate normal imputer", facts | self._chain_facts(), tables, notes)
-
-
-def _positions(table: Table, parameter: str, columns: Any) -> set[int]:
-    if not isinstance(columns, list | tuple | range | np.ndarray | pd.Index):
-        raise ValueError(f"{parameter} must be a list of columns, not {columns!r}.")
-    return {table.position(table.resolve(column, parameter)) for column in columns}
+        facts = {k: ", ".join(fit.schema.names[j] for j in v) for k, v in roles.items() if v}
+        return fit.summary("Multivariate normal imputer", facts)

@@ -1,36 +1,72 @@
-"""The normal sampler with binary and ordinal columns, which come first among the d columns.
+"""The normal sampler with d binary and ordinal columns, which come first.
 
-A category says in which interval a latent normal lies. ``codes`` holds each row's
-categories, −1 at a gap. Row j of ``cuts`` holds the intervals' ends, from −∞ to ∞.
+Model. That of ``_sampler.py``, where a category says in which interval a latent normal lies. Row j
+of ``cuts`` holds the ends of column j's intervals, from −∞ to ∞. A binary latent is cut at zero. An
+ordinal one has its outermost two cuts fixed, which sets its location and scale.
+
+A sweep takes four steps.
+
+1. For a binary column, redraw the latent's scale, about which the data say nothing.
+2. For an ordinal column, move the inner cuts by Metropolis with its latents integrated out, and
+   redraw those.
+3. In each row, draw every latent given the rest, truncated to its interval, and then the gaps.
+4. Draw μ and Σ as ``_sampler.py`` does.
+
+References
+----------
+Albert, J. H. and Chib, S. (1993). Bayesian analysis of binary and polychotomous response data.
+Journal of the American Statistical Association 88, 669-679.
+
+Cowles, M. K. (1996). Accelerating Monte Carlo Markov chain convergence for cumulative-link
+generalized linear models. Statistics and Computing 6, 101-111.
+
+Liu, J. S. and Sabatti, C. (2000). Generalised Gibbs sampler and multigrid Monte Carlo for Bayesian
+computation. Biometrika 87, 353-369.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from skmv._kernels._compile import entry, kernel
 from skmv._kernels._gaps import factor_gaps, fill_gaps
-from skmv._kernels._layouts import CovariancePrior
-from skmv._kernels._matrices import copy, invert, square
+from skmv._kernels._layouts import GaussianPrior
+from skmv._kernels._matrices import assign, copy, invert, square
 from skmv._kernels._truncated import draw_between, log_probability_between
-from skmv._typing import Booleans, Floats, Integers
+from skmv._typing import Floats, Integers
 from skmv.normal._sampler import update_parameters
+from skmv.normal._sampler_inputs import Categories, State
+
+
+class LatentState(NamedTuple):
+    """A chain's completed rows with their latents, its cuts, and its μ, Σ and λ."""
+
+    rows: Floats
+    cuts: Floats
+    normal: State
+
+
+class Draws(NamedTuple):
+    """Draws of μ, Σ and the cuts."""
+
+    mean: Floats
+    covariance: Floats
+    cuts: Floats
 
 
 @entry
 def impute(
     rng: np.random.Generator,
+    data: Categories,
     rows: Floats,
-    missing: Booleans,
-    starts: Integers,
-    codes: Integers,
     cuts: Floats,
     mean: Floats,
     precision: Floats,
     n_sweeps: int,
 ) -> None:
-    """Redraw, in place, the gaps and the latent values of rows that are sorted by pattern."""
-    p = len(mean)
+    """Take step 3 so many times, in place."""
+    (missing, starts, codes), p = data, len(mean)
     factor, gaps, work = np.empty((p, p)), np.empty(p, np.int64), np.empty(p)
     row, random = np.empty(p), np.bool_(True)
     for g in range(len(missing)):
@@ -57,18 +93,10 @@ def impute(
 
 @kernel
 def _update_cuts(
-    rng: np.random.Generator,
-    rows: Floats,
-    codes: Integers,
-    cuts: Floats,
-    mean: Floats,
-    precision: Floats,
-    j: int,
+    rng: np.random.Generator, codes: Integers, state: LatentState, precision: Floats, j: int
 ) -> None:
-    """Move column j's inner cuts by Metropolis with its latents integrated out, then redraw those.
-
-    The outermost two cuts stay, which fixes the latent's location and scale.
-    """
+    """Take step 2 for column j."""
+    rows, cuts, mean = state.rows, state.cuts, state.normal.mean
     scale, own, centres = math.sqrt(precision[j, j]), cuts[j], np.empty(len(rows))
     counts = np.ones(len(own))
     for r in range(len(rows)):
@@ -83,15 +111,15 @@ def _update_cuts(
             break
         both = counts[c - 1] + counts[c]
         size = 2.4 * (own[c + 1] - own[c - 1]) * math.sqrt(counts[c - 1] * counts[c] / both**3)
-        proposal, gain = own[c] + size * rng.standard_normal(), 0.0
+        proposal, log_ratio = own[c] + size * rng.standard_normal(), 0.0
         if own[c - 1] < proposal < own[c + 1]:
             for r in range(len(rows)):
                 if codes[r, j] == c - 1 or codes[r, j] == c:
                     far = (own[c + 1 if codes[r, j] == c else c - 1] - centres[r]) * scale
                     new, old = (proposal - centres[r]) * scale, (own[c] - centres[r]) * scale
-                    gain += log_probability_between(min(new, far), max(new, far))
-                    gain -= log_probability_between(min(old, far), max(old, far))
-            if math.log(rng.random()) < gain:
+                    log_ratio += log_probability_between(min(new, far), max(new, far))
+                    log_ratio -= log_probability_between(min(old, far), max(old, far))
+            if math.log(rng.random()) < log_ratio:
                 own[c] = proposal
     for r in range(len(rows)):
         if codes[r, j] >= 0:
@@ -101,21 +129,15 @@ def _update_cuts(
 
 @kernel
 def _rescale(
-    rng: np.random.Generator,
-    rows: Floats,
-    mean: Floats,
-    lower: Floats,
-    precision: Floats,
-    shrinkage: float,
-    mean_precision: float,
-    j: int,
+    rng: np.random.Generator, state: LatentState, precision: Floats, mean_precision: float, j: int
 ) -> None:
-    """Redraw the scale of a binary column's latent, about which the data say nothing.
+    """Take step 1 for column j, by multiplying its latent by g.
 
     Under the adaptive prior the factor g has λQⱼⱼ/g² ~ χ² on p + λ df, but for the prior
     on μⱼ, which a Metropolis step brings in.
     """
-    p = len(mean)
+    rows, mean, lower = state.rows, state.normal.mean, state.normal.lower
+    p, shrinkage = len(mean), state.normal.shrinkage[()]
     g = math.sqrt(shrinkage * precision[j, j] / (2 * rng.standard_gamma((p + shrinkage) / 2)))
     if math.log(rng.random()) < (1 - g * g) * mean[j] ** 2 * mean_precision / 2:
         mean[j] *= g
@@ -130,35 +152,26 @@ def _rescale(
 @entry
 def advance(
     rng: np.random.Generator,
-    missing: Booleans,
-    starts: Integers,
-    codes: Integers,
-    prior_precision: Floats,
-    prior_shift: Floats,
-    covariance_prior: CovariancePrior,
-    rows: Floats,
-    cuts: Floats,
-    mean: Floats,
-    lower: Floats,
-    shrinkage: Floats,
-    mean_draws: Floats,
-    covariance_draws: Floats,
-    cut_draws: Floats,
+    data: Categories,
+    prior: GaussianPrior,
+    state: LatentState,
+    draws: Draws,
     thin: int,
     start: int,
     stop: int,
 ) -> None:
     """Make the draws from ``start`` to ``stop``, each of ``thin`` sweeps. Negative ones warm up."""
-    (n, p), once = rows.shape, np.int64(1)
+    rows, cuts, normal = state
+    (n, p), once = rows.shape, np.int64(1)  # a literal would compile a second version of the callee
     precision, products, sums = np.empty((p, p)), np.empty((p, p)), np.empty(p)
     for sweep in range(start * thin, stop * thin):
-        invert(lower, precision, p)
+        invert(normal.lower, precision, p)
         for j in range(len(cuts)):
-            if cuts[j, 2] == math.inf:
-                _rescale(rng, rows, mean, lower, precision, shrinkage[0], prior_precision[j, j], j)
-            elif cuts[j, 3] < math.inf:
-                _update_cuts(rng, rows, codes, cuts, mean, precision, j)
-        impute(rng, rows, missing, starts, codes, cuts, mean, precision, once)  # type: ignore[arg-type]
+            if cuts[j, 2] == math.inf:  # two categories
+                _rescale(rng, state, precision, prior.precision[j, j], j)
+            elif cuts[j, 3] < math.inf:  # four or more, so there are inner cuts
+                _update_cuts(rng, data.codes, state, precision, j)
+        impute(rng, data, rows, cuts, normal.mean, precision, once)  # type: ignore[arg-type]
         sums.fill(0.0)
         products.fill(0.0)
         for r in range(n):
@@ -168,21 +181,8 @@ def advance(
                 sums[i] += value
                 for k in range(p):
                     target[k] += value * row[k]
-        update_parameters(
-            rng,
-            prior_precision,
-            prior_shift,
-            covariance_prior,
-            float(n),
-            sums,
-            products,
-            precision,
-            mean,
-            lower,
-            shrinkage,
-        )
+        update_parameters(rng, prior, float(n), sums, products, precision, normal)
         if sweep >= 0:
-            for j in range(p):
-                mean_draws[sweep // thin, j] = mean[j]
-            square(lower, covariance_draws[sweep // thin], p)
-            copy(cuts, cut_draws[sweep // thin])
+            assign(normal.mean, draws.mean[sweep // thin])
+            square(normal.lower, draws.covariance[sweep // thin], p)
+            copy(cuts, draws.cuts[sweep // thin])

@@ -1,14 +1,32 @@
-"""The Gibbs sampler of a multivariate normal with gaps: the gaps, then μ, then Σ."""
+"""The Gibbs sampler of a multivariate normal with gaps.
+
+Model. Rows are N(μ, Σ), and their gaps are missing at random. μ has the prior N(μ₀, Λ), and Σ has
+one of its own. Q is Σ⁻¹, and in a row o are the observed entries and m the gaps.
+
+A sweep takes three steps.
+
+1. Each row's gaps are N(μ_m − Q_mm⁻¹ Q_mo (y_o − μ_o), Q_mm⁻¹). Only the sums and cross-products of
+   the completed rows are kept.
+2. μ is normal, with precision Λ⁻¹ + nQ, and that times its mean equal to Λ⁻¹μ₀ + Q Σy.
+3. Σ depends on the cross-products about μ alone: see ``_kernels/_covariance.py``.
+
+References
+----------
+Schafer, J. L. (1997). Analysis of Incomplete Multivariate Data, chapter 5. Chapman and Hall.
+
+Tanner, M. A. and Wong, W. H. (1987). The calculation of posterior distributions by data
+augmentation. Journal of the American Statistical Association 82, 528-540.
+"""
 
 import numpy as np
 
 from skmv._kernels._compile import entry, kernel
 from skmv._kernels._covariance import update_covariance
 from skmv._kernels._gaps import factor_gaps, fill_gaps
-from skmv._kernels._layouts import CovariancePrior
-from skmv._kernels._matrices import draw_normal, invert, square
+from skmv._kernels._layouts import GaussianDraws, GaussianPrior
+from skmv._kernels._matrices import assign, dot, draw_normal, invert, square
 from skmv._typing import Floats
-from skmv.normal._sampler_inputs import NormalData
+from skmv.normal._sampler_inputs import NormalData, State
 
 
 @entry
@@ -28,8 +46,7 @@ def complete_sums(
     p = len(mean)
     factor, spread, added = np.empty((p, p)), np.empty((p, p)), np.zeros((p, p))
     row, work, gaps = np.empty(p), np.empty(p), np.empty(p, np.int64)
-    for j in range(p):
-        sums[j] = data.sums[j]
+    assign(data.sums, sums)
     for g in range(len(data.missing)):
         m = factor_gaps(precision, data.missing[g], gaps, factor)
         for r in range(data.starts[g], data.starts[g + 1]):
@@ -61,68 +78,47 @@ def complete_sums(
 @kernel
 def update_parameters(
     rng: np.random.Generator,
-    prior_precision: Floats,
-    prior_shift: Floats,
-    covariance_prior: CovariancePrior,
+    prior: GaussianPrior,
     n: float,
     sums: Floats,
     products: Floats,
     precision: Floats,
-    mean: Floats,
-    lower: Floats,
-    shrinkage: Floats,
+    state: State,
 ) -> None:
-    """Draw μ given Σ, then Σ given μ. ``products`` and ``precision`` are overwritten."""
-    p = len(mean)
+    """Take steps 2 and 3. ``products`` and ``precision`` are overwritten."""
+    mean, p = state.mean, len(state.mean)
     for i in range(p):
-        mean[i] = prior_shift[i]
+        mean[i] = prior.shift[i] + dot(precision[i], sums)
         for j in range(p):
-            mean[i] += precision[i, j] * sums[j]
-            precision[i, j] = prior_precision[i, j] + n * precision[i, j]
+            precision[i, j] = prior.precision[i, j] + n * precision[i, j]
     draw_normal(rng, precision, mean, p)
     for i in range(p):
         for j in range(p):
             products[i, j] += (n * mean[i] - sums[i]) * mean[j] - mean[i] * sums[j]
-    update_covariance(rng, covariance_prior, products, n, lower, shrinkage)
+    state.shrinkage[()] = update_covariance(
+        rng, prior.covariance, products, n, state.lower, state.shrinkage[()]
+    )
 
 
 @entry
 def advance(
     rng: np.random.Generator,
     data: NormalData,
-    prior_precision: Floats,
-    prior_shift: Floats,
-    covariance_prior: CovariancePrior,
-    mean: Floats,
-    lower: Floats,
-    shrinkage: Floats,
-    mean_draws: Floats,
-    covariance_draws: Floats,
+    prior: GaussianPrior,
+    state: State,
+    draws: GaussianDraws,
     thin: int,
     start: int,
     stop: int,
 ) -> None:
     """Make the draws from ``start`` to ``stop``, each of ``thin`` sweeps. Negative ones warm up."""
-    p = len(mean)
+    p = len(state.mean)
     random = np.bool_(True)  # a literal would compile a second version of the callee
     precision, products, sums = np.empty((p, p)), np.empty((p, p)), np.empty(p)
     for sweep in range(start * thin, stop * thin):
-        invert(lower, precision, p)
-        complete_sums(rng, data, mean, precision, random, sums, products)
-        update_parameters(
-            rng,
-            prior_precision,
-            prior_shift,
-            covariance_prior,
-            data.n,
-            sums,
-            products,
-            precision,
-            mean,
-            lower,
-            shrinkage,
-        )
+        invert(state.lower, precision, p)
+        complete_sums(rng, data, state.mean, precision, random, sums, products)  # step 1
+        update_parameters(rng, prior, data.n, sums, products, precision, state)
         if sweep >= 0:
-            for j in range(p):
-                mean_draws[sweep // thin, j] = mean[j]
-            square(lower, covariance_draws[sweep // thin], p)
+            assign(state.mean, draws.coef[sweep // thin])
+            square(state.lower, draws.covariance[sweep // thin], p)

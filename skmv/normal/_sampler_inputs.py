@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from skmv._typing import Booleans, Floats, Integers
+from skmv._typing import Booleans, Cell, Floats, Integers
 
 
 class NormalData(NamedTuple):
@@ -45,6 +45,22 @@ class NormalData(NamedTuple):
         """Count roughly the multiplications in a sweep."""
         p, gaps, counts = len(self.sums), self.missing.sum(axis=1), np.diff(self.starts)
         return 3 * p**3 + 300 * p * p + (gaps**3).sum() + counts @ (gaps * (3 * p + 4 * gaps + 100))
+
+
+class State(NamedTuple):
+    """A chain's μ, its Cholesky factor of Σ, and the adaptive prior's λ."""
+
+    mean: Floats
+    lower: Floats
+    shrinkage: Cell
+
+
+class Categories(NamedTuple):
+    """Rows sorted by pattern: the patterns, where each begins, and the categories, −1 at a gap."""
+
+    missing: Booleans
+    starts: Integers
+    codes: Integers
 
 
 def by_pattern(missing: Booleans, chosen: Booleans) -> tuple[Integers, Booleans, Integers]:

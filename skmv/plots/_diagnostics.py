@@ -6,9 +6,11 @@ import numpy as np
 from scipy import special
 
 from skmv._arguments import check_count
+from skmv._base._estimator import fit_of
+from skmv._base._protocols import GaussianFit
+from skmv._base._reading import counted_rows, warn_of_absent_weights
 from skmv._inputs._targets import target_values
 from skmv._linalg._normal import observed_distances
-from skmv._messages import warn
 from skmv._typing import Data, Floats
 from skmv.plots._canvas import BLUE, GREY, RED, Axes, fitted_model, label, one_axes, panels
 
@@ -36,11 +38,11 @@ def plot_residuals(
     -------
     ndarray of Axes
     """
-    model, X = fitted_model(model, "_covariance_root", "plot_residuals", X)
-    if getattr(model, "_weighted", False) and sample_weight is None:
-        warn("The model was fitted with weights, and weight 1 is assumed. Pass sample_weight.")
-    data = model._counted_rows(X, y, sample_weight)
-    fitted, root = model._means(data.X), model._covariance_root()
+    model, X = fitted_model(model, "predict_conditional", "plot_residuals", X)
+    fit: GaussianFit = fit_of(model)
+    warn_of_absent_weights(model, sample_weight)
+    rows, data = counted_rows(model, X, y, sample_weight)
+    fitted, root = fit.means(rows), fit.covariance_root()
     residuals = target_values(data.y) - fitted
     if data.weights is not None:
         residuals *= np.sqrt(data.weights)[:, None]

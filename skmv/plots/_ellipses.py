@@ -7,6 +7,8 @@ import numpy as np
 from scipy import special
 
 from skmv._arguments import check_probability
+from skmv._base._estimator import fit_of
+from skmv._base._reading import later_table
 from skmv._linalg._multivariate_tests import COLUMNS, TESTS
 from skmv._messages import listing
 from skmv._typing import Data, Floats
@@ -118,25 +120,24 @@ def plot_hypothesis(
     model, _ = fitted_model(model, "hypothesis_matrices", "plot_hypothesis")
     pair = _pair(model, targets, "plot_hypothesis")
     check_probability("significance", significance, 0.05)
-    p, nu = len(model._regular_root()), model.df_resid_
-    (root,) = model._term_roots([model._design.term(term)], ss_type)
+    fit = fit_of(model)
+    p, nu = len(fit.regular_root()), fit.df_resid
+    (root,) = fit.term_roots([fit.schema.design.term(term)], ss_type)
     if not len(root):
         raise ValueError(f"The term {term!r} is aliased, so it has no H ellipse.")
     df, den_df = max(p, len(root)), nu - max(p, len(root)) + len(root)
     critical_root = df / den_df * special.fdtri(df, den_df, 1 - significance)
     size = 2 * special.fdtri(2, nu, 0.68) / nu
-    centre, view = model._moments.mean[-p:][pair], np.ix_(pair, pair)
+    centre, view = fit.moments.mean[-p:][pair], np.ix_(pair, pair)
 
     ax = one_axes(ax, (7.5, 4.8))
-    errors = ellipse(centre, size * model._fit.residual_products[view])
+    errors = ellipse(centre, size * fit.least_squares.residual_products[view])
     ax.plot(*errors, color=RED, linestyle="--", label="Error (E)")
     effects = ellipse(centre, size / critical_root * (root.T @ root)[view])
     ax.plot(*effects, color=BLUE, linewidth=2, label=label(f"Hypothesis (H): {term}"))
     ax.scatter(*centre, color="black", marker="+")
     ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
-    p_value = model._tests(root, model._regular_root())[
-        TESTS.index("roy"), COLUMNS.index("p_value")
-    ]
+    p_value = fit.tests(root, fit.regular_root())[TESTS.index("roy"), COLUMNS.index("p_value")]
     verdict = "significant" if p_value < significance else "not significant"
     ax.set_title(f"Roy's test of all targets: p = {p_value:.2g}, {verdict} at {significance:g}")
     _name_axes(ax, model, pair)
@@ -172,7 +173,7 @@ def _name_axes(ax: Axes, model: Any, pair: list[int]) -> None:
 
 def _describe(model: Any, X: Data, row: int) -> str:
     """Name a row by its values if it has few, else by its label."""
-    table, used = model._table(X), model._design.columns_used
+    table, used = later_table(model, X), fit_of(model).schema.design.columns_used
     if not 0 < len(used) <= 3:
         return f"row {table.row_labels[row]}"
     values = [table.column(name).iloc[row] for name in used]

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from skmv._base._estimator import fit_of
 from skmv._inputs._coding import INTERCEPT
+from skmv._inputs._schema import Schema
 from skmv.plots._canvas import GREY, Axes, draw_intervals, fitted_model, label, one_axes, panels
 
 
@@ -77,7 +79,8 @@ def plot_correlation(model: Any, *, ax: Axes = None) -> Axes:
     Axes
     """
     model, _ = fitted_model(model, "correlation_", "plot_correlation")
-    matrix, names = model.correlation_, model._correlation_names()
+    fit, matrix = fit_of(model), model.correlation_
+    names = fit.schema.targets.names if isinstance(fit.schema, Schema) else fit.names
     p = len(matrix)
     side = min(2.8 + 0.4 * p, 10) + 0.07 * min(max(map(len, names)), 30)
     ax = one_axes(ax, (side + 1, side))
@@ -117,5 +120,7 @@ def plot_group_effects(model: Any, *, ax: Axes = None, confidence_level: float =
         draw_intervals(panel, part, np.arange(m), 4 if m <= 40 else 1.5)
         panel.set_yticks(*((range(m), [label(g, 40) for g in part.index]) if m <= 40 else ([],)))
         xlabel = f"Deviation, {100 * confidence_level:g}% interval"
-        panel.set(title=label(name), xlabel=xlabel, ylabel=label(model._group))
+        panel.set(
+            title=label(name), xlabel=xlabel, ylabel=label(fit_of(model).schema.grouping.column)
+        )
     return axes

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmv._base._estimator import fit_of
 from skmv._base._wrappers import unwrap
 from skmv._inputs._columns import as_numbers, kind_of
 from skmv._inputs._table import as_table, is_frame
@@ -49,7 +50,7 @@ def plot_quantiles(
     ndarray of Axes
     """
     inner, _ = fitted_model(model, "predict_quantiles", "plot_quantiles")
-    table, Y = as_table(X), target_values(inner._targets.align(y))
+    table, Y = as_table(X), target_values(fit_of(inner).schema.targets.align(y))
     name = table.resolve(feature, "feature")
     values = as_numbers(table.column(name))
     grid = np.linspace(values.min(), values.max(), 60)

@@ -36,7 +36,7 @@ def plot_trace(posterior: Any, *, ax: Axes = None, parameters: Sequence[str] | N
     posterior = getattr(unwrap(posterior)[0], "posterior_", posterior)
     if not isinstance(posterior, Posterior):
         raise TypeError(f"plot_trace needs the posterior_ of a fitted model, not {posterior!r}.")
-    draws, labels = posterior._scalars()
+    draws, labels = posterior.__skmv_scalars__()
     if not parameters:
         shown = sorted(np.argsort(-split_r_hat(draws), kind="stable")[:_MAX_ROWS].tolist())
     else:
@@ -72,5 +72,5 @@ def _densities(chains: Floats) -> list[tuple[Floats, Floats]]:
     step = edges[1] - edges[0]
     spread = np.subtract(*np.quantile(chains, [0.75, 0.25])) / 1.34
     bandwidth = max(spread * chains.shape[1] ** -0.2 / step, 1.0)
-    heights = [np.histogram(chain, edges)[0] / (len(chain) * step) for chain in chains]
-    return [(edges[:-1] + step / 2, ndimage.gaussian_filter1d(h, bandwidth)) for h in heights]
+    densities = [np.histogram(chain, edges)[0] / (len(chain) * step) for chain in chains]
+    return [(edges[:-1] + step / 2, ndimage.gaussian_filter1d(h, bandwidth)) for h in densities]

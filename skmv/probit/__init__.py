@@ -1,5 +1,5 @@
 """Multivariate probit: correlated yes/no outcomes."""
 
-from skmv.probit._classifier import MultivariateProbitClassifier
+from skmv.probit._estimator import MultivariateProbitClassifier
 
 __all__ = ["MultivariateProbitClassifier"]

@@ -7,14 +7,13 @@ from typing import Self
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from skmv._inputs._design import Design
+from skmv._base._pilot import Pilot
 from skmv._inputs._priors import broadcast_normal, normal_root
+from skmv._inputs._training import Training
 from skmv._linalg._blocks import block_length, row_blocks
-from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
 from skmv._linalg._triangular import triangle
-from skmv._linalg._whitening import Whitening
-from skmv._typing import Floats, Rows
+from skmv._typing import Floats
 from skmv.priors import MultivariateNormal, Normal
 
 # The default prior's standard deviation on the whitened design, as in Stan's user guide.
@@ -42,19 +41,19 @@ class Coordinates:
     @classmethod
     def of(
         cls,
-        design: Design,
-        rows: Rows,
+        data: Training,
         moments: Moments,
-        labels: Sequence[str],
+        pilot: Pilot,
         prior: Normal | MultivariateNormal | None,
         least_priors: Sequence[Floats] = (),
     ) -> Self:
         """Restate the training rows. The default prior is at least as wide as those roots."""
+        design, rows, labels = data.schema.design, data.X, data.schema.targets.names
         (n, k), names, first = rows.shape, design.coefficient_names, int(not design.intercept)
         if prior is None:
-            fit = LeastSquares.solve(moments, 1, design.intercept)
-            scaling = _DEFAULT_SCALE * Whitening.of(fit, moments, design.intercept).to_raw
-            scaling = _widened(scaling, [root[first:] for root in least_priors])
+            scaling = _widened(
+                _DEFAULT_SCALE * pilot.to_raw, [root[first:] for root in least_priors]
+            )
             location = np.zeros((len(labels), len(names)))
         elif isinstance(prior, Normal):
             loc, scale = broadcast_normal("coef_prior", prior, len(labels), names)
@@ -84,11 +83,6 @@ class Coordinates:
     def coefficients_of(self, index: Floats) -> Floats:
         """Return the coefficients that give these latent means, with 0 for aliased columns."""
         return self.X @ index / (self.squares + 1e-6)
-
-    def raw(self, coefficients: Floats, intercept: bool) -> Floats:
-        """Turn (..., P) coefficients into raw ones, with a zero for an absent intercept."""
-        raw = coefficients @ self.to_raw.T
-        return raw if intercept else np.insert(raw, 0, 0.0, axis=-1)
 
 
 def _widened(root: Floats, others: Sequence[Floats]) -> Floats:

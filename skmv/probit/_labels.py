@@ -1,15 +1,56 @@
 """Reading yes/no targets as signs: +1, −1, or 0 at a gap."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 import pandas as pd
 
-from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps, refuse_misread
+from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps
+from skmv._inputs._spelling import MISREAD
 from skmv._inputs._table import Table
+from skmv._inputs._targets import TrainingRows, refuse_many_targets, target_table
+from skmv._inputs._training import observed_rows
 from skmv._messages import listing
-from skmv._typing import Floats
+from skmv._typing import Booleans, Data, Floats
+
+_NO_LABEL = (
+    "Labels must be 0, 1, booleans or NaN, but column {name!r} of y has {example}. Recode it."
+)
 
 
-def read_classes(column: pd.Series) -> np.ndarray:
+@dataclass(frozen=True)
+class Labels:
+    """The two classes of a single label, or (p, 2) rows of 0 and 1; and what is odd about them."""
+
+    classes: np.ndarray
+    cautions: list[str]
+
+    @classmethod
+    def of(cls, y: Data) -> Self:
+        """Read the y of ``fit``."""
+        table, _ = target_table(y)
+        refuse_many_targets(p := len(table.names))
+        classes = _read_classes(table.column(table.names[0])) if p == 1 else np.tile([0, 1], (p, 1))
+        return cls(classes, _reversed_orders(table, classes.reshape(p, 2)))
+
+    def signs(self, y: Table) -> Floats:
+        """Return the (n, p) signs."""
+        if self.classes.ndim == 1:
+            return _single_signs(y.column(y.names[0]), self.classes)
+        return _multiple_signs(y)
+
+    def usable(self, rows: TrainingRows) -> tuple[TrainingRows, Floats]:
+        """Take the rows that have an observed label, with NaN for the sign of a gap."""
+        return observed_rows(rows, lambda y: np.where(signs := self.signs(y), signs, np.nan))
+
+    def decode(self, positive: Booleans) -> np.ndarray:
+        """Return the labels for flags whose second axis is that of the targets."""
+        indices = positive.astype(np.int64)
+        return self.classes[indices[:, 0]] if self.classes.ndim == 1 else indices
+
+
+def _read_classes(column: pd.Series) -> np.ndarray:
     """Return the two classes of a single target, in sorted order."""
     refuse_gaps(column, "With a single label such a row says nothing: drop it.")
     if kind_of(column) == "number":
@@ -29,12 +70,12 @@ def read_classes(column: pd.Series) -> np.ndarray:
         raise ValueError(
             f"Only binary classification is supported. The target {column.name!r} has "
             f"{len(classes)} class(es): {listing(classes)}. Give it two, or pass one 0/1 column "
-            "for each label."
+            f"for each label. {MISREAD}"
         )
     return classes
 
 
-def reversed_orders(table: Table, classes: np.ndarray) -> list[str]:
+def _reversed_orders(table: Table, classes: np.ndarray) -> list[str]:
     """Describe the ordered Categoricals whose higher level is not the positive one of (p, 2)."""
     cautions = []
     for name, (no, yes) in zip(table.names, classes.tolist(), strict=True):
@@ -49,7 +90,7 @@ def reversed_orders(table: Table, classes: np.ndarray) -> list[str]:
     return cautions
 
 
-def single_signs(column: pd.Series, classes: np.ndarray) -> Floats:
+def _single_signs(column: pd.Series, classes: np.ndarray) -> Floats:
     """Return the (n, 1) signs of a single target."""
     no, yes = (column.eq(c).to_numpy(dtype=bool, na_value=False) for c in classes)
     if (other := ~(no | yes | column.isna().to_numpy())).any():
@@ -59,26 +100,17 @@ def single_signs(column: pd.Series, classes: np.ndarray) -> Floats:
     return (yes * 1.0 - no)[:, None]
 
 
-def multiple_signs(table: Table) -> Floats:
+def _multiple_signs(table: Table) -> Floats:
     """Return the (n, p) signs of columns that hold 0, 1, booleans or NaN."""
     signs = np.empty((table.n_rows, len(table.names)))
     for j, name in enumerate(table.names):
-        column = table.column(name)
-        refuse_misread(column, factor=False)
-        no, yes = (
-            column.astype(object if column.dtype.kind == "b" else column.dtype).isin([c])
-            for c in (0, 1)
-        )
-        if (other := ~(no | yes | column.isna()).to_numpy()).any():
+        values = as_numbers(column := table.column(name), allow_gaps=True, refusal=_NO_LABEL)
+        if (other := ~np.isin(values, [0, 1]) & ~np.isnan(values)).any():
             recoded = (
                 " cross_val_predict(method='predict_proba') recodes NaN as 2 before fit; with gaps "
                 "in y, loop over the folds yourself."
             )
-            raise ValueError(
-                f"Labels must be 0, 1, booleans or NaN, but column {name!r} of y has "
-                f"{first_offender(column, other)}. Recode it."
-                + recoded
-                * bool(column[other].isin([2]).all())
-            )
-        signs[:, j] = yes.to_numpy(dtype=float) - no.to_numpy(dtype=float)
+            message = _NO_LABEL.format(name=name, example=first_offender(column, other))
+            raise ValueError(message + recoded * bool((values[other] == 2).all()))
+        signs[:, j] = np.nan_to_num(2.0 * values - 1)
     return signs

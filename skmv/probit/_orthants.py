@@ -3,6 +3,14 @@
 This is the GHK simulator in logarithms, with the least probable label first (Genz) and with
 each proposal shifted by minimax tilting (Botev), which keeps the relative error small far
 into the tails. A row's result depends on that row alone.
+
+References
+----------
+Botev, Z. I. (2017). The normal law under linear restrictions: simulation and estimation via
+minimax tilting. Journal of the Royal Statistical Society B 79, 125-148.
+
+Genz, A. (1992). Numerical computation of multivariate normal probabilities. Journal of
+Computational and Graphical Statistics 1, 141-149.
 """
 
 import math
@@ -19,26 +27,25 @@ from skmv.probit._normal_tables import inverse_log_cdf, log_cdf
 def log_orthants(
     means: Floats, signs: Floats, correlations: Floats, points: Floats, table: Floats, out: Floats
 ) -> None:
-    """Set ``out`` to each row's log probability of its signs, averaged over parameter draws.
+    """Set ``out`` (row, draw, point) to log weights, whose mean estimates a row's probability.
 
     ``means`` is (row, draw, D), ``signs`` (row, D) with 0 for either value, ``correlations``
     (draw, D, D), and ``points`` (draw, D, point) holds logarithms of uniform numbers.
     """
     n_draws, D, n_points = points.shape
     order, lower, bounds, tilt = np.empty(D, np.int64), np.zeros((D, D)), np.empty(D), np.empty(D)
-    values, weights = np.empty((D, n_points)), np.empty((n_draws, n_points))
-    limits = np.empty(n_points)
+    values, limits = np.empty((D, n_points)), np.empty(n_points)
     for r in range(len(out)):
         m = _order_labels(means[r, 0], signs[r], correlations[0], table, order, lower, bounds)
         _find_tilt(lower, bounds, m, table, tilt)
-        weights.fill(0.0)
         for s in range(n_draws):
             for a in range(m):
                 for b in range(a + 1):
                     i, j = order[a], order[b]
                     lower[a, b] = signs[r, i] * signs[r, j] * correlations[s, i, j]
             cholesky(lower, m)
-            own = weights[s]
+            own = out[r, s]
+            own.fill(0.0)
             for a in range(m):
                 shift = tilt[a]
                 limits.fill(signs[r, order[a]] * means[r, s, order[a]] / lower[a, a] - shift)
@@ -52,12 +59,6 @@ def log_orthants(
                 for q in range(n_points if a < m - 1 else 0):
                     values[a, q] = shift + inverse_log_cdf(table, limits[q] + points[s, a, q])
                     own[q] += shift * (shift / 2 - values[a, q])
-        largest, total = -math.inf, 0.0
-        for weight in weights.flat:
-            largest = max(largest, weight)
-        for weight in weights.flat:
-            total += math.exp(weight - largest)
-        out[r] = min(largest + math.log(total / weights.size), 0.0)
 
 
 @kernel

@@ -58,12 +58,12 @@ def fit_margin(X: Floats, signs: Floats, location: Floats, start: Floats | None 
         index = coef @ X
         t = signs * index
         log_cdf = special.log_ndtr(t)
-        height = seen @ log_cdf - np.sum((coef - location) ** 2) / 2
-        if height < best - 1e-9 * abs(best):
+        log_posterior = seen @ log_cdf - np.sum((coef - location) ** 2) / 2
+        if log_posterior < best - 1e-9 * abs(best):
             step /= 2
             coef = coef - step
             continue
-        best, (hazard, weights) = height, hazard_and_weight(t, log_cdf)
+        best, (hazard, weights) = log_posterior, hazard_and_weight(t, log_cdf)
         roots, hessian = seen * np.sqrt(weights), np.eye(len(X))
         for rows in row_blocks(len(signs), block_length(len(X))):
             weighted = X[:, rows] * roots[rows]
@@ -115,10 +115,8 @@ def _fit_pair(
     signs, bounds, margins = data
     derivatives = partial(pair_derivatives, signs, bounds, margins, *pair)
     for _ in range(100):
-        angle, n_nodes = (
-            np.arcsin(rho),
-            (6, 10, 20, 48)[np.searchsorted([0.5, 0.75, 0.925], abs(rho))],
-        )
+        angle = np.arcsin(rho)
+        n_nodes = (6, 10, 20, 48)[np.searchsorted([0.5, 0.75, 0.925], abs(rho))]
         rules = _rule(0, angle, n_nodes), _rule(-np.pi / 2, -abs(angle), 48)
         curvature = derivatives(rho, rules[0], rules[1], tables(), out) - _penalty_curvature(
             penalty, rho
@@ -151,10 +149,10 @@ def fit_correlations(
         start = _fit_pair(few, pair, penalty, 0.0)[0] if few else 0.0
         rho, (score, *by_mean) = _fit_pair(data, pair, penalty, start)
         crosses = X @ (score * by_mean).T
-        pulls = [
+        responses = [
             np.linalg.solve(margins[d].hessian, a) for d, a in zip(pair, crosses.T, strict=True)
         ]
-        influence = score - (np.array(pulls) @ X * [margins[d].score for d in pair]).sum(axis=0)
+        influence = score - (np.array(responses) @ X * [margins[d].score for d in pair]).sum(axis=0)
         prior = _penalty_curvature(penalty, rho)
         information = score @ score + prior
         estimate[pair] = estimate[pair[::-1]] = rho

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from skmv._linalg._blocks import row_blocks
-from skmv._linalg._mixtures import means_by_draw
+from skmv._linalg._mixtures import log_mean_exp, means_by_draw
 from skmv._mcmc._chains import interruptibly
 from skmv._typing import Floats
 
@@ -85,7 +85,9 @@ class Ensemble:
         out = np.empty(len(distinct))
         for rows in row_blocks(len(out), max(16, 2**22 // (n_draws * self.n_points * p))):
             own = self.means(distinct[rows, :k]), np.array(distinct[rows, k:], order="C")
-            interruptibly(partial(log_orthants, *own, *fixed, out[rows]))
+            weights = np.empty((len(own[0]), n_draws, self.n_points))
+            interruptibly(partial(log_orthants, *own, *fixed, weights))
+            out[rows] = np.minimum(log_mean_exp(weights.reshape(len(weights), -1), axis=1), 0.0)
         return out[where.ravel()]
 
     def conditional(self, X: Floats, signs: Floats) -> Floats:

@@ -1,5 +1,5 @@
 """Multivariate quantile regression with a Pólya tree."""
 
-from skmv.quantile._regression import PolyaTreeQuantileRegressor
+from skmv.quantile._estimator import PolyaTreeQuantileRegressor
 
 __all__ = ["PolyaTreeQuantileRegressor"]

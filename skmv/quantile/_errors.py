@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 from skmv._linalg._blocks import row_patterns
+from skmv._linalg._mixtures import log_mean_exp
 from skmv._typing import Floats, Integers
 from skmv.quantile._bootstrap import MEDIAN, Bootstrap, at_levels
 from skmv.quantile._layout import errors_under, interleaving, mixing_matrix
@@ -29,7 +30,7 @@ class JointErrors:
         The levels of the trees.
     matrices, offsets : ndarray of shapes (S, q, q) and (S, q)
         z = matrix (e + offset).
-    heights : ndarray of shape (S, leaves)
+    ratios : ndarray of shape (S, leaves)
         Each leaf's posterior mean probability over its probability under G₀.
     samples : ndarray of shape (S, q, 2048)
         Errors of resampled rows, mapped by rank onto that draw's quantile functions.
@@ -40,7 +41,7 @@ class JointErrors:
     depth: int
     matrices: Floats
     offsets: Floats
-    heights: Floats
+    ratios: Floats
     samples: Floats
 
     @classmethod
@@ -51,12 +52,12 @@ class JointErrors:
         data, thetas = bootstrap.data, bootstrap.thetas
         q, P = len(data.Y), len(data.X)
         draws = np.linspace(0, len(thetas) - 1, min(_N_TREES, len(thetas))).astype(int)
-        depth, matrices, heights, samples = min(5, 12 // q), [], [], []
+        depth, matrices, ratios, samples = min(5, 12 // q), [], [], []
         for draw in draws:
             matrix, errors = mixing_matrix(thetas[draw], q, P), errors_under(data, thetas[draw])
             leaves = _leaves((matrix @ errors).T, families[draw], depth)
             matrices.append(matrix)
-            heights.append(_heights(leaves, 2**q, depth, np.exp(thetas[draw, -1])))
+            ratios.append(_relative_densities(leaves, 2**q, depth, np.exp(thetas[draw, -1])))
             # The copies of a row are ranked by noise that is correlated like the errors.
             noise = np.linalg.solve(matrix, rng.standard_normal((q, _N_SAMPLES)))
             picked = errors[:, bootstrap.rows(draw, leaves, _N_SAMPLES, rng)]
@@ -64,16 +65,9 @@ class JointErrors:
             levels = (np.arange(_N_SAMPLES) + rng.uniform(0.001, 0.999)) / _N_SAMPLES
             values = at_levels(grids[draw], levels) - grids[draw][:, [MEDIAN]]
             samples.append(np.take_along_axis(values, ranks, axis=1))
-        small = (np.array(arrays, dtype=np.float32) for arrays in (heights, samples))
-        return cls(
-            draws,
-            families[draws],
-            depth,
-            np.array(matrices),
-            grids[draws, :, MEDIAN],
-            next(small),
-            next(small),
-        )
+        small = (np.array(arrays, dtype=np.float32) for arrays in (ratios, samples))
+        offsets = grids[draws, :, MEDIAN]
+        return cls(draws, families[draws], depth, np.array(matrices), offsets, *small)
 
     def log_density(self, errors: Floats) -> Floats:
         """Return the (row, draw) log density of (row, draw, q) errors, with NaN integrated out."""
@@ -95,24 +89,26 @@ class JointErrors:
                 z -= np.einsum("sim,sjm,rsj->rsi", plane, plane, z, optimize=True)
                 values = self._log_density(z[:, :, None] + points @ plane.transpose(0, 2, 1))
                 values -= _log_pdf(points, 1).sum(axis=2) + np.linalg.slogdet(upper)[1][:, None]
-                densities[rows] = special.logsumexp(values, axis=2) - np.log(_N_POINTS)
+                densities[rows] = log_mean_exp(values, axis=2)
         return densities
 
     def _log_density(self, z: Floats) -> Floats:
         """Return the errors' log density at (row, draw, point, q) values of z."""
         family = self.families[:, None, None]
-        heights = self.heights[np.arange(len(self.draws))[:, None], _leaves(z, family, self.depth)]
+        ratios = self.ratios[np.arange(len(self.draws))[:, None], _leaves(z, family, self.depth)]
         log_volume = np.linalg.slogdet(self.matrices)[1][:, None]
-        return np.log(np.maximum(heights, 1e-37)) + _log_pdf(z, family).sum(axis=3) + log_volume
+        return np.log(np.maximum(ratios, 1e-37)) + _log_pdf(z, family).sum(axis=3) + log_volume
 
 
-def _heights(leaves: Integers, n_children: int, depth: int, concentration: float) -> Floats:
+def _relative_densities(
+    leaves: Integers, n_children: int, depth: int, concentration: float
+) -> Floats:
     """Return each leaf's posterior mean probability over its probability under G₀."""
-    counts, heights = np.bincount(leaves, minlength=n_children**depth), np.ones(1)
+    counts, ratios = np.bincount(leaves, minlength=n_children**depth), np.ones(1)
     for level in range(1, depth + 1):
-        alpha = concentration * level**2 + counts.reshape(len(heights), n_children, -1).sum(axis=2)
-        heights = (heights[:, None] * alpha / alpha.mean(axis=1, keepdims=True)).ravel()
-    return heights
+        alpha = concentration * level**2 + counts.reshape(len(ratios), n_children, -1).sum(axis=2)
+        ratios = (ratios[:, None] * alpha / alpha.mean(axis=1, keepdims=True)).ravel()
+    return ratios
 
 
 def _leaves(z: Floats, family: Integers, depth: int) -> Integers:

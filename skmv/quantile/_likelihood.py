@@ -2,6 +2,13 @@
 
 The exact tree counts each row in one leaf. The smoothed tree shares it among its 2^q nearest
 leaves, which makes the density continuous.
+
+A cell at level j has K = 2^q children, whose probabilities are Dirichlet(c j²). With N the counts,
+
+    log p(y | θ) = Σ log g₀(z) + n log|D| − Σ log xΓ + n J q log 2
+                   + Σ over cells of [log B(c j² + N of its children) − log B(c j²)],
+
+where B is the multivariate beta function and J the tree's depth (Hanson 2006).
 """
 
 import math
@@ -10,31 +17,45 @@ from typing import NamedTuple
 import numpy as np
 
 from skmv._kernels._compile import entry, kernel
-from skmv._kernels._matrices import dot
+from skmv._kernels._matrices import add, dot
 from skmv._typing import Floats, Integers
 from skmv.quantile._layout import PER_UNIT, REACH, SCALE_FLOOR, TreeData
 
+# Standard deviations of the normal priors on B, on Γ's slopes, on log D and U, and on log c.
+_SD_B, _SD_GAMMA, _SD_DU, _SD_LOG_C = 100.0, 0.5, 2.0, 1.5
+
 
 class Work(NamedTuple):
-    """Scratch arrays, each (q, n) but the last two, which have a place for every leaf."""
+    """Scratch arrays.
+
+    Attributes
+    ----------
+    errors, scales : ndarray of shape (q, n)
+        e and xΓ.
+    scores : ndarray of shape (q, n)
+        The derivative of the log likelihood in z.
+    leaves, fractions, slopes : ndarray of shape (q, n)
+        On each axis, the leaf below z, z's share in the next leaf, and that share's derivative.
+    counts, by_count : ndarray
+        For every cell of every level: its rows, and the log likelihood's derivative in them.
+    """
 
     errors: Floats
     scales: Floats
-    pulls: Floats
+    scores: Floats
     fractions: Floats
     slopes: Floats
     leaves: Integers
     counts: Floats
-    gains: Floats
+    by_count: Floats
 
 
 def scratch(data: TreeData) -> Work:
     """Return scratch arrays for one chain."""
-    errors, scales, pulls, fractions, slopes = np.empty((5, *data.Y.shape))
-    counts, gains = np.empty((2, 2 * 2 ** (data.depth * len(data.Y))))
-    return Work(
-        errors, scales, pulls, fractions, slopes, np.empty(data.Y.shape, np.int64), counts, gains
-    )
+    errors, scales, scores, fractions, slopes = np.empty((5, *data.Y.shape))
+    counts, by_count = np.empty((2, 2 * 2 ** (data.depth * len(data.Y))))
+    leaves = np.empty(data.Y.shape, np.int64)
+    return Work(errors, scales, scores, fractions, slopes, leaves, counts, by_count)
 
 
 @kernel
@@ -62,9 +83,9 @@ def _sum_of_logs(values: Floats) -> float:
 def _tree(work: Work, q: int, depth: int, c: float) -> tuple[float, float]:
     """Return the log probability of the leaves' counts, and its derivative in log c.
 
-    Sets each leaf's gain: the derivative in its count. Coarser levels follow the leaves.
+    Sets the derivative in each leaf's count. Coarser levels follow the leaves.
     """
-    counts, gains, K = work.counts, work.gains, 1 << q
+    counts, by_count, K = work.counts, work.by_count, 1 << q
     total, by_c, start, size = 0.0, 0.0, 0, 1 << (q * depth)
     for level in range(depth, 0, -1):
         alpha = c * level * level
@@ -85,13 +106,13 @@ def _tree(work: Work, q: int, depth: int, c: float) -> tuple[float, float]:
                 )
                 total += value - one
                 by_c += alpha * (slope - one_slope)
-                gains[cell] = slope - parent_slope
+                by_count[cell] = slope - parent_slope
         start, size = start + size, size // K
     for _ in range(depth - 1):
         start, size = start - size * K, size * K
         below = start - size * K
         for cell in range(size * K):
-            gains[below + cell] += gains[start + (cell >> q)]
+            by_count[below + cell] += by_count[start + (cell >> q)]
     return total, by_c
 
 
@@ -100,11 +121,9 @@ def _corners(data: TreeData, work: Work, i: int, cells: Integers) -> None:
     """List the 2^q leaves nearest to row i. Bit k of a corner's place is its side on axis k."""
     cells[0] = 0
     for k in range(len(data.Y)):
-        low, high, half = (
-            data.spread[k, work.leaves[k, i]],
-            data.spread[k, work.leaves[k, i] + 1],
-            1 << k,
-        )
+        low = data.spread[k, work.leaves[k, i]]
+        high = data.spread[k, work.leaves[k, i] + 1]
+        half = 1 << k
         for m in range(half):
             cells[half + m] = cells[m] + high
             cells[m] += low
@@ -130,8 +149,8 @@ def _count(data: TreeData, work: Work, smooth: bool, cells: Integers, shares: Fl
 
 
 @kernel
-def _add_tree_pulls(data: TreeData, work: Work, cells: Integers, values: Floats) -> None:
-    """Add the tree's derivative in z to the pulls, by interpolating the gains an axis at a time."""
+def _add_tree_scores(data: TreeData, work: Work, cells: Integers, values: Floats) -> None:
+    """Add the tree's derivative in z to the scores, interpolating an axis at a time."""
     q, n = data.Y.shape
     shares = np.empty(2 << q)  # the shares over the first k axes start at 2^k
     for i in range(n):
@@ -143,14 +162,14 @@ def _add_tree_pulls(data: TreeData, work: Work, cells: Integers, values: Floats)
                 shares[3 * half + m] = shares[half + m] * work.fractions[k, i]
                 shares[2 * half + m] = shares[half + m] - shares[3 * half + m]
         for m in range(1 << q):
-            values[m] = work.gains[cells[m]]
+            values[m] = work.by_count[cells[m]]
         for k in range(q - 1, -1, -1):
             half, total = 1 << k, 0.0
             for m in range(half):
                 rise = values[half + m] - values[m]
                 total += shares[half + m] * rise
                 values[m] += work.fractions[k, i] * rise
-            work.pulls[k, i] += total * work.slopes[k, i]
+            work.scores[k, i] += total * work.slopes[k, i]
 
 
 @kernel
@@ -162,12 +181,6 @@ def _rotate(matrix: Floats, a: int, b: int, angle: float) -> None:
 
 
 @kernel
-def _add(target: Floats, weight: float, source: Floats) -> None:
-    for i in range(len(target)):
-        target[i] += weight * source[i]
-
-
-@kernel
 def set_errors(data: TreeData, theta: Floats, errors: Floats, scales: Floats) -> bool:
     """Set each row's e and xΓ, and tell whether every scale is above its floor."""
     (q, n), P, least = data.Y.shape, len(data.X), 1.0
@@ -176,9 +189,9 @@ def set_errors(data: TreeData, theta: Floats, errors: Floats, scales: Floats) ->
         e.fill(0.0)
         s.fill(1.0)
         for j in range(P):
-            _add(e, -theta[k * P + j], data.X[j])
+            add(e, -theta[k * P + j], data.X[j])
             if j:
-                _add(s, theta[q * P + k * (P - 1) + j - 1], data.X[j])
+                add(s, theta[q * P + k * (P - 1) + j - 1], data.X[j])
         for i in range(n):
             e[i] = (e[i] + data.Y[k, i]) / s[i]
             least = min(least, s[i])
@@ -187,14 +200,14 @@ def set_errors(data: TreeData, theta: Floats, errors: Floats, scales: Floats) ->
 
 @kernel
 def _place(data: TreeData, family: int, A: Floats, work: Work) -> float:
-    """Locate each z = Ae in the tree. Return Σ log g₀(z), and set the pulls to its derivative."""
+    """Locate each z = Ae in the tree. Return Σ log g₀(z), and set the scores to its derivative."""
     (q, n), side, total = data.Y.shape, 1 << data.depth, 0.0
     cubics = data.cubics[family]
     for k in range(q):
-        z, fractions = work.pulls[k], work.fractions[k]
+        z, fractions = work.scores[k], work.fractions[k]
         z.fill(0.0)
         for j in range(q):
-            _add(z, A[k, j], work.errors[j])
+            add(z, A[k, j], work.errors[j])
         if family == 0:
             total -= dot(z, z) / 2 + n * math.log(2 * math.pi) / 2
         else:
@@ -230,7 +243,9 @@ def log_posterior(
 
     total = n * data.depth * q * math.log(2.0)
     for a in range(len(theta)):
-        sd = 100.0 if a < q * P else 0.5 if a < at_d else 2.0 if a < at_angle else 1.5
+        sd = (
+            _SD_B if a < q * P else _SD_GAMMA if a < at_d else _SD_DU if a < at_angle else _SD_LOG_C
+        )
         gradient[a] = 0.0 if at_angle <= a < len(theta) - 1 else -theta[a] / sd**2
         total += theta[a] * gradient[a] / 2
     A, by_a, at = np.zeros((q, q)), np.empty((q, q)), len(theta) - 1
@@ -258,14 +273,14 @@ def log_posterior(
         tree, by_c = _tree(work, q, data.depth, c)
         if exact == 0:
             gradient[-1] += by_c
-            _add_tree_pulls(data, work, cells, shares)
+            _add_tree_scores(data, work, cells, shares)
 
     by_location, by_scale = work.fractions[0], work.slopes[0]  # both are free again
     for k in range(q):
         by_location.fill(0.0)
         for j in range(q):
-            by_a[j, k] = dot(work.pulls[j], work.errors[k])
-            _add(by_location, -A[j, k], work.pulls[j])
+            by_a[j, k] = dot(work.scores[j], work.errors[k])
+            add(by_location, -A[j, k], work.scores[j])
         for i in range(n):
             by_scale[i] = (by_location[i] * work.errors[k, i] - 1) / work.scales[k, i]
             by_location[i] /= work.scales[k, i]

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from skmv._linalg._blocks import row_blocks
+from skmv._linalg._mixtures import log_mean_exp
 from skmv._messages import warn
 from skmv._typing import Floats, Integers
 from skmv.quantile._bootstrap import at_levels
@@ -123,5 +123,5 @@ class TreePredictive:
         for rows, centre, spread in self.draws.lines(self.X, joint.draws, 16):
             errors = (Y[rows, None] - centre) / spread
             each = joint.log_density(errors) - (np.log(spread) * ~np.isnan(errors)).sum(axis=2)
-            densities[rows] = special.logsumexp(each, axis=1) - np.log(each.shape[1])
+            densities[rows] = log_mean_exp(each, axis=1)
         return densities

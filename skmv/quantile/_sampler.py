@@ -1,113 +1,135 @@
-"""The warm-up: dispersed starts, their pruning, and the fit of each chain's mass matrix."""
+"""The sampler of the Pólya tree model, whose parameters θ are set out in ``_layout.py``.
 
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Self
+Model. y = xB + (xΓ)∘e, and the errors e, decorrelated and rotated, follow a Pólya tree that is
+centred on a normal or on Student's t₄. That centring distribution is G₀. ``_likelihood.py`` gives
+the posterior of θ and G₀ with the tree's branch probabilities integrated out.
+
+A draw takes two steps.
+
+1. Move θ by Hamiltonian Monte Carlo. The exact tree has no gradient, so its trajectories follow the
+   smoothed tree's, and are accepted by the exact density.
+2. Offer the other G₀ by a Metropolis step, with the errors' scales stretched to suit it. Where the
+   data cannot tell the two apart, settling on one would make the result depend on the seed.
+
+References
+----------
+Hanson, T. E. (2006). Inference for mixtures of finite Polya tree models. Journal of the American
+Statistical Association 101, 1548-1565.
+
+Jara, A., Hanson, T. E. and Lesaffre, E. (2009). Robustifying generalized linear mixed models using
+a new class of mixtures of multivariate Polya trees. Journal of Computational and Graphical
+Statistics 18, 838-860.
+"""
+
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skmv._mcmc._chains import run_chains
-from skmv._typing import Floats
-from skmv.quantile._hamiltonian import advance
-from skmv.quantile._layout import FAMILIES, TreeData, parts
-from skmv.quantile._likelihood import scratch
+from skmv._kernels._compile import entry, kernel
+from skmv._kernels._hamiltonian import Point, Tuning, leapfrog, tune
+from skmv._kernels._matrices import assign
+from skmv._typing import Cell, Floats
+from skmv.quantile._layout import TreeData
+from skmv.quantile._likelihood import Work, log_posterior
 
-_N_STARTS = 12
+# A trajectory's mean length in standard deviations, its most steps, the log of their largest size,
+# and the acceptance that tuning aims for.
+_TRAJECTORY, _MAX_STEPS, _MAX_LOG_STEP_SIZE, _ACCEPTANCE = 2.0, 40, 0.5, 0.75
 
-# A start whose mean log posterior is this far below the best one's is given up.
-_PRUNING_GAP = 8
-
-# The shares of the warm-up: the dispersed starts, then three windows that fit the mass.
-_WINDOWS = (0.2, 0.2, 0.35, 0.25)
+# This share of trajectories takes short steps, which frees a chain from a sharp corner.
+_SHORT_STEPS = 0.1
 
 
-@dataclass
-class Chain:
-    """A chain's state: θ, a root of its inverse mass, and its step size's tuning with its G₀."""
+class State(NamedTuple):
+    """A chain's θ, the gradient and the log density there, G₀, and a root of its inverse mass.
+
+    ``family`` is G₀'s place in ``FAMILIES``.
+    """
 
     theta: Floats
+    gradient: Floats
+    log_density: Cell
+    family: Cell
     root: Floats
-    rng: np.random.Generator
-    tuning: Floats
-    height: float = 0.0
-
-    @classmethod
-    def dispersed(cls, data: TreeData, family: int, rng: np.random.Generator) -> Self:
-        """Start near the pilot fit, under a random rotation."""
-        (q, n), P = data.Y.shape, len(data.X)
-        location, _, log_d, lower, angles, log_c = parts(q, P)
-        theta, scales = np.zeros(log_c.stop), np.full(log_c.stop, 1 / np.sqrt(n))
-        theta[location] = rng.normal(0, 0.5 / np.sqrt(n), q * P)
-        tamed = np.clip(data.Y, -4, 4)
-        whitener = np.linalg.inv(np.linalg.cholesky(tamed @ tamed.T / n + 0.01 * np.eye(q)))
-        theta[log_d] = np.log(np.diagonal(whitener)) + rng.normal(0, 0.1, q)
-        theta[lower] = (whitener / np.diagonal(whitener)[:, None])[np.tril_indices(q, -1)]
-        theta[angles] = rng.uniform(-np.pi / 2, np.pi / 2, q * (q - 1) // 2)
-        scales[angles], scales[log_c] = 2 / np.sqrt(n), 0.3
-        return cls(theta, np.diag(scales), rng, np.array([np.log(0.3), 0, family]))
-
-    def stepper(self, data: TreeData, smooth: bool, adapt: bool, out: Floats) -> partial[None]:
-        """Return the function that fills ``out``: θ, its gradient, G₀ and its height."""
-        state = (self.theta, np.ascontiguousarray(self.root), self.tuning, scratch(data))
-        return partial(advance, self.rng, data, smooth, adapt, *state, out)
-
-    def refit_mass(self, window: Floats, angles: slice) -> None:
-        """Take the geometric mean of the draws' covariance and the gradients' precision."""
-        d, m = len(self.theta), len(window)
-        draws, gradients = window[:, :d] - window[:, :d].mean(axis=0), window[:, d : 2 * d]
-        draws[:, angles] /= np.maximum(draws[:, angles].std(axis=0), 1.0)  # they can wander round
-        if m < 10 or not np.ptp(window[:, : 2 * d], axis=0).all():  # too short, or stuck
-            return
-        gradients = gradients - gradients.mean(axis=0)
-        unit = np.sqrt(draws.std(axis=0) / gradients.std(axis=0))
-
-        def shrunk(values: Floats) -> Floats:
-            covariance, weight = values.T @ values / m, (5 + 2 * d) / (m + 5 + 2 * d)
-            return (1 - weight) * covariance + weight * np.diag(np.diagonal(covariance))
-
-        def power(matrix: Floats, exponent: float) -> Floats:
-            values, axes = np.linalg.eigh(matrix)
-            return axes * np.maximum(values, 1e-12 * values[-1]) ** exponent @ axes.T
-
-        spread, curvature = shrunk(draws / unit), shrunk(gradients * unit)
-        half = power(curvature, 0.5)
-        self.root = unit[:, None] * (power(curvature, -0.5) @ power(half @ spread @ half, 0.25))
-        self.tuning[1] = 0.0
+    tuning: Tuning
 
 
-def warm_up(
-    data: TreeData, n_chains: int, n_warmup: int, n_threads: int, rng: np.random.Generator
-) -> list[Chain]:
-    """Run dispersed starts under both G₀, keep the best, and tune them on the smoothed tree."""
-    streams = rng.spawn(max(_N_STARTS, 2 * n_chains))
-    chains = [Chain.dispersed(data, c % len(FAMILIES), stream) for c, stream in enumerate(streams)]
-    angles = parts(len(data.Y), len(data.X))[4]
-    for stage, share in enumerate(_WINDOWS):
-        length = max(int(share * n_warmup), 2)
-        windows = np.empty((len(chains), length, 2 * len(chains[0].theta) + 2))
-        steppers = [
-            chain.stepper(data, True, True, out) for chain, out in zip(chains, windows, strict=True)
-        ]
-        run_chains(steppers, length, n_threads, verbose=False)
-        for chain, window in zip(chains, windows, strict=True):
-            chain.height = window[length // 2 :, -1].mean()
-            if stage < len(_WINDOWS) - 1:
-                chain.refit_mass(window[length // (2 if stage == 0 else 5) :], angles)
-        if stage in (0, 2):
-            chains = _best(chains, n_chains, rng)
-    return chains
+class Draws(NamedTuple):
+    """Draws of θ and of G₀, with the gradients and log densities that the warm-up learns from."""
+
+    theta: Floats
+    gradient: Floats
+    log_density: Floats
+    family: Floats
 
 
-def _best(chains: list[Chain], count: int, rng: np.random.Generator) -> list[Chain]:
-    """Keep the chains near the best one, under its G₀, and copy them if they are too few."""
-    ranked = sorted(chains, key=lambda chain: -chain.height)
-    kept = [
-        c
-        for c in ranked
-        if c.tuning[2] == ranked[0].tuning[2] and c.height >= ranked[0].height - _PRUNING_GAP
-    ]
-    chosen = (kept[c % len(kept)] for c in range(count))
-    return [
-        replace(chain, theta=chain.theta.copy(), tuning=chain.tuning.copy(), rng=stream)
-        for chain, stream in zip(chosen, rng.spawn(count), strict=True)
-    ]
+@kernel
+def _along_trajectory(target: Any, theta: Floats, gradient: Floats, is_last: bool) -> float:
+    data, family, smooth, work = target
+    return log_posterior(data, family, smooth or not is_last, theta, work, gradient)
+
+
+@kernel
+def _accept(state: State, point: Point, log_density: float) -> None:
+    assign(point.position, state.theta)
+    assign(point.gradient, state.gradient)
+    state.log_density[()] = log_density
+
+
+@entry
+def advance(
+    rng: np.random.Generator,
+    data: TreeData,
+    smooth: bool,
+    adapt: bool,
+    state: State,
+    work: Work,
+    draws: Draws,
+    start: int,
+    stop: int,
+) -> None:
+    """Make the draws from ``start`` to ``stop``, tuning the step size if ``adapt``."""
+    d, q = len(state.theta), len(data.Y)
+    point, first_scale = Point(np.empty(d), np.empty(d), np.empty(d)), q * (2 * len(data.X) - 1)
+    for draw in range(start, stop):
+        family = state.family[()]
+        if draw == 0:  # the warm-up's smoothed density may not be this run's
+            state.log_density[()] = log_posterior(
+                data, family, smooth, state.theta, work, state.gradient
+            )
+            if not math.isfinite(state.log_density[()]):
+                raise FloatingPointError
+
+        # Step 1.
+        step_size = math.exp(state.tuning.log_step_size[0])
+        length = _TRAJECTORY * (0.5 + rng.random() if smooth else rng.random() ** 2)
+        n_steps = int(min(length / step_size + 1, _MAX_STEPS))
+        is_short = rng.random() < _SHORT_STEPS
+        step_size *= (0.6 + 0.8 * rng.random()) * (0.25 if is_short else 1.0)
+        assign(state.theta, point.position)
+        assign(state.gradient, point.gradient)
+        for a in range(d):
+            point.momentum[a] = rng.standard_normal()
+        target, current = (data, family, smooth, work), state.log_density[()]
+        proposed, acceptance = leapfrog(
+            _along_trajectory, target, point, current, state.root, step_size, n_steps
+        )
+        if rng.random() < acceptance:
+            _accept(state, point, proposed)
+        if adapt and not is_short:
+            tune(state.tuning, 0, acceptance - _ACCEPTANCE, _MAX_LOG_STEP_SIZE)
+
+        # Step 2. The stretch changes sign with the direction, so the proposal is symmetric.
+        stretch = (0.1 + 0.2 * rng.random()) * (1 - 2 * family)
+        assign(state.theta, point.position)
+        for a in range(first_scale, first_scale + q):
+            point.position[a] += stretch
+        proposed = log_posterior(data, 1 - family, smooth, point.position, work, point.gradient)
+        if math.log(rng.random()) < proposed - state.log_density[()]:
+            _accept(state, point, proposed)
+            state.family[()] = 1 - family
+
+        assign(state.theta, draws.theta[draw])
+        assign(state.gradient, draws.gradient[draw])
+        draws.log_density[draw], draws.family[draw] = state.log_density[()], state.family[()]

@@ -1,18 +1,14 @@
 """The data on the sampler's scale: a whitened design, and residuals of a robust pilot fit."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy import stats
 
-from skmv._base._design_checks import design_cautions
-from skmv._inputs._design import Design
-from skmv._inputs._measurements import check_range
-from skmv._linalg._least_squares import LeastSquares
+from skmv._base._pilot import Pilot
+from skmv._inputs._schema import Schema
 from skmv._linalg._moments import Moments
-from skmv._linalg._whitening import Whitening
 from skmv._typing import Floats
 from skmv.quantile._bootstrap import MEDIAN
 from skmv.quantile._errors import JointErrors
@@ -36,16 +32,14 @@ class Scaling:
     cautions: list[str]
 
     @classmethod
-    def of(cls, design: Design, X: Floats, Y: Floats, targets: Sequence[str], depth: int) -> Self:
+    def of(cls, schema: Schema, X: Floats, Y: Floats, depth: int) -> Self:
         """Whiten X, and scale the targets by their typical residuals."""
-        (n, q), moments = Y.shape, Moments.of(X, Y)
-        check_range(moments.sizes(), (*design.names, *targets))
-        fit = LeastSquares.solve(moments, q, intercept=True)
-        whitening = Whitening.of(fit, moments, intercept=True)
-        white = whitening.apply(X - fit.origin[:-q], np.ones(n))
-        varies = fit.residual_root.any(axis=0)
-        residuals, shifts = (Y - fit.predict(X)) * varies, np.zeros((q, white.shape[1]))
-        units = 1e-3 * whitening.spread
+        pilot = Pilot.of(schema.design, schema.equations[0], schema.targets.names, Moments.of(X, Y))
+        white, residuals = pilot.restate(X, Y)
+        n, q = Y.shape
+        fit = pilot.fit
+        varies = pilot.varies
+        shifts, units = np.zeros((q, white.shape[1])), 1e-3 * pilot.spread
         for k in np.flatnonzero(varies):  # Huber's estimate, by reweighting
             basis, own = white[:, fit.kept], residuals[:, k].copy()
             spread = stats.median_abs_deviation(np.unique(Y[:, k]))
@@ -60,9 +54,8 @@ class Scaling:
         residuals += ~varies * units * np.random.default_rng(0).standard_normal((n, q))
         arrays = np.ascontiguousarray(white.T), np.ascontiguousarray((residuals / units).T)
         data = TreeData(*arrays, depth, interleaving(q, depth), centring_cubics())
-        pilot = fit.coef.T + shifts @ whitening.to_raw.T
-        exact, cautions = np.flatnonzero(~varies).tolist(), design_cautions(design, moments, fit)
-        return cls(data, pilot, whitening.to_raw, units, exact, cautions)
+        robust, exact = fit.coef.T + shifts @ pilot.to_raw.T, np.flatnonzero(~varies).tolist()
+        return cls(data, robust, pilot.to_raw, units, exact, pilot.cautions)
 
     def restore(self, thetas: Floats, grids: Floats, joint: JointErrors) -> QuantileDraws:
         """Restate pooled draws of θ, and of the errors' quantile functions, in raw terms."""

@@ -1,33 +1,25 @@
 """Stepwise and exhaustive selection as a scikit-learn transformer."""
 
+from functools import partial
 from typing import Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 
-from skmv._arguments import check_choice, check_probability
-from skmv._base._design_checks import identifiers
-from skmv._base._estimator import Estimator
-from skmv._base._singular import why_singular
+from skmv._base._estimator import Estimator, fit_of, keep_fit
+from skmv._base._reading import later_table
 from skmv._inputs._columns import as_numbers, kind_of, refuse_gaps
-from skmv._inputs._design import Design, read_formula, refuse_non_finite
-from skmv._inputs._measurements import check_range
-from skmv._inputs._pairing import check_paired
-from skmv._inputs._targets import target_table, target_values
-from skmv._linalg._least_squares import LeastSquares
-from skmv._linalg._moments import Moments
-from skmv._messages import listing, warn
+from skmv._inputs._design import refuse_non_finite
+from skmv._inputs._training import complete_rows, read_training
 from skmv._report._tables import labelled_index
 from skmv._typing import Booleans, Data
-from skmv.selection._search import Step, best_of_each_size, by_criterion, by_p_value, lowest
-from skmv.selection._subsets import Subsets
-
-_MAX_EXHAUSTIVE = 18
+from skmv.selection._fit import SearchSettings, Selection, select
 
 
-class StepwiseSelector(SelectorMixin, Estimator):
+class StepwiseSelector(SelectorMixin, Estimator[Selection]):
     """Choose the columns of X for a linear model of several targets.
 
     Every model has an intercept, and a factor enters or leaves whole. The p-values and
@@ -62,8 +54,6 @@ class StepwiseSelector(SelectorMixin, Estimator):
     ['Situps']
     """
 
-    _numeric: tuple[int, ...] = ()  # an earlier pickle has no record
-
     def __init__(
         self, *, criterion: str = "aic", direction: str = "both", significance: float = 0.05
     ) -> None:
@@ -90,79 +80,9 @@ class StepwiseSelector(SelectorMixin, Estimator):
         -------
         self
         """
-        with self._fitting():
-            table = self._training_table(X)
-            self._check_parameters()
-            targets, _ = target_table(y)
-            check_paired(table, targets)
-            Y = target_values(targets, gap_remedy="Selection needs complete rows: drop the others.")
-            design, rows = Design.learn(table, read_formula(table, None, fit_intercept=True))
-            moments = Moments.of(rows, Y)
-            check_range(moments.sizes(), design.names + targets.names)
-            self.n_samples_, p = Y.shape
-            empty = LeastSquares.solve(moments.select(np.arange(-p, 0)), p, intercept=True)
-            if reason := why_singular(empty, len(Y) - 1, targets.names):
-                raise ValueError(f"No model can be scored on n_samples={len(Y)} rows. {reason}")
-
-            self._caution_each(identifiers(design))
-            groups = [[j - 1 for j in term.columns] for term in design.terms]
-            path = self._search(Subsets(moments, groups, p))
-            chosen = (lowest(path) if self.direction == "exhaustive" else path[-1]).subset
-            self.support_ = np.isin(np.arange(self.n_features_in_), chosen.members)
-            self._numeric = tuple(j for j, v in enumerate(design.variables) if v.levels is None)
-            self._criterion = self.criterion
-            self._steps = [(s.action, s.columns, len(s.subset.members), s.value) for s in path]
-            if not chosen.members:
-                warn(
-                    f"No column was selected: none improves on the intercept by {self.criterion}. "
-                    "transform will return no columns."
-                )
-            elif chosen.log_det == -np.inf:
-                warn(
-                    f"The columns {listing(table.names[j] for j in chosen.members)} fit a target, "
-                    "or a combination of targets, exactly, so no criterion can judge the others. "
-                    "Remove any copy of a target from X."
-                )
-            elif chosen.rank > max(len(Y) / 2, 3):
-                warn(
-                    f"The selection has {chosen.rank} coefficients for {len(Y)} rows, and probably "
-                    "fits noise, so that intervals will be far too narrow. Criterion 'aicc' or "
-                    "'bic' charges more for a column than 'aic'. If they choose too many as well, "
-                    f"use criterion='p_value' with significance={0.05 / len(groups):.1g}, which "
-                    "allows for the number of candidates."
-                )
-        return self
-
-    def _check_parameters(self) -> None:
-        check_choice("criterion", self.criterion, ("aic", "aicc", "bic", "p_value"))
-        check_choice("direction", self.direction, ("both", "forward", "backward", "exhaustive"))
-        check_probability("significance", self.significance, 0.05)
-        if self.direction != "exhaustive":
-            return
-        if self.criterion == "p_value":
-            raise ValueError(
-                "An exhaustive search cannot rank subsets by p_value, since they are not nested. "
-                "Use criterion='aic', 'aicc' or 'bic', or another direction."
-            )
-        if self.n_features_in_ > _MAX_EXHAUSTIVE:
-            raise ValueError(
-                f"An exhaustive search of {self.n_features_in_} columns would fit "
-                f"2**{self.n_features_in_} models, and the limit is {_MAX_EXHAUSTIVE} columns. Use "
-                "direction='both', 'forward' or 'backward'."
-            )
-
-    def _search(self, subsets: Subsets) -> list[Step]:
-        if self.direction == "exhaustive":
-            return best_of_each_size(subsets, self.criterion)
-        start = subsets.fit(range(subsets.n_columns if self.direction == "backward" else 0))
-        if np.isnan(start.log_det):
-            raise ValueError(
-                f"A backward search starts from every column, and {self.n_samples_} rows are too "
-                f"few for those {start.rank} coefficients. Use direction='both' or 'forward'."
-            )
-        if self.criterion == "p_value":
-            return by_p_value(subsets, start, self.significance, self.direction)
-        return by_criterion(subsets, start, self.criterion, self.direction)
+        usable = partial(complete_rows, "Selection needs complete rows: drop the others.")
+        settings = SearchSettings(self.criterion, self.direction, self.significance)
+        return keep_fit(self, select(read_training(self, X, y, usable=usable), settings))
 
     @property
     def path_(self) -> pd.DataFrame:
@@ -171,17 +91,16 @@ class StepwiseSelector(SelectorMixin, Estimator):
         The columns are ``n_selected`` and the criterion after the step. An exhaustive
         search lists the best subset of each size.
         """
-        self._check_fitted()
+        fit = fit_of(self)
         labels = [
-            (step, action, " + ".join(self._column_names[j] for j in columns))
-            for step, (action, columns, _, _) in enumerate(self._steps)
+            (step, action, " + ".join(fit.schema.names[j] for j in columns))
+            for step, (action, columns, _, _) in enumerate(fit.steps)
         ]
         index = labelled_index(labels, ["step", "action", "column"])
-        return pd.DataFrame([s[2:] for s in self._steps], index, ["n_selected", self._criterion])
+        return pd.DataFrame([s[2:] for s in fit.steps], index, ["n_selected", fit.criterion])
 
     def _get_support_mask(self) -> Booleans:
-        self._check_fitted()
-        return self.support_
+        return fit_of(self).support
 
     def transform(self, X: Data) -> Data:
         """Keep the chosen columns.
@@ -197,12 +116,12 @@ class StepwiseSelector(SelectorMixin, Estimator):
             A frame keeps its index and dtypes. If no column was chosen, a polars frame
             becomes an array without columns, which keeps the number of rows.
         """
-        table, chosen = self._later_table(X), np.flatnonzero(self._get_support_mask())
+        table, chosen = later_table(self, X), np.flatnonzero(self._get_support_mask())
         if table.is_numeric_matrix:
             refuse_non_finite(table, range(len(table.names)))
         else:
             for j in chosen:
                 column = table.column(table.names[j])
-                numeric = j in self._numeric or kind_of(column) == "number"
+                numeric = j in fit_of(self).numeric or kind_of(column) == "number"
                 (as_numbers if numeric else refuse_gaps)(column)
-        return table.select(chosen.tolist()).values
+        return nw.to_native(table.select(chosen.tolist()).values, pass_through=True)

@@ -1,6 +1,6 @@
 """Seemingly unrelated regressions."""
 
-from skmv.sur._bayesian import BayesianSURRegressor
-from skmv.sur._regression import SURRegressor
+from skmv.sur._bayesian_estimator import BayesianSURRegressor
+from skmv.sur._estimator import SURRegressor
 
 __all__ = ["BayesianSURRegressor", "SURRegressor"]

@@ -142,7 +142,7 @@ def two_step(
     factor = cho_factor(feasible.reduce(system.information(precision)))
     shift = feasible.start
     for _ in range(2):  # the second pass removes the rounding error of the first
-        shift = shift + feasible.step(factor, system.gradient(system.pulls(shift, precision)))
+        shift = shift + feasible.step(factor, system.gradient(system.scores(shift, precision)))
     covariance, second = residual_covariance(system, shift, max_iter, tol)
     precision_of(covariance)
     return Estimate(shift, weighting, covariance, 1, first and second)
@@ -160,7 +160,7 @@ def iterate(
         if formed_at is None or _change(formed_at, covariance, precision) > _STALE:
             factor = cho_factor(feasible.reduce(system.information(precision / correction)))
             formed_at = covariance
-        gradient = system.gradient(system.pulls(shift, precision / correction))
+        gradient = system.gradient(system.scores(shift, precision / correction))
         step = feasible.step(factor, gradient)
         shift = shift + step
         covariance = system.gaps.expect(system.residuals(shift), precision, system.counts)[1] / n

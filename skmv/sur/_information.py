@@ -19,10 +19,10 @@ def profile_information(system: System, shift: Floats, precision: Floats) -> tup
     """Return the observed information of δ with Σ profiled out, and I_σσ⁻¹ I_σδ."""
     p, owner = len(precision), system.basis.owner
     j, m = np.triu_indices(p)
-    pulls = system.pulls(shift, precision)
+    scores = system.scores(shift, precision)
     cross, products = np.zeros((len(owner), p, p)), np.zeros((len(j), len(j)))
     for rows, own in system.gaps.precisions(precision):
-        s, U = pulls[rows], system.U[rows]
+        s, U = scores[rows], system.U[rows]
         for i in range(p):
             mine = owner == i
             weighted = (U[:, mine, None] * s[:, None, :]).reshape(len(s), -1)
@@ -59,7 +59,7 @@ def score_products(
         if weights is not None:
             data *= np.sqrt(weights[at, None])
         block = System(basis, *basis.restate(data, origin), Gaps(~np.isnan(Y[at])), ones)
-        s = block.pulls(shift, precision)
+        s = block.scores(shift, precision)
         scores = block.U * s[:, basis.owner]
         if adjustment is not None:
             for rows, own in block.gaps.precisions(precision):

@@ -12,7 +12,7 @@ def log_likelihood(data: PatternRows, system: System, shift: Floats, precision: 
     observed = system.gaps.observed
     n_observed = observed.sum(axis=1)
     log_det = system.gaps.log_determinants(precision) + 2 * observed @ np.log(system.basis.scale)
-    distance = np.sum(system.residuals(shift) * system.pulls(shift, precision))
+    distance = np.sum(system.residuals(shift) * system.scores(shift, precision))
     per_row = n_observed * np.log(2 * np.pi) + log_det
     return float((data.log_weights @ n_observed - data.counts @ per_row - distance) / 2)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from skmv._linalg._blocks import row_blocks
 from skmv._linalg._mixtures import (
-    MAX_COMPONENTS,
+    evenly,
     means_by_draw,
     mixture_log_density,
     mixture_quantile,
@@ -28,8 +28,7 @@ class MixturePredictive:
 
     @cached_property
     def _thinned(self) -> tuple[Floats, Floats]:
-        step = -(-len(self.covariances) // MAX_COMPONENTS)
-        return np.ascontiguousarray(self.coefficients[::step]), self.covariances[::step]
+        return np.ascontiguousarray(evenly(self.coefficients)), evenly(self.covariances)
 
     def _blocks(self, coefficients: Floats) -> list[slice]:
         per_row = coefficients.shape[0] * coefficients.shape[1]
@@ -67,10 +66,8 @@ class MixturePredictive:
     def sample(self, n_samples: int, rng: np.random.Generator) -> Floats:
         """Pick a draw of the parameters for each sample, then draw the errors."""
         picked = rng.integers(len(self.covariances), size=n_samples)
-        coefficients, lower = (
-            self.coefficients[picked],
-            np.linalg.cholesky(self.covariances[picked]),
-        )
+        coefficients = self.coefficients[picked]
+        lower = np.linalg.cholesky(self.covariances[picked])
         errors = lower @ rng.standard_normal((n_samples, *self.center.shape[::-1]))
         means = np.concatenate(
             [means_by_draw(self.X[r], coefficients) for r in self._blocks(coefficients)]
@@ -80,14 +77,11 @@ class MixturePredictive:
     def log_density(self, Y: Floats) -> Floats:
         """Return the log of the mean density over the draws."""
         coefficients, covariances = self._thinned
-        densities = []
-        for rows in row_blocks(len(Y), max(256, 2**22 // coefficients.shape[2])):
-            X = self.X[rows]
-            densities.append(
-                mixture_log_density(
-                    Y[rows],
-                    lambda at, X=X: means_by_draw(X[at], coefficients).transpose(1, 0, 2),  # type: ignore[misc]
-                    covariances,
-                )
+
+        def of_block(X: Floats, Y: Floats) -> Floats:
+            return mixture_log_density(
+                Y, lambda at: means_by_draw(X[at], coefficients).swapaxes(0, 1), covariances
             )
-        return np.concatenate(densities)
+
+        blocks = row_blocks(len(Y), max(256, 2**22 // coefficients.shape[2]))
+        return np.concatenate([of_block(self.X[rows], Y[rows]) for rows in blocks])

@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from skmv._base._regressor import by_blocks
-from skmv._linalg._blocks import block_length, row_blocks
+from skmv._linalg._blocks import block_length, by_blocks, row_blocks
 from skmv._linalg._normal import normal_log_densities
 from skmv._report._tables import t_quantile
 from skmv._typing import Floats, Rows
@@ -47,11 +46,9 @@ class NormalPredictive:
         return self.basis.coordinates(X) * self.basis.scale[self.basis.owner]
 
     def _mean_covariance(self, X: Floats) -> Floats:
-        U, V, membership = (
-            self._scaled_coordinates(X),
-            self._shift_covariance,
-            self.basis.membership,
-        )
+        U = self._scaled_coordinates(X)
+        V = self._shift_covariance
+        membership = self.basis.membership
         return np.stack([(U[:, mine] @ V[mine] * U) @ membership for mine in membership.T > 0], 1)
 
     def _covariance(self, rows: slice) -> Floats:

@@ -1,57 +1,84 @@
-"""The Gibbs sampler of a Bayesian system: θ given Σ, the gaps, then Σ.
+"""The Gibbs sampler of a Bayesian system.
 
-It reads stand-in rows that have the data's cross-products, so a sweep's cost does not
-depend on the number of rows, unless their patterns of gaps are many.
+Model. Target i is yᵢ = Uᵢθᵢ + eᵢ, and each row of the errors E is N(0, Σ). All the θᵢ together
+have a normal prior, and Σ has one of its own. Q is Σ⁻¹, and in a row o are the observed targets
+and m the gaps.
+
+A sweep takes three steps.
+
+1. θ given Σ is normal. Its precision is the prior's plus the matrix of generalised least squares,
+   whose block (i, j) is Qᵢⱼ Uᵢ'Uⱼ. The gaps are integrated out, by using Σ_oo⁻¹ for Q in each
+   pattern of gaps. If the patterns are too many for that, their last draws stand in for them.
+2. The errors at the gaps, given θ and Σ, are N(−Q_mm⁻¹ Q_mo e_o, Q_mm⁻¹) in each row.
+3. Σ given the completed errors depends on E'E alone: see ``_kernels/_covariance.py``.
+
+The rows are stand-ins that have the data's cross-products, so a sweep's cost does not depend on
+the number of rows, unless their patterns of gaps are many.
+
+References
+----------
+Percy, D. F. (1992). Prediction for seemingly unrelated regressions. Journal of the Royal
+Statistical Society B 54, 243-252.
+
+Tanner, M. A. and Wong, W. H. (1987). The calculation of posterior distributions by data
+augmentation. Journal of the American Statistical Association 82, 528-540.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from skmv._kernels._compile import entry, kernel
 from skmv._kernels._covariance import update_covariance
 from skmv._kernels._gaps import factor_gaps, fill_gaps
-from skmv._kernels._layouts import CovariancePrior
-from skmv._kernels._matrices import copy, draw_normal, invert, solve_lower, solve_transposed, square
+from skmv._kernels._layouts import GaussianDraws, GaussianPrior
+from skmv._kernels._matrices import (
+    assign,
+    copy,
+    draw_normal,
+    invert,
+    solve_lower,
+    solve_transposed,
+    square,
+)
 from skmv._typing import Floats
 from skmv.sur._sampler_inputs import SystemData
+
+
+class State(NamedTuple):
+    """A chain's Cholesky factor of Σ, and its U'Y with any drawn gaps."""
+
+    lower: Floats
+    crosses: Floats
 
 
 @entry
 def advance(
     rng: np.random.Generator,
     data: SystemData,
-    prior_precision: Floats,
-    prior_shift: Floats,
-    covariance_prior: CovariancePrior,
-    lower: Floats,
-    crosses: Floats,
-    coef_draws: Floats,
-    covariance_draws: Floats,
+    prior: GaussianPrior,
+    state: State,
+    draws: GaussianDraws,
     thin: int,
     start: int,
     stop: int,
 ) -> None:
-    """Make the draws from ``start`` to ``stop``, each of ``thin`` sweeps. Negative ones warm up.
-
-    A chain's state is Σ's factor ``lower``, and ``crosses``, which is U'Y.
-    """
-    K, p = len(prior_shift), len(lower)
-    precision, products, unused = np.empty((p, p)), np.empty((p, p)), np.zeros(1)
+    """Make the draws from ``start`` to ``stop``, each of ``thin`` sweeps. Negative ones warm up."""
+    K, p = len(prior.shift), len(state.lower)
+    precision, products = np.empty((p, p)), np.empty((p, p))
     information, coef = np.empty((K, K)), np.empty(K)
     for sweep in range(start * thin, stop * thin):
-        invert(lower, precision, p)
-        copy(prior_precision, information)
-        for a in range(K):
-            coef[a] = prior_shift[a]
-        _add_likelihood(data, precision, crosses, information, coef)
-        draw_normal(rng, information, coef, K)
-        _complete_residuals(rng, data, precision, coef, crosses, products)
-        update_covariance(rng, covariance_prior, products, data.n, lower, unused)
+        invert(state.lower, precision, p)
+        copy(prior.precision, information)
+        assign(prior.shift, coef)
+        _add_likelihood(data, precision, state.crosses, information, coef)
+        draw_normal(rng, information, coef, K)  # step 1
+        _complete_residuals(rng, data, precision, coef, state.crosses, products)  # step 2
+        update_covariance(rng, prior.covariance, products, data.n, state.lower, 0.0)  # step 3
         if sweep >= 0:
-            for a in range(K):
-                coef_draws[sweep // thin, a] = coef[a]
-            square(lower, covariance_draws[sweep // thin], p)
+            assign(coef, draws.coef[sweep // thin])
+            square(state.lower, draws.covariance[sweep // thin], p)
 
 
 @kernel

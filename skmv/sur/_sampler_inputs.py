@@ -1,22 +1,24 @@
 """A Bayesian system on its sampler's scale.
 
-Each equation's design is whitened, and its target replaced by the scaled residuals of a
-least-squares fit. The sampler's coefficients θ are departures from that fit.
+Each equation's design is whitened, and its target replaced by the scaled residuals of its pilot
+fit. The sampler's coefficients θ are departures from that fit.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from skmv._inputs._priors import DEFAULT_WIDTH
+from skmv._base._pilot import Pilot
+from skmv._inputs._coding import INTERCEPT
+from skmv._inputs._priors import broadcast_normal, covariance_prior, normal_root
+from skmv._inputs._training import Training
+from skmv._kernels._layouts import GaussianPrior
 from skmv._linalg._blocks import row_patterns
-from skmv._linalg._moments import Moments
 from skmv._linalg._patterns import PatternRows
-from skmv._linalg._whitening import Whitening
 from skmv._typing import Booleans, Floats, Integers
+from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
 from skmv.sur._system import Equation
 
 # Gaps are integrated out of the step for θ while all patterns' cross-products are this small.
@@ -60,86 +62,58 @@ class SystemData(NamedTuple):
         return K**3 / 6 + 2 * self.grams.size + 3 * r * (K + p * p) + 5 * p**3 + 500 * p * p
 
 
-@dataclass(frozen=True)
-class ScaledSystem:
-    """The equations' pilot fits and whitened designs."""
-
-    equations: tuple[Equation, ...]
-    whitenings: tuple[Whitening, ...]
-
-    @classmethod
-    def of(cls, columns: Sequence[Integers], moments: Sequence[Moments]) -> Self:
-        """Fit and whiten each equation."""
-        equations, whitenings = [], []
-        for own, summary in zip(columns, moments, strict=True):
-            equation = Equation.of(own, summary)
-            whitening = Whitening.of(equation.fit, summary, 0 in own)
-            if not equation.fit.residual_root.any():
-                equation = replace(equation, scale=float(whitening.spread[0]))
-            equations.append(equation)
-            whitenings.append(whitening)
-        return cls(tuple(equations), tuple(whitenings))
-
-    @property
-    def units(self) -> Floats:
-        """What each target is divided by."""
-        return np.array([equation.scale for equation in self.equations])
-
-    @property
-    def spread(self) -> Floats:
-        """Each target's own spread."""
-        return np.concatenate([whitening.spread for whitening in self.whitenings])
-
-    def coefficients(self, draws: Floats) -> Floats:
-        """Turn draws of θ into raw coefficients, in the order of ``coef_table``."""
-        to_raw = block_diag(
-            *(w.to_raw * u for w, u in zip(self.whitenings, self.units, strict=True))
+def restate_rows(
+    data: PatternRows, equations: Sequence[Integers], pilots: Sequence[Pilot]
+) -> SystemData:
+    """Return the data as the kernel reads it."""
+    patterns, groups = zip(*row_patterns(data.observed), strict=True)
+    order, regressors, targets = np.concatenate(groups), [], []
+    rows = data.rows[order]
+    for i, (columns, pilot) in enumerate(zip(equations, pilots, strict=True), -len(pilots)):
+        centred, residuals = Equation(columns, pilot.fit, pilot.units[0]).centre(
+            rows, data.origin, i
         )
-        return (
-            np.concatenate([e.fit.coef[e.reported, 0] for e in self.equations]) + draws @ to_raw.T
-        )
+        regressors.append(pilot.whiten(centred, rows[:, 0]))
+        targets.append(residuals)
+    U, Y = np.hstack(regressors), np.hstack(targets) * data.observed[order]
+    starts = np.cumsum([0, *map(len, groups)])
+    few = len(groups) * U.shape[1] ** 2 <= _MAX_PATTERN_VALUES
+    blocks = list(map(slice, starts, starts[1:])) if few else [slice(None)]
+    return SystemData(
+        U=np.ascontiguousarray(U),
+        Y=np.ascontiguousarray(Y),
+        edges=np.cumsum([0, *map(len, equations)]),
+        missing=~np.array(patterns),
+        starts=starts,
+        unlisted=np.array([np.rint(data.counts[at].sum()) - len(at) for at in groups]),
+        grams=np.array([U[block].T @ U[block] for block in blocks]),
+        crosses=np.array([U[block].T @ Y[block] for block in blocks]),
+        n=float(np.rint(data.counts.sum())),
+    )
 
-    def prior(self, raw: Sequence[tuple[Floats, Floats]] | None) -> tuple[Floats, Floats]:
-        """Return the precision of θ, and that times its mean.
 
-        ``raw`` gives each equation's prior mean and precision root, or is None for the default.
-        """
-        roots, values = [], []
-        for i, (equation, whitening) in enumerate(
-            zip(self.equations, self.whitenings, strict=True)
-        ):
-            if raw is None:
-                width = DEFAULT_WIDTH * whitening.spread[0]
-                roots.append(np.eye(len(equation.columns)) * equation.scale / width)
-                values.append(-whitening.least_squares[:, 0] / width)
-            else:
-                mean, root = raw[i]
-                roots.append(root @ whitening.to_raw * equation.scale)
-                values.append(root @ (mean - equation.fit.coef[equation.reported, 0]))
-        root = block_diag(*roots)
-        return root.T @ root, root.T @ np.concatenate(values)
-
-    def restate(self, data: PatternRows) -> SystemData:
-        """Return the data as the kernel reads it."""
-        patterns, groups = zip(*row_patterns(data.observed), strict=True)
-        order, p = np.concatenate(groups), len(self.equations)
-        rows = data.rows[order]
-        parts = [e.centre(rows, data.origin, i - p) for i, e in enumerate(self.equations)]
-        U = np.hstack(
-            [w.apply(x, rows[:, 0]) for w, (x, _) in zip(self.whitenings, parts, strict=True)]
+def restate_priors(
+    coef_prior: Normal | MultivariateNormal | None,
+    prior: LKJ | InverseWishart | None,
+    data: Training,
+    pilots: Sequence[Pilot],
+) -> GaussianPrior:
+    """Return the priors on θ and on Σ."""
+    design, equations = data.schema.design, data.schema.equations
+    given: list[Any] = [None] * len(equations)
+    if isinstance(coef_prior, MultivariateNormal):
+        names = [INTERCEPT, *design.names]
+        given = [normal_root("coef_prior", coef_prior, [names[j] for j in c]) for c in equations]
+    elif coef_prior is not None:
+        loc, scale = broadcast_normal(
+            "coef_prior", coef_prior, len(equations), design.coefficient_names
         )
-        Y = np.hstack([residuals for _, residuals in parts]) * data.observed[order]
-        starts = np.cumsum([0, *map(len, groups)])
-        few = len(groups) * U.shape[1] ** 2 <= _MAX_PATTERN_VALUES
-        blocks = list(map(slice, starts, starts[1:])) if few else [slice(None)]
-        return SystemData(
-            U=np.ascontiguousarray(U),
-            Y=np.ascontiguousarray(Y),
-            edges=np.cumsum([0, *(len(equation.columns) for equation in self.equations)]),
-            missing=~np.array(patterns),
-            starts=starts,
-            unlisted=np.array([np.rint(data.counts[at].sum()) - len(at) for at in groups]),
-            grams=np.array([U[block].T @ U[block] for block in blocks]),
-            crosses=np.array([U[block].T @ Y[block] for block in blocks]),
-            n=float(np.rint(data.counts.sum())),
-        )
+        own = [columns - (not design.intercept) for columns in equations]
+        given = [(loc[i, at], np.diag(1 / scale[i, at])) for i, at in enumerate(own)]
+    rows = list(map(Pilot.prior_rows, pilots, given))
+    root, values = block_diag(*(r[:, :-1] for r in rows)), np.concatenate([r[:, -1] for r in rows])
+    units, spread = np.hstack([[pilot.units, pilot.spread] for pilot in pilots])
+    on_covariance = covariance_prior(
+        prior or LKJ(2), data.schema.targets.names, units, spread, len(data.Y)
+    )
+    return GaussianPrior(root.T @ root, root.T @ values, on_covariance)

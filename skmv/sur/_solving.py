@@ -1,11 +1,15 @@
 """From a system in well-conditioned coordinates to its estimate and that estimate's covariance."""
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from skmv._arguments import check_choice, check_count
 from skmv._base._singular import why_singular
+from skmv._inputs._restrictions import Restrictions
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._patterns import PatternRows
 from skmv._linalg._triangular import triangle
@@ -15,6 +19,32 @@ from skmv.sur import _gls
 from skmv.sur._existence import unbounded_targets
 from skmv.sur._information import profile_information
 from skmv.sur._system import System
+
+
+class SystemSettings(NamedTuple):
+    """The parameters of ``SURRegressor`` that say how to estimate."""
+
+    method: str
+    cov_type: str
+    corrected: bool
+    restrictions: Restrictions | None
+    max_iter: int
+    tol: float
+
+    @classmethod
+    def of(cls, estimator: Any) -> Self:
+        """Read and check them."""
+        method, correction, tol = estimator.method, estimator.df_correction, estimator.tol
+        check_choice("method", method, ("fgls", "ml"))
+        check_choice("cov_type", estimator.cov_type, ("classical", "HC0"))
+        check_choice("df_correction", correction, ("auto", True, False))
+        max_iter = check_count("max_iter", estimator.max_iter)
+        if not (isinstance(tol, numbers.Real) and 0 <= float(tol) < 1):
+            raise ValueError(f"tol must be a small number such as 1e-10, not {tol!r}.")
+        corrected = method == "fgls" if correction == "auto" else correction
+        return cls(
+            method, estimator.cov_type, corrected, estimator.restrictions, max_iter, float(tol)
+        )
 
 
 @dataclass(frozen=True)
@@ -68,13 +98,10 @@ def solve_jointly(
     names: Sequence[str],
     inflation: Floats,
     feasible: _gls.Feasible,
-    *,
-    iterated: bool,
-    max_iter: int,
-    tol: float,
+    settings: SystemSettings,
 ) -> Solution:
     """Fit by GLS, in two steps or to the maximum, and explain a system that has no fit."""
-    rows = np.diagonal(data.together())
+    rows, iterated = np.diagonal(data.together()), settings.method == "ml"
     for name, equation, n in zip(names, system.basis.equations, rows, strict=True):
         if reason := why_singular(equation.fit, int(n) - equation.fit.rank, [name]):
             raise ValueError(reason)
@@ -84,7 +111,7 @@ def solve_jointly(
             _gls.precision_of(system.separate.T @ system.separate / rows[0])
         caution = _check_bounded(data, system, names, feasible, iterated)
         solve = _gls.iterate if iterated else _gls.two_step
-        estimate = solve(system, feasible, correction, max_iter, tol)
+        estimate = solve(system, feasible, correction, settings.max_iter, settings.tol)
         precision = _gls.precision_of(estimate.weighting)
     except _gls.SingularCovarianceError as error:
         raise ValueError(

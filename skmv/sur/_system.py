@@ -8,16 +8,13 @@ joint estimate is a correction δ in that basis: e − U δ are its residuals.
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from skmv._linalg._gaps import Gaps
 from skmv._linalg._least_squares import LeastSquares
-from skmv._linalg._moments import Moments
-from skmv._linalg._triangular import column_norms
-from skmv._typing import Floats, Integers
+from skmv._typing import Booleans, Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -37,13 +34,6 @@ class Equation:
     columns: Integers
     fit: LeastSquares
     scale: float
-
-    @classmethod
-    def of(cls, columns: Integers, moments: Moments) -> Self:
-        """Fit from the moments of the equation's columns and target."""
-        fit = LeastSquares.solve(moments, 1, intercept=0 in columns)
-        scale = column_norms(fit.residual_root)[0] / np.sqrt(moments.n_rows)
-        return cls(columns, fit, float(scale) or 1.0)
 
     @property
     def reported(self) -> slice:
@@ -94,6 +84,14 @@ class Basis:
     def to_coefficients(self) -> Floats:
         """The matrix that turns δ into changes of the coefficients. Aliased rows are zero."""
         return block_diag(*(e.fit.whitener[e.reported] * e.scale for e in self.equations))
+
+    def coefficients(self, shift: Floats) -> Floats:
+        """Return the estimates under the correction δ, in the order of ``coef_table``."""
+        return self.separate + self.to_coefficients @ shift
+
+    def extrapolates(self, X: Floats) -> Booleans:
+        """Tell which rows break a relation that held among some equation's training rows."""
+        return np.any([e.fit.extrapolates(e.own(X)) for e in self.equations], axis=0)
 
     def coordinates(self, X: Floats) -> Floats:
         """Return U for rows of the design."""
@@ -156,14 +154,14 @@ class System:
         moved = self.U @ (self._membership * shift[:, None])
         return (self.separate - moved) * self.gaps.observed
 
-    def pulls(self, shift: Floats, precision: Floats) -> Floats:
-        """Return Σ_oo⁻¹ e for each row, with 0 at the gaps."""
+    def scores(self, shift: Floats, precision: Floats) -> Floats:
+        """Return Σ_oo⁻¹ e, the score of each row's means, with 0 at the gaps."""
         filled, _ = self.gaps.expect(self.residuals(shift), precision, self.counts)
         return filled @ precision * self.gaps.observed
 
-    def gradient(self, pulls: Floats) -> Floats:
+    def gradient(self, scores: Floats) -> Floats:
         """Return the gradient of the log-likelihood in δ."""
-        return (self.U.T @ pulls)[np.arange(self.U.shape[1]), self._owner]
+        return (self.U.T @ scores)[np.arange(self.U.shape[1]), self._owner]
 
     def information(self, precision: Floats) -> Floats:
         """Return the matrix of the normal equations, with blocks Σ σⁱʲ uᵢ uⱼ'."""

@@ -80,7 +80,7 @@ def with_row(rows, row):
     return [*rows[:5], row, *rows[5:], row]
 
 
-SEPARATOR = r"the file was read with the wrong separator\. Read it with sep="
+SEPARATOR = "check the sep=, decimal= and skiprows="
 NUMBERS = "is text that looks like numbers.*decimal=, thousands= and na_values="
 PADDING = "differs from it by case or padding"
 
@@ -150,7 +150,7 @@ def test_the_same_result_or_the_cause(name):
 def test_lines_that_pandas_cuts_at_their_decimal_commas(name):
     rows = cells(name)
     rows[1:] = [[f"{cell}.5" if cell.isdigit() else cell for cell in row] for row in rows[1:]]
-    with pytest.raises(ValueError, match=f"{SEPARATOR}';', and decimal=','"):
+    with pytest.raises(ValueError, match=SEPARATOR):
         ANALYSES[name](read(saved(rows, ";", comma)))
 
 

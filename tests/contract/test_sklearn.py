@@ -3,10 +3,12 @@
 import inspect
 import pickle
 import warnings
+from dataclasses import FrozenInstanceError
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
@@ -15,6 +17,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency
 
 import skmv
+from skmv._base._estimator import fit_of
 from skmv.metrics import log_density_scorer
 from tests.contract.estimators import ALL, CASES, WITH_COEFFICIENTS, each, output
 from tests.support import close, passes_sklearn_checks
@@ -93,3 +96,21 @@ def test_pipelines_and_searches(case):
     scoring = log_density_scorer if hasattr(true, "log_density") else None
     search = GridSearchCV(pipeline, grid, scoring=scoring, cv=folds).fit(case.X, case.y)
     assert search.best_index_ == 1
+
+
+@each(ALL)
+def test_all_that_is_learned_is_one_frozen_fit(case):
+    private = {name for name in vars(case.fitted) if name.startswith("_")}
+    assert private == {"_fit"}
+    with pytest.raises(FrozenInstanceError):
+        fit_of(case.fitted).cautions = []
+
+
+@each(WITH_COEFFICIENTS)
+def test_a_fit_offers_its_coefficients(case):
+    coefficients, table = fit_of(case.fitted).coefficients(), case.fitted.coef_table()
+    close(coefficients.estimate, table["estimate"])
+    if coefficients.draws is None:
+        close(2 * stats.t.sf(table["statistic"].abs(), coefficients.df), table["p_value"])
+    else:
+        close(coefficients.draws.std(axis=(0, 1), ddof=1), table["std_error"])

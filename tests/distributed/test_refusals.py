@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 
 from skmv import BayesianSURRegressor, SURRegressor, distributed
 from skmv import MultivariateLinearRegression as Model
-from skmv.distributed import _fitting, _survey, _tallies
+from skmv.distributed import _survey, _tallies
 from tests.distributed.partitioned import DATA, FEATURES, GAPS, TARGETS, cut, from_parts
 
 
@@ -140,7 +140,7 @@ def test_an_id_is_refused_without_being_gathered_whole(monkeypatch):
 
 
 def test_too_many_patterns_of_gaps(monkeypatch):
-    monkeypatch.setattr(_fitting, "_MAX_PATTERN_BYTES", 2000)
+    monkeypatch.setattr("skmv._linalg._patterns._MAX_MERGED_BYTES", 2000)
     frame = cut(GAPS)
     with pytest.raises(ValueError, match="so many patterns of gaps"):
         distributed.fit(SURRegressor(), frame[FEATURES], frame[TARGETS])

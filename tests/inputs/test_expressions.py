@@ -1,7 +1,5 @@
 """Expressions on new rows, formulas from R, and formulas that are too large."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +7,7 @@ from scipy.interpolate import BSpline
 from sklearn.model_selection import cross_val_score
 
 from skmv import MultivariateLinearRegression as Model
+from skmv._base._estimator import fit_of
 from tests.support import close, survey
 
 X, y = survey()
@@ -62,9 +61,10 @@ def test_a_level_without_a_place_in_the_order():
 )
 def test_state_that_formulaic_no_longer_reads_is_refused(formula, key):
     model = Model(formula=formula).fit(X, y)
-    (variable,) = model._design.variables
+    (variable,) = fit_of(model).schema.design.variables
     state = {name + "_" * (name == key): value for name, value in variable.state[0].items()}
-    model._design = replace(model._design, variables=(replace(variable, state=(state,)),))
+    variable.state[0].clear()
+    variable.state[0].update(state)
     with pytest.raises(ValueError, match=r"learned again from these rows.*Fit the model again"):
         model.predict(X[:20])
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from skmv import BayesianMultivariateNormal, BayesianSURRegressor
-from skmv.normal import _density
+from skmv.normal import _fit
 from skmv.priors import (
     LKJ,
     HalfCauchy,
@@ -116,7 +116,7 @@ def test_long_patterns_that_are_compressed(limit, monkeypatch):
 
 def test_the_adaptive_prior(monkeypatch):
     # It is a prior once the columns' centre and spread are taken as given.
-    monkeypatch.setattr(_density, "centre_and_spread", lambda *_: (np.zeros(3), np.ones(3)))
+    monkeypatch.setattr(_fit, "centre_and_spread", lambda *_: (np.zeros(3), np.ones(3)))
 
     def adaptive(largest):
         def draw(rng):

@@ -24,7 +24,7 @@ from skmv import (
     plots,
 )
 from skmv._mcmc._chains import run_chains
-from skmv._mcmc._posterior import Parameter, Posterior
+from skmv._mcmc._posterior import Parameter, disagreement
 from skmv.priors import InverseWishart, Normal
 from tests.support import close, survey
 
@@ -107,9 +107,9 @@ def test_bad_parameters(estimator, parameters, message):
 def test_short_chains_alone_are_no_disagreement(n_draws):
     draws = np.random.default_rng(0).normal(size=(4, n_draws, 300))
     axes = {"j": tuple(range(300))}
-    assert Posterior({"x": Parameter(draws, axes)})._disagreement() is None
+    assert disagreement({"x": Parameter(draws, axes)}) == []
     draws[0, :, 7] += 30
-    assert "x[7]" in Posterior({"x": Parameter(draws, axes)})._disagreement()
+    assert "x[7]" in str(disagreement({"x": Parameter(draws, axes)}))
 
 
 def test_chains_that_disagree_warn():

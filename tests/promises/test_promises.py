@@ -10,6 +10,7 @@ import pytest
 from sklearn.base import BaseEstimator
 
 import skmv
+from skmv import _legacy
 from tests.promises.cases import CASES
 from tests.promises.record import HERE, PIN, as_json, public_api
 from tests.support import close
@@ -32,6 +33,7 @@ def test_stored_estimators_give_the_same_tables(path):
     for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
         assert results[name]["labels"] == expected["labels"]
         close(results[name]["values"], expected["values"], 1e-7)
+    assert [name for name in vars(model) if name.startswith("_")] == ["_fit"]
     if hasattr(model, "summary"):
         assert "Rows used" in str(model.summary())
 
@@ -42,6 +44,13 @@ def test_pickles_hold_no_object_of_a_library_that_may_change_it(path):
     assert not [
         text for text in texts if text.startswith(("pandas", "formulaic", "scipy", "numba"))
     ]
+
+
+@pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_an_opened_pickle_saves_again_in_todays_format(path):
+    saved = pickle.dumps(model := pickle.loads(path.read_bytes()))
+    assert not [name for name in _legacy._MOVED if name.encode() + b"\x94" in saved]
+    assert vars(pickle.loads(saved)).keys() == vars(model).keys()
 
 
 def test_every_estimator_has_a_stored_pickle():

@@ -13,7 +13,7 @@ from skmv.quantile._layout import (
     parts,
 )
 from skmv.quantile._likelihood import log_posterior, scratch
-from skmv.quantile._sampler import Chain
+from skmv.quantile._warm_up import dispersed, refit_mass
 from tests.support import close
 
 
@@ -69,8 +69,7 @@ def test_gradients_equal_finite_differences(q, depth, family):
 
 def test_a_chain_that_is_stuck_keeps_its_mass():
     data, theta = problem(2, 2)
-    chain = Chain.dispersed(data, 0, np.random.default_rng(0))
-    root = chain.root.copy()
+    state = dispersed(data, 0, np.random.default_rng(0))
     # The mean of equal values can differ from them by rounding.
-    chain.refit_mass(np.tile(np.r_[np.full(len(theta), 0.1), theta, 0, 0], (30, 1)), parts(2, 3)[4])
-    close(chain.root, root)
+    draws, gradients = np.full((30, len(theta)), 0.1), np.tile(theta, (30, 1))
+    close(refit_mass(state, draws, gradients, parts(2, 3)[4]).root, state.root)

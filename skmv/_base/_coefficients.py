@@ -1,0 +1,99 @@
+"""Coefficients with a covariance or with draws, under the protocol ``Coefficients``."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmv._arguments import check_level
+from skmv._inputs._schema import Schema
+from skmv._inputs._targets import RowCounts
+from skmv._mcmc._posterior import Parameter, Sample, draws_table
+from skmv._messages import Caution
+from skmv._report._tables import coefficient_index, square_table, wald_table
+from skmv._typing import Floats
+
+
+@dataclass(frozen=True)
+class WaldCoefficients:
+    """Estimates with standard errors. Their whole covariance is made only on request."""
+
+    labels: Sequence[tuple[str, str]]
+    estimate: Floats
+    std_error: Floats
+    df: Floats | float
+    matrix: Callable[[], Floats]
+    draws: None = None
+
+    def covariance(self) -> pd.DataFrame:
+        """Return ``coef_covariance``."""
+        return square_table(self.matrix(), coefficient_index(self.labels))
+
+    def table(self, level: float, n_comparisons: int = 1) -> pd.DataFrame:
+        """Return ``coef_table``, with Bonferroni's adjustment for several comparisons."""
+        index, level = coefficient_index(self.labels), check_level(level)
+        return wald_table(index, self.estimate, self.std_error, self.df, level, n_comparisons)
+
+
+@dataclass(frozen=True)
+class DrawnCoefficients:
+    """Posterior draws, shaped (chain, draw, coefficient)."""
+
+    labels: Sequence[tuple[str, str]]
+    draws: Floats
+    df: float = np.inf
+
+    @property
+    def estimate(self) -> Floats:
+        """The posterior means."""
+        return self.draws.mean(axis=(0, 1))
+
+    def covariance(self) -> pd.DataFrame:
+        """Return ``coef_covariance``."""
+        matrix = np.atleast_2d(np.cov(np.concatenate(self.draws), rowvar=False))
+        return square_table(matrix, coefficient_index(self.labels))
+
+    def table(self, level: float) -> pd.DataFrame:
+        """Return ``coef_table``."""
+        return draws_table(self.draws, coefficient_index(self.labels), level)
+
+
+def coefficient_parameters(schema: Schema, draws: Floats) -> dict[str, Parameter]:
+    """Turn draws in the order of ``coef_table`` into the parameters ``intercept`` and ``coef``."""
+    targets, names = schema.targets, schema.design.names
+    free = np.zeros((len(targets.names), 1 + len(names)), dtype=bool)
+    every = np.zeros((*draws.shape[:2], *free.shape))
+    free[schema.cells()], every[:, :, *schema.cells()] = True, draws
+    every, free = targets.shaped(every, axis=2), targets.shaped(free, axis=0)
+    axes: dict[str, Any] = {} if targets.flat else {"target": targets.names}
+    return {
+        "intercept": Parameter(every[..., 0], axes, free[..., 0]),
+        "coef": Parameter(every[..., 1:], {**axes, "coefficient": names}, free[..., 1:]),
+    }
+
+
+@dataclass(frozen=True)
+class SampledFit:
+    """What every fit by MCMC has, if its ``sample`` holds ``coefficient_parameters``."""
+
+    schema: Schema
+    counts: RowCounts
+    sample: Sample
+    cautions: list[Caution]
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the estimator's fitted attributes."""
+        return self.sample.attributes() | {"n_samples_": self.counts.n_used}
+
+    def coefficient_draws(self) -> Floats:
+        """Return the pooled (draw, p, 1 + k) coefficients, with the intercept first."""
+        intercept, coef = self.sample.pooled("intercept"), self.sample.pooled("coef")
+        draws = np.concatenate([intercept[..., None], coef], axis=-1)
+        return draws[:, None] if self.schema.targets.flat else draws
+
+    def coefficients(self) -> DrawnCoefficients:
+        """Return the draws of those that ``coef_table`` lists."""
+        draws, labels = self.coefficient_draws()[:, *self.schema.cells()], self.schema.labels()
+        return DrawnCoefficients(labels, draws.reshape(*self.sample["coef"].shape[:2], len(labels)))

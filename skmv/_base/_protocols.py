@@ -1,0 +1,145 @@
+"""What a fit offers to the code that reads it. A fit is a frozen dataclass."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+
+from skmv._base._likelihood import Likelihood, same_totals
+from skmv._inputs._schema import Features, NewRows, Schema
+from skmv._inputs._targets import RowCounts
+from skmv._messages import Caution
+from skmv._report._summary import Summary
+from skmv._typing import Floats
+
+
+class Fit(Protocol):
+    """What every fit has."""
+
+    @property
+    def schema(self) -> Features:
+        """What it knows of its input."""
+
+    @property
+    def cautions(self) -> Sequence[Caution]:
+        """The warnings that ``fit`` gives, and that a summary repeats."""
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the estimator's fitted attributes, beyond those of the schema."""
+
+
+class Coefficients(Protocol):
+    """The coefficients of ``coef_table``, in its order."""
+
+    @property
+    def estimate(self) -> Floats:
+        """Their values."""
+
+    @property
+    def df(self) -> Floats | float:
+        """The degrees of freedom of their t statistics, which may be infinite."""
+
+    @property
+    def draws(self) -> Floats | None:
+        """Their (chain, draw, coefficient) posterior draws, if they have any."""
+
+    def covariance(self) -> pd.DataFrame:
+        """Return ``coef_covariance``."""
+
+    def table(self, level: float) -> pd.DataFrame:
+        """Return ``coef_table``."""
+
+
+class DesignFit(Fit, Protocol):
+    """A fit of targets on a design."""
+
+    @property
+    def schema(self) -> Schema:
+        """Its design, targets and groups."""
+
+    def coefficients(self) -> Coefficients:
+        """Return the coefficients with their uncertainty."""
+
+    def summary(self) -> Summary:
+        """Return the report."""
+
+
+class RegressionFit(DesignFit, Protocol):
+    """A fit that predicts numbers."""
+
+    def means(self, rows: NewRows) -> Floats:
+        """Return the (n, p) predictions."""
+
+
+class Predictive(Protocol):
+    """The distribution of the targets of some rows, or of their regression function."""
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        """Return the (n, p) bounds of a central interval for each target."""
+
+    def sample(self, n_samples: int, rng: np.random.Generator) -> Floats:
+        """Return (n, p, n_samples) draws."""
+
+    def log_density(self, Y: Floats) -> Floats:
+        """Return the (n,) log density of the entries of Y that are not NaN."""
+
+
+class JointFit(RegressionFit, Protocol):
+    """A fit with a joint distribution of the targets."""
+
+    @property
+    def counts(self) -> RowCounts:
+        """The rows that it used, and whether they had weights."""
+
+    def predictive(self, rows: NewRows, noise: Floats) -> Predictive:
+        """Return the distribution for these rows.
+
+        ``noise`` multiplies each row's error covariance: 1/w for a new observation, and 0 for the
+        regression function.
+        """
+
+
+class EllipticalPredictive(Predictive, Protocol):
+    """A predictive distribution that a centre and a covariance describe well."""
+
+    @property
+    def center(self) -> Floats:
+        """The (n, p) means."""
+
+    def covariance(self) -> Floats:
+        """Return the (n, p, p) covariances."""
+
+    def radius(self, level: float) -> float:
+        """Return the Mahalanobis distance within which this share of the mass lies."""
+
+
+class GaussianFit(JointFit, Protocol):
+    """A fit whose errors are multivariate normal."""
+
+    def predictive(self, rows: NewRows, noise: Floats) -> EllipticalPredictive:
+        """Return the distribution for these rows."""
+
+    def covariance_root(self) -> Floats:
+        """Return a root of ``covariance_``, or raise if it is singular."""
+
+
+@runtime_checkable
+class LikelihoodFit(DesignFit, Protocol):
+    """A fit that has a maximised likelihood."""
+
+    @property
+    def counts(self) -> RowCounts:
+        """The rows behind it, by which two fits are seen to share their data."""
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """That likelihood."""
+
+
+def same_data(first: LikelihoodFit, second: LikelihoodFit) -> list[int] | None:
+    """Return where the first fit's targets stand among the second's, or None if the data differ."""
+    order = second.schema.targets.positions_of(first.schema.targets)
+    if order and same_totals(first.counts.totals, second.counts.totals[:, order]):
+        return order
+    return None

@@ -1,0 +1,146 @@
+"""What a fit remembers of its input, by which it reads later rows. It holds no data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self, cast
+
+import numpy as np
+
+from skmv._inputs._coding import INTERCEPT
+from skmv._inputs._design import Design
+from skmv._inputs._grouping import locate_groups
+from skmv._inputs._levels import Levels
+from skmv._inputs._spelling import refuse_unsplit
+from skmv._inputs._table import Table, as_table
+from skmv._inputs._targets import Targets
+from skmv._typing import Data, Floats, Integers, Rows
+
+
+@dataclass(frozen=True)
+class Features:
+    """The columns of X.
+
+    Attributes
+    ----------
+    names : tuple of str
+        A frame's, or ``x0, x1, …``.
+    labelled : bool
+        Whether they are text, so that scikit-learn counts them as names.
+    needed : tuple of str or None
+        The columns that are found by name in a later frame. None asks for all, in order.
+    """
+
+    names: tuple[str, ...]
+    labelled: bool
+    needed: tuple[str, ...] | None
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the estimator's attributes that describe its input."""
+        names = {"feature_names_in_": np.array(self.names, dtype=object)} if self.labelled else {}
+        return {"n_features_in_": len(self.names), **names}
+
+
+def read_features(X: Data) -> tuple[Table, Features]:
+    """Wrap the X of ``fit``."""
+    refuse_unsplit(X)
+    table = as_table(X)
+    labelled = table.named and any(isinstance(label, str) for label in table.values.columns)
+    return table, Features(table.names, labelled, None)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The column of the groups, if any, their labels, and the design that varies by them."""
+
+    column: str | None
+    levels: Levels
+    design: Design
+
+
+@dataclass(frozen=True)
+class Schema(Features):
+    """The columns of X, the design that they give, and the targets.
+
+    Attributes
+    ----------
+    targets : Targets
+        The layout of y.
+    design : Design
+        Of all targets together.
+    equations : list of ndarray
+        The columns of [1 X] that each target has.
+    grouping : Grouping or None
+        Of a model with groups.
+    """
+
+    targets: Targets
+    design: Design
+    equations: Sequence[Integers]
+    grouping: Grouping | None = None
+
+    @classmethod
+    def of(
+        cls,
+        features: Features,
+        targets: Targets,
+        design: Design,
+        by_name: bool,
+        equations: Sequence[Integers] | None = None,
+        grouping: Grouping | None = None,
+    ) -> Self:
+        """Join the parts. Without ``equations``, every target has every column."""
+        every = np.arange(int(not design.intercept), 1 + len(design.names))
+        used = design.columns_used
+        if grouping and grouping.column:
+            used += (*grouping.design.columns_used, grouping.column)
+        parts = targets, design, equations or [every] * len(targets.names), grouping
+        return cls(features.names, features.labelled, used if by_name else None, *parts)
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the estimator's attributes that describe its input."""
+        names = {
+            "design_names_": list(self.design.names),
+            "target_names_": list(self.targets.names),
+        }
+        return super().attributes() | names
+
+    def coefficient_attributes(self, coefficients: Floats) -> dict[str, Any]:
+        """Return ``coef_`` and ``intercept_``, from a (1 + k, p) matrix, intercept first."""
+        return {
+            "coef_": self.targets.shaped(coefficients[1:].T.copy(), axis=0),
+            "intercept_": self.targets.shaped(coefficients[0].copy(), axis=0),
+        }
+
+    def labels(self) -> list[tuple[str, str]]:
+        """Return ``(target, coefficient)`` for each row of ``coef_table``."""
+        names = [INTERCEPT, *self.design.names]
+        pairs = zip(self.targets.names, self.equations, strict=True)
+        return [(target, names[j]) for target, columns in pairs for j in columns.tolist()]
+
+    def cells(self) -> tuple[Integers, Integers]:
+        """Return the target, and the column of [1 X], of each row of ``coef_table``."""
+        owner = np.repeat(np.arange(len(self.equations)), list(map(len, self.equations)))
+        return owner, np.concatenate(self.equations)
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Rows to predict. Each part is read, and checked, when a fit asks for it."""
+
+    schema: Schema
+    table: Table
+    handle_unknown: str
+
+    @cached_property
+    def X(self) -> Rows:
+        """The design matrix, without the constant."""
+        return self.schema.design.matrix(self.table, self.handle_unknown)
+
+    def grouped(self) -> tuple[Rows, Integers]:
+        """Return the design that varies by group, and the number of each row's group."""
+        grouping = cast(Grouping, self.schema.grouping)
+        Z = grouping.design.matrix(self.table, self.handle_unknown)
+        if grouping.column is None:
+            return Z, np.zeros(self.table.n_rows, dtype=np.intp)
+        return Z, locate_groups(grouping.levels, self.table.column(grouping.column))

@@ -1,0 +1,191 @@
+"""The arguments of ``fit``, read once into one record."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol, Self, TypeAlias, TypeVar
+
+import numpy as np
+
+from skmv._arguments import check_choice, check_flag
+from skmv._inputs._columns import refuse_gaps
+from skmv._inputs._design import Design, read_formula
+from skmv._inputs._equations import read_equations
+from skmv._inputs._formula import Formula
+from skmv._inputs._grouping import MixedFormula, read_mixed_formula
+from skmv._inputs._levels import Levels
+from skmv._inputs._schema import Grouping, Schema, read_features
+from skmv._inputs._table import Table
+from skmv._inputs._targets import (
+    RowCounts,
+    TrainingRows,
+    flattened,
+    refuse_unobserved,
+    target_table,
+    target_values,
+)
+from skmv._linalg._gaps import has_gaps
+from skmv._typing import Data, Floats, Integers, Rows
+
+#: A model's choice among the rows of positive weight, with their targets as numbers.
+Usable: TypeAlias = Callable[[TrainingRows], tuple[TrainingRows, Floats]]
+
+_T = TypeVar("_T")
+
+
+def complete_rows(remedy: str, rows: TrainingRows) -> tuple[TrainingRows, Floats]:
+    """Take every row, and refuse a gap in y with this remedy."""
+    return rows, target_values(rows.y, gap_remedy=remedy)
+
+
+def observed_rows(
+    rows: TrainingRows, read: Callable[[Table], Floats] = target_values
+) -> tuple[TrainingRows, Floats]:
+    """Take the rows that have an observed target."""
+    Y = read(rows.y)
+    if has_gaps(Y) and not (some := ~np.isnan(Y).all(axis=1)).all():
+        return rows.take(np.flatnonzero(some)), Y[some]
+    return rows, Y
+
+
+def handle_unknown(estimator: Any) -> str:
+    """Return that parameter, checked. An estimator without it refuses unseen levels."""
+    check_choice(
+        "handle_unknown", value := vars(estimator).get("handle_unknown", "error"), ("error", "warn")
+    )
+    return value
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A model's right-hand sides, as its parameters state them.
+
+    Attributes
+    ----------
+    formulas : list of Formula
+        One for each target of a system, else one for all.
+    is_system : bool
+        Whether they come from ``equations``.
+    by_name : bool
+        Whether the user has named the columns, so that later frames are matched by name.
+    mixed : MixedFormula or None
+        The groups and what varies by them.
+    """
+
+    formulas: list[Formula]
+    is_system: bool
+    by_name: bool
+    mixed: MixedFormula | None = None
+
+    @classmethod
+    def of(cls, estimator: Any, X: Table, y: Table) -> Self:
+        """Read whichever an estimator has of ``formula``, ``equations`` and ``group_column``."""
+        handle_unknown(estimator)
+        parameters = vars(estimator)
+        formula = parameters.get("formula")
+        intercept = check_flag("fit_intercept", parameters.get("fit_intercept", True))
+        if "equations" in parameters:
+            equations = estimator.equations
+            return cls(read_equations(equations, X, y, intercept), True, equations is not None)
+        if "group_column" in parameters:
+            groups = estimator.group_column, estimator.random_slopes
+            mixed = read_mixed_formula(X, formula, *groups, intercept)
+            return cls([mixed.fixed], False, formula is not None, mixed)
+        return cls([read_formula(X, formula, intercept)], False, formula is not None)
+
+
+class TrainingData(Protocol):
+    """Training rows that may lie in partitions. ``counts`` is known after one pass."""
+
+    @property
+    def schema(self) -> Schema:
+        """What was learned of them."""
+
+    @property
+    def counts(self) -> RowCounts:
+        """How many rows there are."""
+
+    def over_rows(
+        self, summarise: Callable[[Rows, Floats, Floats | None], _T], merge: Callable[[_T, _T], _T]
+    ) -> _T:
+        """Apply ``summarise(X, Y, weights)`` to each partition, and ``merge`` the results."""
+
+
+@dataclass(frozen=True)
+class Training:
+    """Training rows in memory.
+
+    Attributes
+    ----------
+    schema : Schema
+        What was learned of them.
+    table : Table
+        X as it was passed.
+    rows : TrainingRows
+        The rows that are used, with their weights.
+    X, Y : matrices of shapes (n, k) and (n, p)
+        Their design and their targets.
+    Z, groups : matrix of shape (n, r) and ndarray of shape (n,)
+        In a model with groups, the design that varies and the number of each row's group.
+    """
+
+    schema: Schema
+    table: Table
+    rows: TrainingRows
+    X: Rows
+    Y: Floats
+    Z: Any = None
+    groups: Any = None
+
+    @cached_property
+    def counts(self) -> RowCounts:
+        """How many rows there are."""
+        return RowCounts.of(self.table.n_rows, self.Y, self.rows.weights)
+
+    def over_rows(
+        self, summarise: Callable[[Rows, Floats, Floats | None], _T], merge: Callable[[_T, _T], _T]
+    ) -> _T:
+        """Apply ``summarise(X, Y, weights)``."""
+        return summarise(self.X, self.Y, self.rows.weights)
+
+
+def read_training(
+    estimator: Any,
+    X: Data,
+    y: Data,
+    sample_weight: Data = None,
+    *,
+    usable: Usable,
+    flatten: bool = False,
+    in_batches: bool = False,
+) -> Training:
+    """Check the data, and learn the design that the estimator's parameters state.
+
+    ``flatten`` takes a single column of y as one-dimensional. ``in_batches`` refuses transforms
+    that need all rows at once.
+    """
+    (table, features), (y, targets) = read_features(X), target_table(y)
+    rows, Y = usable(TrainingRows.of(table, y, sample_weight))
+    if not len(Y) or has_gaps(Y):
+        refuse_unobserved(targets.names, (~np.isnan(Y)).sum(axis=0))
+    if flatten and len(targets.names) == 1:
+        targets = flattened(targets)
+    terms = Terms.of(estimator, table, y)
+    if terms.is_system:
+        design, matrix, equations = Design.learn_union(rows.X, terms.formulas)
+    else:
+        design, matrix = Design.learn(rows.X, terms.formulas[0], in_batches=in_batches)
+        equations = None
+    grouping, Z, groups = _read_groups(terms.mixed, rows.X) if terms.mixed else (None, None, None)
+    schema = Schema.of(features, targets, design, terms.by_name, equations, grouping)
+    return Training(schema, table, rows, matrix, Y, Z, groups)
+
+
+def _read_groups(mixed: MixedFormula, table: Table) -> tuple[Grouping, Rows, Integers]:
+    design, Z = Design.learn(table, mixed.varying)
+    if mixed.group is None:
+        return Grouping(None, Levels((), (), ()), design), Z, np.zeros(table.n_rows, dtype=np.intp)
+    column = table.column(mixed.group)
+    refuse_gaps(column, "Every training row needs a group: label those rows, or drop them.")
+    levels = replace(Levels.of(column), declared=())
+    return Grouping(mixed.group, levels, design), Z, levels.locate(column)

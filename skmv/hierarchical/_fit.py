@@ -1,0 +1,145 @@
+"""The posterior of a hierarchical model."""
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from skmv._arguments import as_generator
+from skmv._base._coefficients import SampledFit, coefficient_parameters
+from skmv._inputs._schema import Grouping, NewRows
+from skmv._inputs._targets import TrainingRows, target_values
+from skmv._inputs._training import Training
+from skmv._linalg._blocks import with_constant
+from skmv._mcmc._chains import Chains
+from skmv._mcmc._posterior import Parameter, Sample, covariance_parameters, disagreement
+from skmv._messages import Caution, listing
+from skmv._report._summary import Summary
+from skmv._typing import Floats, Integers
+from skmv.hierarchical._checks import disagreeing_slopes, unsuited
+from skmv.hierarchical._effects import GroupEffects
+from skmv.hierarchical._predictive import GroupPredictive
+from skmv.hierarchical._scaling import Scaling, UserPriors
+
+_MAX_VARYING = 20
+
+# Multiplications that an automatic length may spend: some ten seconds' worth.
+_BUDGET = 1e11
+
+
+def one_target(rows: TrainingRows) -> tuple[TrainingRows, Floats]:
+    """Take every row, and refuse more than one target."""
+    if len(rows.y.names) > 1:
+        raise ValueError(
+            f"HierarchicalRegressor takes one target, and y has {listing(rows.y.names)}. "
+            "Fit a model for each."
+        )
+    return rows, target_values(rows.y)
+
+
+@dataclass(frozen=True)
+class HierarchicalFit(SampledFit):
+    """A ``JointFit`` with draws of the fixed effects, the variances and the groups' effects."""
+
+    @property
+    def grouping(self) -> Grouping:
+        """The groups, and the design that varies by them."""
+        return cast(Grouping, self.schema.grouping)
+
+    @property
+    def effects(self) -> GroupEffects:
+        """The draws of the groups' effects."""
+        return self.sample.parameters["group_effects"].source
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the estimator's fitted attributes."""
+        groups = pd.Series(self.grouping.levels.labels, dtype=object).infer_objects().to_numpy()
+        names = self.grouping.design.coefficient_names
+        return super().attributes() | {"groups_": groups, "random_names_": names}
+
+    def _designs(self, rows: NewRows) -> tuple[Floats, Floats, Integers]:
+        """Return both designs with their constants, and each row's group as a number."""
+        Z, groups = rows.grouped()
+        return with_constant(rows.X), with_constant(Z, self.grouping.design.intercept), groups
+
+    def means(self, rows: NewRows) -> Floats:
+        """Return the (n, 1) predictions. A new group's effects are zero."""
+        (X, Z, groups), at = self._designs(rows), self.sample.means
+        means, known = X @ np.r_[at["intercept"], at["coef"]], groups < len(at["group_effects"])
+        means[known] += (Z[known] * at["group_effects"][groups[known]]).sum(axis=1)
+        return means[:, None]
+
+    def predictive(self, rows: NewRows, noise: Floats) -> GroupPredictive:
+        """Return the mixture over the draws."""
+        draws = self.coefficient_draws()[:, 0], self.sample.pooled("sigma"), self.effects
+        return GroupPredictive(*draws, *self._designs(rows), bool(noise.any()))
+
+    def summary(self) -> Summary:
+        """Return the report."""
+        tables = {
+            "Fixed effects, with 95% intervals": self.coefficients().table(0.95),
+            "Variation": self.sample.table("group_sd", "group_correlation", "sigma"),
+        }
+        facts: dict[str, object] = {
+            "Targets": self.schema.targets.names[0],
+            "Rows used": self.counts.n_used,
+        }
+        notes, group, sizes = list(self.cautions), self.grouping.column, self.grouping.levels.counts
+        if group is None:
+            notes.append("No group was given, so this is an ordinary Bayesian regression.")
+        else:
+            spread = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
+            facts["Groups"] = f"{len(sizes)} of {group}, with {spread} rows"
+        return Summary("Hierarchical regression", facts | self.sample.facts(), tables, notes)
+
+
+def draw_hierarchical(data: Training, priors: UserPriors, chains: Chains) -> HierarchicalFit:
+    """Check the model, run the sampler, and restate its draws in the user's units."""
+    schema, grouping = data.schema, cast(Grouping, data.schema.grouping)
+    names, labels = tuple(grouping.design.coefficient_names), grouping.levels.labels
+    q, P, m = len(names), len(schema.equations[0]), len(labels)
+    if q > _MAX_VARYING:
+        raise ValueError(
+            f"{q} coefficients would vary by group, and the limit is {_MAX_VARYING}. Let fewer "
+            "vary, or merge the levels of a factor."
+        )
+    if grouping.column is None and priors.covariance is not None:
+        raise ValueError("covariance_prior is for group effects. Name a group, or leave it out.")
+    work = (4 + q * q) * (m * q * (P + q + 4) ** 2 + P**3 / 3)
+    chains = chains.plan(P + 2 + q + 3 * q * q, _BUDGET / max(work, 1), least=250)
+
+    # The search for the mode would magnify the rounding that another memory layout brings.
+    rows = np.ascontiguousarray(np.hstack([data.X[:], data.Y]))
+    scaling = Scaling.of(data, rows, centre=priors.covariance is None)
+    pilot = scaling.pilot
+    cautions: list[Caution] = [*pilot.cautions]
+    if group := grouping.column:
+        cautions += unsuited(group, grouping.levels.counts, schema.targets.names[0], data.Y)
+    if scaling.exact:
+        cautions.append("The model fits y exactly, so sigma_ and every interval mean nothing.")
+    elif group:
+        cautions += disagreeing_slopes(rows, data.groups, schema.design.names, group)
+
+    from skmv.hierarchical._running import run_sampler
+
+    rng = as_generator(chains.random_state)
+    sigma, lower, coef, conflict = run_sampler(scaling, priors, schema, chains, rng)
+    roots = scaling.effects_to_raw @ lower
+    matrices = covariance_parameters(roots @ roots.mT, "random", names)
+    parameters = coefficient_parameters(schema, pilot.raw(coef)) | {
+        "sigma": Parameter(pilot.units[0] * sigma, {}),
+        "group_sd": Parameter(np.linalg.norm(roots, axis=3), {"random": names}),
+        "group_correlation": matrices["correlation"],
+        "group_covariance": matrices["covariance"],
+    }
+    cautions += [*conflict, *disagreement(parameters)]
+    pooled = np.concatenate(coef), np.concatenate(lower), np.concatenate(sigma)
+    shape, seed = (chains.n_chains, chains.n_draws, m, q), int(rng.integers(2**63))
+    effects = GroupEffects(
+        shape, seed, scaling.data.R, scaling.data.C, *pooled, scaling.effects_to_raw
+    )
+    parameters["group_effects"] = Parameter(
+        effects.kept_if_small(), {"group": labels, "random": names}
+    )
+    return HierarchicalFit(schema, data.counts, Sample(parameters, chains.n_warmup), cautions)

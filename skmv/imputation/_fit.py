@@ -1,0 +1,183 @@
+"""Imputing, fitting each completion, and pooling."""
+
+from contextvars import copy_context
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from sklearn import config_context
+from sklearn.base import clone
+
+from skmv._base._estimator import Estimator, fit_of
+from skmv._inputs._coding import INTERCEPT
+from skmv._inputs._design import Design
+from skmv._inputs._schema import Features, NewRows, Schema
+from skmv._inputs._variables import UndefinedTermError, one_basis
+from skmv._messages import listing, warning_once
+from skmv._report._summary import Summary, aliased, left_out
+from skmv._typing import Floats
+from skmv.imputation._congeniality import blind_spots, curved_terms
+from skmv.imputation._joint import JointData, JointLayout
+from skmv.imputation._pooling import Pooled, pool_fits
+
+
+@dataclass(frozen=True)
+class ImputedFit:
+    """A ``RegressionFit`` whose coefficients are pooled over the ``estimators`` of the completions.
+
+    The schema has their design, which is without terms if they are another library's.
+    """
+
+    schema: Schema
+    layout: JointLayout
+    imputer: Any
+    estimators: list[Any]
+    pooled: Pooled
+    n_rows: int
+    n_incomplete: int
+    n_left_out: int
+    cautions: list[str]
+
+    @property
+    def aliased(self) -> list[str]:
+        """The columns that some fit dropped. It raises AttributeError if they drop none."""
+        return list(dict.fromkeys(name for fit in self.estimators for name in fit.aliased_))
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the estimator's fitted attributes."""
+        return {
+            "imputer_": self.imputer,
+            "estimators_": self.estimators,
+            "coef_": np.mean([fit.coef_ for fit in self.estimators], axis=0),
+            "intercept_": np.mean([fit.intercept_ for fit in self.estimators], axis=0),
+            "n_samples_": self.n_rows,
+        }
+
+    def coefficients(self) -> Pooled:
+        """Return the pooled coefficients."""
+        return self.pooled
+
+    def means(self, rows: NewRows) -> Floats:
+        """Fill the gaps from X alone, and average the fits' predictions."""
+        unknown = np.full((rows.table.n_rows, len(self.schema.equations)), np.nan)
+        with config_context(transform_output="default"):
+            X, _ = self.layout.split(self.imputer.transform(self.layout.join(rows.table, unknown)))
+        with warning_once():
+            predictions = [fit.predict(X) for fit in self.estimators]
+        return np.mean(predictions, axis=0).reshape(unknown.shape)
+
+    def term_tests(self) -> pd.DataFrame:
+        """Test each term after all that do not contain it."""
+        within, labels = self.pooled.within, self.pooled.index().get_level_values(-1)
+        design, estimated, rows = self.schema.design, np.diagonal(within) > 0, {}
+        terms: dict[str, tuple[set[Any], list[str]]] = {}
+        for term in design.terms:
+            names = terms.setdefault(term.name, (set(term.variables), []))[1]
+            names += [design.names[j - 1] for j in term.columns]
+        terms = terms or {name: ({name}, [name]) for name in labels if name != INTERCEPT}
+        for name, (variables, coefficients) in terms.items():
+            containing = [c for others, own in terms.values() if variables < others for c in own]
+            mine = np.flatnonzero(labels.isin(coefficients) & estimated)
+            above = np.flatnonzero(labels.isin(containing) & estimated)
+            if not len(mine):
+                rows[name] = {"df": 0}
+                continue
+            sd = np.sqrt(np.diagonal(within)[above])
+            scaled = within[np.ix_(above, above)] / np.outer(sd, sd)
+            slopes = np.linalg.solve(scaled, (within[np.ix_(mine, above)] / sd).T).T / sd
+            weights = np.hstack([np.eye(len(mine)), -slopes])
+            rows[name] = asdict(self.pooled.test([*mine, *above], weights))
+        columns = ["statistic", "df", "den_df", "p_value"]
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns, float)
+
+    def summary(self) -> Summary:
+        """Return the report."""
+        table = self.pooled.table(0.95)
+        facts = {
+            "Targets": ", ".join(self.schema.targets.names),
+            "Estimator": type(self.estimators[0]).__name__,
+            "Rows used": f"{self.n_rows}, of which {self.n_incomplete} have gaps",
+            "Imputations": len(self.estimators),
+        }
+        notes = left_out(self.n_left_out) + aliased(getattr(self, "aliased", ())) + self.cautions
+        inner = (fit_of(e) for e in (self.imputer, *self.estimators) if isinstance(e, Estimator))
+        notes += dict.fromkeys(str(caution) for fit in inner for caution in fit.cautions)
+        if self.n_incomplete and (curved := curved_terms(self.schema.design)):
+            notes.append(
+                f"The imputations know no interactions or curves, which can pull {listing(curved)} "
+                "towards zero."
+            )
+        if (fmi := table["fmi"].max()) > len(self.estimators) / 100:
+            notes.append(
+                f"Up to {fmi:.0%} of the information is missing. For steady p-values, raise "
+                f"n_imputations to {int(np.ceil(10 * fmi)) * 10}."
+            )
+        tables = {"Pooled coefficients, with 95% intervals": table}
+        return Summary("Regression after multiple imputation", facts, tables, notes)
+
+
+def fit_imputed(
+    data: JointData,
+    estimator: Any,
+    imputer: Any,
+    count: int,
+    rng: np.random.Generator,
+    n_threads: int,
+) -> ImputedFit:
+    """Fit a clone of the estimator to each of ``count`` completions, and pool them."""
+    # Imputing a blank row would add noise, and degrees of freedom that are not there.
+    frame = data.frame[data.frame.notna().any(axis=1).to_numpy()]
+    imputer = _seeded(imputer, rng).fit(frame)
+    completions = imputer.sample_imputations(frame, count, rng)
+    job, *others = ((_seeded(estimator, rng), *data.layout.split(one)) for one in completions)
+    with one_basis():
+        first = _fit_completion(*job)
+        context = copy_context()
+        run = Parallel(n_threads, backend="threading")
+        fits = [first, *run(delayed(context.copy().run)(_fit_completion, *job) for job in others)]
+
+    mark = getattr(imputer, "missing_values", np.nan)
+    gaps = frame.isna() if pd.isna(mark) else frame.isna() | frame.isin([mark])
+    df, cautions = getattr(first, "df_resid_", 0), []  # all that another library's fit tells
+    if isinstance(first, Estimator):
+        df = min(np.ravel(fit_of(first).coefficients().df), default=0)
+        if isinstance(imputer, Estimator) and gaps.any(axis=None):
+            cautions = blind_spots(fit_of(first).schema, fit_of(imputer), gaps)
+    estimates = [f.coef_table()["estimate"] for f in fits]
+    covariances = [f.coef_covariance() for f in fits]
+    pooled = pool_fits(estimates, covariances, float(df) if df > 0 else None)
+    schema = outer_schema(data.features, data.layout, first)
+    sizes = len(frame), int(gaps.any(axis=1).sum()), len(data.frame) - len(frame)
+    return ImputedFit(schema, data.layout, imputer, fits, pooled, *sizes, cautions)
+
+
+def outer_schema(features: Features, layout: JointLayout, estimator: Any) -> Schema:
+    """Return the schema of the whole model, given one of the fitted estimators."""
+    predictors = tuple(name for name in features.names if name not in layout.target_columns)
+    if isinstance(estimator, Estimator):
+        inner = fit_of(estimator).schema
+    else:
+        design = Design((), (), tuple(getattr(estimator, "design_names_", features.names)), True)
+        inner = Schema.of(features, layout.targets, design, by_name=False)
+    needed = predictors if inner.needed is not None or predictors != features.names else None
+    return replace(inner, labelled=features.labelled, needed=needed, targets=layout.targets)
+
+
+def _fit_completion(estimator: Any, X: pd.DataFrame, y: Any) -> Any:
+    try:
+        return estimator.fit(X, y)
+    except UndefinedTermError as error:
+        raise ValueError(
+            f"{error} An imputed value can fall outside a column's range, so transform the "
+            "column before the fit, and not in the formula."
+        ) from error
+
+
+def _seeded(estimator: Any, rng: np.random.Generator) -> Any:
+    """Return a clone, which is given a seed if it takes one and has none."""
+    fresh, seed = clone(estimator), int(rng.integers(2**31))
+    if fresh.get_params().get("random_state", 0) is None:
+        fresh.set_params(random_state=seed)
+    return fresh

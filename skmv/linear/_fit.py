@@ -1,0 +1,295 @@
+"""The linear model's fit, from the moments of [X Y]. Only its row diagnostics depend on n."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from skmv._arguments import check_choice
+from skmv._base._coefficients import WaldCoefficients
+from skmv._base._design_checks import estimable, identifiers, lost_to_rounding, saturated
+from skmv._base._likelihood import Likelihood, aicc, gaussian_log_likelihood, linear_parameters
+from skmv._base._singular import why_singular
+from skmv._inputs._design import Term
+from skmv._inputs._limits import MAX_COLUMNS
+from skmv._inputs._measurements import check_range
+from skmv._inputs._recoding import recoding_matrix
+from skmv._inputs._schema import NewRows, Schema
+from skmv._inputs._targets import RowCounts
+from skmv._inputs._training import Training, TrainingData, complete_rows
+from skmv._linalg._least_squares import LeastSquares
+from skmv._linalg._moments import Moments
+from skmv._linalg._multivariate_tests import COLUMNS, TESTS, eigenvalues, four_tests
+from skmv._linalg._normal import correlation
+from skmv._linalg._triangular import column_norms, log_determinant
+from skmv._messages import listing
+from skmv._report._labels import RowLabels
+from skmv._report._summary import Summary, aliased, left_out
+from skmv._report._tables import labelled_index, square_table
+from skmv._typing import Floats
+from skmv.linear._covariance import COV_TYPES, CoefficientCovariance, Sandwich
+from skmv.linear._hypotheses import term_roots
+from skmv.linear._influence import cooks_distance, influence_columns, leverage_and_distance
+from skmv.linear._predictive import StudentPredictive
+
+#: The rows that the model can use.
+usable_rows = partial(
+    complete_rows,
+    "The linear model's tests are exact only on complete rows. SURRegressor(method='ml') uses "
+    "every observed target, and MultipleImputationRegressor imputes the gaps.",
+)
+
+# A summary leaves a longer table of tests to manova().
+_MAX_TERMS = 60
+
+
+class LinearSettings(NamedTuple):
+    """The parameters under which a fit was made."""
+
+    formula: str | None
+    fit_intercept: bool
+    cov_type: str
+
+    @classmethod
+    def of(cls, estimator: Any) -> Self:
+        """Read and check them."""
+        check_choice("cov_type", estimator.cov_type, COV_TYPES)
+        return cls(estimator.formula, estimator.fit_intercept, estimator.cov_type)
+
+
+@dataclass(frozen=True)
+class RowDiagnostics:
+    """Each row's leverage, studentized distance and label.
+
+    The checksum of the first target tells whether two fits list their rows in the same order.
+    """
+
+    leverage: Floats
+    distance: Floats
+    labels: RowLabels
+    checksum: int
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """A ``GaussianFit`` and ``LikelihoodFit`` by least squares.
+
+    Attributes
+    ----------
+    singular : str or None
+        Why the residual covariance is singular, if it is.
+    sandwich : Sandwich or None
+        Under a robust ``cov_type``.
+    rows : RowDiagnostics or None
+        After a fit to rows that were all in memory.
+    """
+
+    schema: Schema
+    counts: RowCounts
+    settings: LinearSettings
+    moments: Moments
+    least_squares: LeastSquares
+    singular: str | None
+    sandwich: Sandwich | None
+    cautions: list[str]
+    rows: RowDiagnostics | None = None
+
+    @property
+    def df_resid(self) -> int:
+        """The residual degrees of freedom."""
+        return self.moments.n_rows - self.least_squares.rank
+
+    @property
+    def aliased(self) -> list[str]:
+        """The design columns that were dropped."""
+        kept = set(self.least_squares.kept.tolist())
+        return [name for j, name in enumerate(self.schema.design.names, 1) if j not in kept]
+
+    @property
+    def covariance(self) -> Floats:
+        """The residual covariance, S = E/ν."""
+        return self.least_squares.residual_products / (self.df_resid or np.nan)
+
+    @property
+    def r_squared(self) -> Floats:
+        """Each target's R²."""
+        norms = column_norms(self.least_squares.residual_root)
+        return self.moments.r_squared(norms, self.schema.design.intercept)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The maximised likelihood."""
+        n, p, solved = self.moments.n_rows, len(self.schema.equations), self.least_squares
+        log_det = np.nan if self.singular else log_determinant(solved.residual_root)
+        value = gaussian_log_likelihood(log_det, n, p, self.moments.log_weight)
+        return Likelihood(value, linear_parameters(solved.rank, p), n, self.singular)
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the estimator's fitted attributes."""
+        solved, likelihood, covariance = self.least_squares, self.likelihood, self.covariance
+        found = self.schema.coefficient_attributes(solved.coef) | likelihood.attributes()
+        if self.rows is not None:
+            found["leverage_"] = self.rows.leverage
+            found["cooks_distance_"] = cooks_distance(
+                self.rows.leverage, self.rows.distance, solved.rank
+            )
+        return found | {
+            "rank_": solved.rank,
+            "df_resid_": self.df_resid,
+            "aliased_": self.aliased,
+            "covariance_": covariance,
+            "covariance_ml_": solved.residual_products / likelihood.n,
+            "correlation_": correlation(covariance),
+            "r_squared_": self.r_squared,
+            "aicc_": aicc(likelihood.log_likelihood, solved.rank, len(covariance), likelihood.n),
+        }
+
+    def coef_covariance(self) -> CoefficientCovariance:
+        """Return the coefficients' covariance under ``cov_type``."""
+        whitener = self.least_squares.whitener[self.schema.equations[0]]
+        return CoefficientCovariance(whitener, self.covariance, self.sandwich)
+
+    def coefficients(self) -> WaldCoefficients:
+        """Return the coefficients, with t statistics on the residual df."""
+        spread, estimate = self.coef_covariance(), self.least_squares.coef[self.schema.equations[0]]
+        errors, df = np.sqrt(spread.variances()), self.df_resid or np.nan
+        return WaldCoefficients(self.schema.labels(), estimate.T.ravel(), errors, df, spread.matrix)
+
+    def regular_root(self) -> Floats:
+        """Return the root of E, or raise if E is singular."""
+        if self.singular is not None:
+            raise ValueError(self.singular)
+        return self.least_squares.residual_root
+
+    def covariance_root(self) -> Floats:
+        """Return a root of S, or raise if it is singular."""
+        return self.regular_root() / np.sqrt(self.df_resid)
+
+    def predictive(self, rows: NewRows, noise: Floats) -> StudentPredictive:
+        """Return the exact predictive distribution."""
+        X = estimable(rows.X, self.aliased, self.least_squares.extrapolates)
+        return StudentPredictive(self.least_squares, self.df_resid, self.regular_root, X, noise)
+
+    def means(self, rows: NewRows) -> Floats:
+        """Return the (n, p) predictions."""
+        return self.predictive(rows, np.empty(0)).center
+
+    def term_roots(self, terms: Sequence[Term], ss_type: int) -> list[Floats]:
+        """Return the root of each term's hypothesis matrix."""
+        check_choice("ss_type", ss_type, (1, 2, 3))
+        if ss_type == 3 and self.aliased:
+            raise ValueError(
+                f"Type 3 tests are not defined, because {listing(self.aliased)} is aliased: a "
+                "cell is empty or a column depends on others. Use ss_type=2, or drop the term."
+            )
+        return term_roots(self.schema.design, self.moments, self.least_squares, terms, ss_type)
+
+    def tests(self, hypothesis_root: Floats, residual_root: Floats) -> Floats:
+        """Return the four tests of a hypothesis."""
+        roots = eigenvalues(hypothesis_root, residual_root)
+        return four_tests(roots, len(residual_root), len(hypothesis_root), self.df_resid)
+
+    def manova(self, ss_type: int) -> pd.DataFrame:
+        """Return the four tests of each term."""
+        residual_root, design = self.regular_root(), self.schema.design
+        terms = design.terms if ss_type == 2 else design.all_terms()
+        tests = [self.tests(root, residual_root) for root in self.term_roots(terms, ss_type)]
+        index = labelled_index([(t.name, test) for t in terms for test in TESTS], ["term", "test"])
+        return pd.DataFrame(np.reshape(tests, (-1, len(COLUMNS))), index, list(COLUMNS))
+
+    def measure(self, data: Training) -> tuple[Floats, Floats]:
+        """Return the leverage and the studentized distance of each row that was passed."""
+        rows, n = data.rows, data.table.n_rows
+        leverage, distance = leverage_and_distance(
+            self.least_squares, data.X, data.Y, rows.weights, self.df_resid, self.singular is None
+        )
+        return rows.spread(leverage, n, 0.0), rows.spread(distance, n, np.nan)
+
+    def with_rows(self, data: Training) -> Self:
+        """Add the diagnostics of the training rows."""
+        (leverage, distance), table = self.measure(data), data.table
+        checksum = zlib.crc32(np.ascontiguousarray(data.Y[:, 0]).data)
+        labels = RowLabels.of(table.index, table.n_rows)
+        np.minimum(leverage, 1.0, out=leverage)
+        return replace(self, rows=RowDiagnostics(leverage, distance, labels, checksum))
+
+    def influence(self, leverage: Floats, distance: Floats, index: pd.Index | None) -> pd.DataFrame:
+        """Return the influence table of these rows."""
+        rank, p = self.least_squares.rank, len(self.schema.equations)
+        return pd.DataFrame(influence_columns(leverage, distance, rank, self.df_resid, p), index)
+
+    def summary(self) -> Summary:
+        """Return the report."""
+        names, design, counts = self.schema.targets.names, self.schema.design, self.counts
+        facts = {
+            "Targets": ", ".join(names),
+            "Terms": " + ".join(term.name for term in design.all_terms()) or "none",
+            "Rows used": f"{counts.n_used}{' (weighted)' * counts.weighted}",
+            "Residual df": self.df_resid,
+            "Standard errors": self.settings.cov_type,
+        }
+        spread = {"r_squared": self.r_squared, "residual_sd": np.sqrt(np.diagonal(self.covariance))}
+        tables = {
+            "Coefficients, with 95% intervals": self.coefficients().table(0.95),
+            "Fit of each target": pd.DataFrame(spread, index=names),
+        }
+        if len(names) > 1:
+            tables["Residual correlations"] = square_table(correlation(self.covariance), names)
+        if self.singular is None and 0 < len(design.terms) <= _MAX_TERMS:
+            pillai = self.manova(2).xs("pillai", level="test")
+            tables["Pillai's test of each term (Type 2, classical)"] = pillai
+
+        notes = left_out(counts.n_left_out, "of weight 0")
+        notes += self.cautions + aliased(self.aliased)
+        if not design.intercept:
+            notes.append("Without an intercept, R² is measured against zero and not the mean.")
+        if self.singular is not None:
+            notes.append(self.singular)
+        elif rows := self.rows:
+            table = self.influence(rows.leverage, rows.distance, rows.labels.index())
+            outliers = table[table["outlier_p_bonferroni"] < 0.05].sort_values("outlier_p_value")
+            if worst := listing(outliers.index, 5):
+                notes.append(f"Outlying rows (Bonferroni p < 0.05): {worst}. See influence().")
+        return Summary(
+            "Multivariate linear regression", facts | self.likelihood.facts(), tables, notes
+        )
+
+
+def fit_linear(
+    data: TrainingData,
+    settings: LinearSettings,
+    earlier: LinearFit | None = None,
+    *,
+    complete: bool = True,
+) -> LinearFit:
+    """Fit the rows, with those of an ``earlier`` fit. Unless ``complete``, more may come."""
+    design, targets, cov_type = data.schema.design, data.schema.targets.names, settings.cov_type
+    p, size = len(targets), (len(design.names) + 1) * len(targets)
+    if p > MAX_COLUMNS or (cov_type != "classical" and size > MAX_COLUMNS):
+        raise ValueError(
+            f"{p:,} targets with {size:,} coefficients in all need a covariance "
+            f"matrix past the limit of {MAX_COLUMNS:,} columns. Fit fewer targets at a time"
+            + ("." if cov_type == "classical" else ", or use cov_type='classical'.")
+        )
+    moments, counts = data.over_rows(Moments.of, Moments.merge), data.counts
+    if earlier is not None:
+        before = earlier.moments
+        if design.names != earlier.schema.design.names:  # more levels have rows now
+            before = before.recode(recoding_matrix(earlier.schema.design, design)[:, 1:])
+        moments, counts = before.merge(moments), earlier.counts.merge(counts)
+    check_range(moments.sizes(), design.names + targets)
+    n, solved = moments.n_rows, LeastSquares.solve(moments, p, design.intercept)
+
+    cautions, sandwich = lost_to_rounding(design, moments, solved), None
+    if complete:
+        cautions += identifiers(design) or saturated(len(design.coefficient_names), n)
+    if cov_type != "classical":
+        sandwich = data.over_rows(partial(Sandwich.of, solved, n, cov_type), Sandwich.merge)
+        if len(sandwich.blind) and n > solved.rank:
+            cautions.append(sandwich.why_undefined(cov_type))
+    singular = why_singular(solved, n - solved.rank, targets)
+    return LinearFit(data.schema, counts, settings, moments, solved, singular, sandwich, cautions)

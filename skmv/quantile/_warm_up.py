@@ -1,0 +1,107 @@
+"""The warm-up: dispersed starts, their pruning, and the fit of each chain's mass matrix."""
+
+from copy import deepcopy
+from functools import partial
+
+import numpy as np
+
+from skmv._kernels._hamiltonian import Tuning
+from skmv._mcmc._chains import Chains, by_chain, explaining_singularity, run_chains
+from skmv._parallel import count_threads
+from skmv._typing import Floats
+from skmv.quantile._layout import FAMILIES, TreeData, parts
+from skmv.quantile._likelihood import scratch
+from skmv.quantile._sampler import Draws, State, advance
+
+_N_STARTS = 12
+
+# A start whose mean log posterior is this far below the best one's is given up.
+_PRUNING_GAP = 8
+
+# The shares of the warm-up: the dispersed starts, then three windows that fit the mass.
+_WINDOWS = (0.2, 0.2, 0.35, 0.25)
+
+
+def dispersed(data: TreeData, family: int, rng: np.random.Generator) -> State:
+    """Start near the pilot fit, under a random rotation."""
+    (q, n), P = data.Y.shape, len(data.X)
+    location, _, log_d, lower, angles, log_c = parts(q, P)
+    theta, scales = np.zeros(log_c.stop), np.full(log_c.stop, 1 / np.sqrt(n))
+    theta[location] = rng.normal(0, 0.5 / np.sqrt(n), q * P)
+    tamed = np.clip(data.Y, -4, 4)
+    whitener = np.linalg.inv(np.linalg.cholesky(tamed @ tamed.T / n + 0.01 * np.eye(q)))
+    theta[log_d] = np.log(np.diagonal(whitener)) + rng.normal(0, 0.1, q)
+    theta[lower] = (whitener / np.diagonal(whitener)[:, None])[np.tril_indices(q, -1)]
+    theta[angles] = rng.uniform(-np.pi / 2, np.pi / 2, q * (q - 1) // 2)
+    scales[angles], scales[log_c] = 2 / np.sqrt(n), 0.3
+    tuning = Tuning(np.log([0.3]), np.zeros(1))
+    return State(
+        theta, np.empty_like(theta), np.zeros(()), np.array(family), np.diag(scales), tuning
+    )
+
+
+def refit_mass(state: State, draws: Floats, gradients: Floats, angles: slice) -> State:
+    """Take the geometric mean of the draws' covariance and the gradients' precision."""
+    m, d = draws.shape
+    if m < 10 or not np.ptp([draws, gradients], axis=1).all():  # too short, or stuck
+        return state
+    draws = draws - draws.mean(axis=0)
+    draws[:, angles] /= np.maximum(draws[:, angles].std(axis=0), 1.0)  # they can wander round
+    gradients = gradients - gradients.mean(axis=0)
+    unit = np.sqrt(draws.std(axis=0) / gradients.std(axis=0))
+
+    def shrunk(values: Floats) -> Floats:
+        covariance, weight = values.T @ values / m, (5 + 2 * d) / (m + 5 + 2 * d)
+        return (1 - weight) * covariance + weight * np.diag(np.diagonal(covariance))
+
+    def power(matrix: Floats, exponent: float) -> Floats:
+        values, axes = np.linalg.eigh(matrix)
+        return axes * np.maximum(values, 1e-12 * values[-1]) ** exponent @ axes.T
+
+    spread, curvature = shrunk(draws / unit), shrunk(gradients * unit)
+    half = power(curvature, 0.5)
+    root = unit[:, None] * (power(curvature, -0.5) @ power(half @ spread @ half, 0.25))
+    return state._replace(root=root, tuning=state.tuning._replace(n_tuned=np.zeros(1)))
+
+
+def run_sampler(data: TreeData, smooth: bool, chains: Chains, rng: np.random.Generator) -> Draws:
+    """Warm up dispersed starts under both G₀ on the smoothed tree, and run the best of them."""
+    streams = rng.spawn(max(_N_STARTS, 2 * chains.n_chains))
+    angles = parts(len(data.Y), len(data.X))[4]
+    states = [dispersed(data, c % len(FAMILIES), stream) for c, stream in enumerate(streams)]
+
+    def run(length: int, *, warming: bool) -> Draws:
+        shape, d = (len(states), length), len(states[0].theta)
+        draws = Draws(
+            np.empty((*shape, d)), np.empty((*shape, d)), np.empty(shape), np.empty(shape)
+        )
+        steppers = [
+            partial(advance, stream, data, smooth or warming, warming, state, scratch(data), own)
+            for stream, state, own in zip(streams, states, by_chain(draws), strict=True)
+        ]
+        with explaining_singularity():
+            run_chains(
+                steppers, length, count_threads(chains.n_jobs), not warming and chains.verbose
+            )
+        return draws
+
+    for stage, share in enumerate(_WINDOWS):
+        window = run(length := max(int(share * chains.n_warmup), 2), warming=True)
+        if stage < len(_WINDOWS) - 1:
+            settled = slice(length // (2 if stage == 0 else 5), None)
+            refit = partial(refit_mass, angles=angles)
+            states = list(map(refit, states, window.theta[:, settled], window.gradient[:, settled]))
+        if stage in (0, 2):
+            states = _best(
+                states, window.log_density[:, length // 2 :].mean(axis=1), chains.n_chains
+            )
+            streams = rng.spawn(chains.n_chains)
+    return run(chains.n_draws, warming=False)
+
+
+def _best(states: list[State], log_densities: Floats, count: int) -> list[State]:
+    """Keep the chains near the best one, under its G₀, and copy them if they are too few."""
+    ranked = np.argsort(-log_densities, kind="stable")
+    family, least = states[ranked[0]].family, log_densities[ranked[0]] - _PRUNING_GAP
+    kept = [states[c] for c in ranked if states[c].family == family and log_densities[c] >= least]
+    return [deepcopy(kept[c % len(kept)]) for c in range(count)]

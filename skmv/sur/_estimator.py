@@ -1,0 +1,172 @@
+"""Seemingly unrelated regressions by generalised least squares."""
+
+from typing import Self
+
+import numpy as np
+
+from skmv._base._estimator import Estimator, fit_of, keep_fit
+from skmv._base._regressor import CoefficientMethods, RegressorMethods
+from skmv._base._weighted import WeightedGaussianMethods
+from skmv._inputs._equations import Equations
+from skmv._inputs._restrictions import Restrictions
+from skmv._inputs._training import observed_rows, read_training
+from skmv._report._results import TestResult, chi_square_test
+from skmv._typing import Data
+from skmv.sur._fit import SystemFit, fit_system
+from skmv.sur._restrictions import restate
+from skmv.sur._solving import SystemSettings
+
+
+class SURRegressor(
+    CoefficientMethods, WeightedGaussianMethods, RegressorMethods, Estimator[SystemFit]
+):
+    """Seemingly unrelated regressions: an equation for each target, with correlated errors.
+
+    Target i is yᵢ = Xᵢ βᵢ + eᵢ, and a row's errors have covariance Σ/w. Where the
+    equations differ, fitting them together is more precise than fitting each alone.
+
+    Parameters
+    ----------
+    equations : dict or list, optional
+        For each target (by name or position, or in the order of y), a formula or a list
+        of columns. By default every target gets every column.
+    method : {"fgls", "ml"}, default="fgls"
+        Zellner's two steps, or iteration to the maximum of the likelihood.
+    restrictions : list of (dict, float), optional
+        Pairs of weights, keyed by ``(target, coefficient)``, and the value that the
+        weighted sum must have.
+    fit_intercept : bool, default=True
+        Whether the equations have intercepts.
+    cov_type : {"classical", "HC0"}, default="classical"
+        The covariance behind ``coef_table``, ``coef_covariance`` and ``wald_test``.
+    df_correction : bool or "auto", default="auto"
+        True divides residual products by √((n − kᵢ)(n − kⱼ)) and uses t on n − kᵢ df.
+        False divides by n and uses z. ``"auto"`` is True for ``"fgls"`` alone.
+    max_iter : int, default=5000
+        Most iterations of ``"ml"``, and of the estimate of Σ when y has gaps.
+    tol : float, default=1e-10
+        Iteration stops when Σ and the fitted values move less than this, relative to Σ.
+    handle_unknown : {"error", "warn"}, default="error"
+        Whether a factor level unseen in ``fit`` raises, or is treated as the most
+        frequent level under a warning.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (p, k), or (k,) for a 1-D y
+        Over the union of the design columns, with 0 where an equation lacks one.
+    intercept_ : ndarray of shape (p,), or float for a 1-D y
+        Zero where an equation has none.
+    design_names_, target_names_ : list of str
+        Names of the k design columns and the p targets.
+    aliased_ : list of str
+        Design columns that depend on earlier ones in some equation.
+    covariance_, correlation_ : ndarray of shape (p, p)
+        Of the final residuals.
+    r_squared_ : ndarray of shape (p,)
+        Of each equation.
+    mcelroy_r_squared_ : float
+        Of the system.
+    log_likelihood_, aic_, bic_ : float
+        At the fitted coefficients, with Σ at its maximum.
+    n_parameters_ : int
+        The free coefficients and the distinct entries of Σ.
+    n_iter_, n_samples_, n_features_in_ : int
+        Steps of GLS, rows with a positive weight and an observed target, and columns of X.
+    feature_names_in_ : ndarray of str
+        The columns' names, if X was a frame.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_linnerud
+    >>> from skmv import SURRegressor
+    >>> X, y = load_linnerud(return_X_y=True, as_frame=True)
+    >>> equations = {"Weight": "Situps", "Waist": "Situps + Jumps", "Pulse": "1"}
+    >>> SURRegressor(equations).fit(X, y).coef_table().loc["Waist"].index.tolist()
+    ['Intercept', 'Situps', 'Jumps']
+    """
+
+    def __init__(
+        self,
+        equations: Equations = None,
+        *,
+        method: str = "fgls",
+        restrictions: Restrictions | None = None,
+        fit_intercept: bool = True,
+        cov_type: str = "classical",
+        df_correction: bool | str = "auto",
+        max_iter: int = 5000,
+        tol: float = 1e-10,
+        handle_unknown: str = "error",
+    ) -> None:
+        self.equations = equations
+        self.method = method
+        self.restrictions = restrictions
+        self.fit_intercept = fit_intercept
+        self.cov_type = cov_type
+        self.df_correction = df_correction
+        self.max_iter = max_iter
+        self.tol = tol
+        self.handle_unknown = handle_unknown
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Fit the system.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or frame of shape (n, n_features)
+            The predictors of all the equations.
+        y : array-like or frame of shape (n, p) or (n,)
+            The targets. NaN marks one that was not observed.
+        sample_weight : array-like of shape (n,), optional
+            Precisions of the rows. A row of weight 0 counts nowhere.
+
+        Returns
+        -------
+        self
+        """
+        settings = SystemSettings.of(self)
+        data = read_training(self, X, y, sample_weight, usable=observed_rows)
+        return keep_fit(self, fit_system(data, settings))
+
+    def wald_test(self, restrictions: Restrictions) -> TestResult:
+        """Test linear restrictions on the coefficients, within or across equations.
+
+        Parameters
+        ----------
+        restrictions : list of (dict, float)
+            Pairs of weights, keyed by ``(target, coefficient)``, and the value of the
+            weighted sum.
+
+        Returns
+        -------
+        TestResult
+            On the chi-square scale.
+        """
+        fit = fit_of(self)
+        weights, values, _ = restate(restrictions, fit.schema.labels(), fit.basis)
+        directions, upper = np.linalg.qr(weights.T)
+        departure = np.linalg.solve(upper.T, weights @ fit.shift - values)
+        axes, spread, _ = np.linalg.svd(np.nan_to_num(directions.T @ fit.table_root), False)
+        if len(spread) < len(values) or spread[-1] < 1e-7:
+            raise ValueError(
+                fit.likelihood.singular
+                or "These restrictions have a singular covariance: the fit already imposes some "
+                "of them, or too few rows bear on them. Test them on a fit without restrictions."
+            )
+        return chi_square_test(np.sum((departure @ axes / spread) ** 2), len(values))
+
+    def breusch_pagan_test(self) -> TestResult:
+        """Test that the equations' errors are uncorrelated, so that separate fits lose nothing.
+
+        Returns
+        -------
+        TestResult
+            n Σ r² over the pairs of equations, from the residuals of separate,
+            unrestricted fits. With gaps, each pair counts the rows that have both.
+        """
+        if test := fit_of(self).breusch_pagan_test():
+            return test
+        raise ValueError(
+            "The Breusch-Pagan test needs at least two targets whose residuals vary. "
+            + (fit_of(self).likelihood.singular or "Fit several equations.")
+        )
