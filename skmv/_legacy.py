@@ -31,6 +31,7 @@ from skmv.linear._fit import LinearFit, LinearSettings, RowDiagnostics
 from skmv.normal import BayesianMultivariateNormal, BayesianMVNImputer
 from skmv.normal._fit import NormalFit
 from skmv.normal._imputer_fit import ImputerFit
+from skmv.normal._relations import Relations
 from skmv.probit import MultivariateProbitClassifier
 from skmv.probit._fit import PairwiseProbit, SampledProbit
 from skmv.probit._labels import Labels
@@ -164,7 +165,8 @@ def _normal(old: _Format1) -> NormalFit:
 def _imputer(old: _Format1) -> ImputerFit:
     normal: dict[str, Any] = vars(_normal(old)) | {"names": tuple(old.continuous_features_)}
     own = ("encoding", "mark", "with_gaps", "indicated", "draws", "typical")
-    return ImputerFit(**normal, **{name: getattr(old, f"_{name}") for name in own})
+    fields = {name: getattr(old, f"_{name}") for name in own}
+    return ImputerFit(**normal, **fields, relations=Relations(len(old._typical.mean)))
 
 
 def _imputed(old: _Format1) -> ImputedFit:

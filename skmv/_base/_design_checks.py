@@ -15,8 +15,8 @@ from skmv._typing import Booleans, Floats, Rows
 # A factor with more levels than this share of the rows is an id. Pairs of rows make a half.
 _ID_SHARE = 0.75
 
-# Means this many standard deviations from zero can cost a high power its digits, or any product.
-_FAR, _VERY_FAR = 100, 1e5
+# Means this many standard deviations from zero can cost a high power its digits, or a square.
+_FAR, _VERY_FAR = 100, 1e6
 
 
 def identifiers(design: Design) -> list[str]:
@@ -31,13 +31,13 @@ def identifiers(design: Design) -> list[str]:
     ]
 
 
-def saturated(n_coefficients: int, n_rows: int) -> list[str]:
+def saturated(n_coefficients: int, rank: int, n_rows: int) -> list[str]:
     """Describe a least-squares fit that has no rows to spare."""
     return [
         f"The model has {n_coefficients:,} coefficients for a target and {n_rows:,} row(s), so "
         "it can reproduce any y and will predict new rows badly. Use fewer columns: choose them "
         "by StepwiseSelector with criterion='aicc' or 'bic', or fit a penalised model."
-    ] * (n_coefficients >= n_rows)
+    ] * (n_coefficients >= n_rows and 2 * rank > n_rows)
 
 
 def lost_to_rounding(
@@ -56,26 +56,29 @@ def lost_to_rounding(
     spread = np.r_[0.0, column_norms(moments.root)[: width - 1]]
     distance = size / np.where(spread > ROUNDING * size, spread, np.inf)
     left_over = column_norms(rotate_onto(moments, fit.kept)[1][fit.rank :, :width])
-    inexact = left_over > 4 * ROUNDING * (size + size @ np.abs(fit.whitener @ fit.root))
+    shares = size[:, None] * np.abs(fit.whitener @ fit.root)  # of each column in each other one
+    inexact = left_over > 4 * ROUNDING * (size + shares.sum(axis=0))
+    # So far out, a square is a constant plus a multiple of its root to the last digit.
+    flattened = (distance > _VERY_FAR) & (shares[0] > size / 10)
 
     term_of = {j: term for term in design.terms for j in term.columns}
     terms = {j: term_of[at] for j, at in enumerate(columns or range(1, width), 1)}
-    very_far = {c for j, t in terms.items() if distance[j] > _VERY_FAR for c in _inputs(design, t)}
+    far_inputs = [c for j in np.argsort(-distance) if j for c in _inputs(design, terms[j])]
     lost = {}
     for j in aliased.tolist():
         inputs = _inputs(design, term := terms[j])
         is_product = len(term.variables) > 1 and bool(inputs)
         computed = is_product or any(design.variables[v].source.code for v in term.variables)
-        far = [name for name in inputs if name in very_far]
-        if (inexact[j] and (is_product or distance[j] > _FAR)) or (computed and far):
-            lost[term.name] = (far or inputs)[0] if computed else None
+        if (inexact[j] and (is_product or distance[j] > _FAR)) or flattened[j]:
+            lost[term.name] = min(inputs, key=far_inputs.index) if computed and inputs else None
     if not lost:
         return []
     remedy = "Subtract a variable's mean before you compute its powers or products, or write them "
     remedy += "in a formula with center(), as in I(center(t)**2)."
     if culprit := next(filter(None, lost.values()), None):
         name = culprit if culprit.isidentifier() else f"`{culprit}`"
-        remedy = f"Write center({name}) for {name} throughout the formula."
+        remedy = f"Write center({name}) for {name} throughout the formula, or subtract a typical "
+        remedy += "value from that column beforehand, as partial_fit needs."
     return [
         f"The term {listing(lost)} is lost to rounding: its values lie so far from zero that it "
         f"cannot be told from earlier terms, and its effect is not estimated. {remedy}"

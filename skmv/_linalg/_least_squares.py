@@ -60,10 +60,15 @@ class LeastSquares:
     whitener: Floats
 
     @classmethod
-    def solve(cls, moments: Moments, n_targets: int, intercept: bool) -> Self:
-        """Fit the last ``n_targets`` columns of the moments on the others."""
+    def solve(
+        cls, moments: Moments, n_targets: int, intercept: bool, tolerance: float = 1.0
+    ) -> Self:
+        """Fit the last ``n_targets`` columns of the moments on the others.
+
+        ``tolerance`` multiplies the share of its norm under which a column is aliased.
+        """
         width = 1 + len(moments.mean) - n_targets
-        kept, rotated = rotate_onto(moments, np.arange(0 if intercept else 1, width))
+        kept, rotated = rotate_onto(moments, np.arange(0 if intercept else 1, width), tolerance)
         rank = len(kept)
         upper, effects = rotated[:rank, kept], rotated[:rank, width:]
         coef, whitener = np.zeros((width, n_targets)), np.zeros((width, rank))
@@ -126,7 +131,9 @@ class LeastSquares:
         return (np.abs(combinations - implied) <= 1e-8 * bound + _QR_ERROR * noise).all(axis=1)
 
 
-def rotate_onto(moments: Moments, columns: Integers) -> tuple[Integers, Floats]:
+def rotate_onto(
+    moments: Moments, columns: Integers, tolerance: float = 1.0
+) -> tuple[Integers, Floats]:
     """Triangularise the root of [1 X Y] in the order of ``columns``, skipping aliased ones.
 
     Returns
@@ -139,7 +146,7 @@ def rotate_onto(moments: Moments, columns: Integers) -> tuple[Integers, Floats]:
     """
     upper = moments.with_constant()
     spread, size = column_norms(upper[1:]), column_norms(upper)
-    floor = np.minimum(_ALIASED * size, _ALIASED_AT_MOST * spread)[columns]
+    floor = tolerance * np.minimum(_ALIASED * size, _ALIASED_AT_MOST * spread)[columns]
     if np.array_equal(columns, np.arange(len(columns))):
         return drop_dependent(upper, floor, size[columns])
     order = np.concatenate([columns, np.setdiff1d(np.arange(upper.shape[1]), columns)])

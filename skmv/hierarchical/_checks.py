@@ -73,8 +73,9 @@ def disagreeing_slopes(
     return [
         f"The slope of {names[j]!r} is {within[j]:.3g} within groups and {between[j]:.3g} between "
         "them, and the model has one slope for both. Add the group's mean of that column as a "
-        f"predictor, from groupby({group!r}).transform('mean'). The column's own coefficient is "
-        "then the slope within groups, and the mean's is what the slope between them adds."
+        f"predictor, from groupby({group!r}).transform('mean'); for a level of a factor, that "
+        "is its share of the group's rows. The column's own coefficient is then the slope within "
+        "groups, and the mean's is what the slope between them adds."
         for j in clearest
     ]
 

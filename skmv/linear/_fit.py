@@ -286,7 +286,7 @@ def fit_linear(
 
     cautions, sandwich = lost_to_rounding(design, moments, solved), None
     if complete:
-        cautions += identifiers(design) or saturated(len(design.coefficient_names), n)
+        cautions += identifiers(design) or saturated(len(design.coefficient_names), solved.rank, n)
     if cov_type != "classical":
         sandwich = data.over_rows(partial(Sandwich.of, solved, n, cov_type), Sandwich.merge)
         if len(sandwich.blind) and n > solved.rank:

@@ -5,7 +5,7 @@ columns standardised, then the standardised indicators of each other discrete co
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -130,6 +130,14 @@ class Encoding:
             self.ordered[j] = levels
         else:
             self.unordered[j] = levels
+
+    def by_indicators(self, latents: Sequence[int]) -> Self:
+        """Return the encoding in which indicators stand for these latents."""
+        moved = [self.owners()[a] for a in latents]
+        ordered = {j: levels for j, levels in self.ordered.items() if j not in moved}
+        return replace(
+            self, ordered=ordered, unordered=self.unordered | {j: self.ordered[j] for j in moved}
+        )
 
     @property
     def continuous_part(self) -> slice:

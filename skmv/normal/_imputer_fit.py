@@ -25,7 +25,7 @@ from skmv.normal._model import (
     run_sampler,
     standard_prior,
 )
-from skmv.normal._relations import Relations
+from skmv.normal._relations import Relations, determined
 
 # Multiplications that an automatic length may spend beyond what 20 imputations need.
 _BUDGET = 2e8
@@ -51,6 +51,8 @@ class ImputerFit(NormalFit):
         The columns that had gaps in ``fit``, and those that get an indicator.
     draws, typical : Parameters
         The pooled draws for the standardised vector, and their mean.
+    relations : Relations
+        Those among its variables that are nearly exact.
     """
 
     encoding: Encoding
@@ -59,6 +61,7 @@ class ImputerFit(NormalFit):
     indicated: list[int]
     draws: Parameters
     typical: Parameters
+    relations: Relations
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's fitted attributes."""
@@ -81,6 +84,12 @@ class ImputerFit(NormalFit):
     ) -> Data:
         """Return the data with its gaps filled from standardised vectors and level positions."""
         encoding, fills = self.encoding, {}
+        if self.relations.exact():
+            free = np.zeros(values.shape, dtype=bool)
+            free[:, encoding.continuous_part] = np.column_stack(
+                [gaps[j] for j in encoding.continuous]
+            )
+            self.relations.settle(values := values.copy(), free)
         for at, (j, (centre, spread)) in enumerate(
             encoding.continuous.items(), len(encoding.ordered)
         ):
@@ -107,7 +116,8 @@ class ImputerFit(NormalFit):
         values, codes, gaps, incomplete = self._read(table)
         encoding, draws = self.encoding, self.draws
         drawn = [j for j in encoding.unordered if gaps[j].any()]
-        if factors := [table.names[j] for j in drawn if j in self.with_gaps]:
+        several = [j for j in drawn if len(encoding.unordered[j].labels) > 2]
+        if factors := [table.names[j] for j in several if j in self.with_gaps]:
             raise ValueError(
                 f"The unordered factor {listing(factors)} has gaps, which the normal model cannot "
                 "draw properly. Make it an ordered Categorical, merge it into two levels, or give "
@@ -150,7 +160,7 @@ def draw_imputer(
     encoding, with_gaps, empty = Encoding.learn(
         table, columns.modelled, columns.discrete, columns.mark
     )
-    refuse_too_many(len(every := tuple(table.names[j] for j in encoding.owners())))
+    refuse_too_many(len(encoding.owners()))
     if any(priors) and (discrete := [*encoding.ordered, *encoding.unordered]):
         raise ValueError(
             "mean_prior and covariance_prior cannot cover the discrete column "
@@ -159,7 +169,8 @@ def draw_imputer(
         )
     vector = _run(encoding, table, columns.mark, priors, chains)
 
-    draws, part = vector.draws, encoding.continuous_part
+    encoding, draws = vector.encoding, vector.draws
+    every, part = tuple(table.names[j] for j in encoding.owners()), encoding.continuous_part
     centre, units = encoding.standardisation()[:, part]
     means, covariances = draws.mean[:, :, part], draws.covariance[:, :, part, part]
     parameters = raw_parameters(means, covariances, centre, units, every[part])
@@ -181,12 +192,14 @@ def draw_imputer(
         indicated=(columns.modelled if n_left_out else with_gaps) if columns.add_indicator else [],
         draws=Parameters(*pooled),
         typical=Parameters(mean, vector.relations.without_noise(covariance), cuts),
+        relations=vector.relations,
     )
 
 
 class _Vector(NamedTuple):
     """(chain, draw, …) draws for the standardised vector, and what their run found."""
 
+    encoding: Encoding
     draws: Parameters
     relations: Relations
     n_warmup: int
@@ -201,15 +214,19 @@ def _run(
     least = chains.plan(size := max(p * (1 + 3 * p), 1), least=50)  # refuses before any work
     if p == 0:
         nothing = Parameters(least.empty(0), least.empty(0, 0), least.empty(0, 4))
-        return _Vector(nothing, Relations(0), least.n_warmup, [])
+        return _Vector(encoding, nothing, Relations(0), least.n_warmup, [])
     values, codes, _ = encoding.encode(table, mark)
     values[:, :d] = interval_means(cuts, codes)
-    informative = ~np.asarray(np.isnan(values).all(axis=1))
+    observed = ~np.isnan(values)
+    informative = np.asarray(observed.any(axis=1))
     latent = LatentRows.of(values, codes, informative) if d else None
     centre, units = encoding.standardisation()
     prior = standard_prior(priors, names, centre, units, int(informative.sum()))
     data, prior, start = prepare_chains(values, prior, encoding.continuous_part)
-    del values
+    binary = [a for a, levels in enumerate(encoding.ordered.values()) if len(levels.labels) == 2]
+    if steps := determined(values, observed, start.covariance, binary, encoding.continuous_part):
+        return _run(encoding.by_indicators(steps), table, mark, priors, chains)
+    del values, observed
     if latent is None:
         chains = chains.plan(size, _BUDGET / start.thin / data.work_per_sweep(), least=50, most=500)
         normal, conflict = run_sampler(data, prior, start, chains)
@@ -219,4 +236,4 @@ def _run(
         work = data.work_per_sweep() + data.n * (p * p + 100 * d)
         chains = chains.plan(size, _BUDGET / thin / work, least=120, most=500)
         draws = draw_with_latents(latent, cuts, prior, start, chains, thin)
-    return _Vector(draws, start.relations, chains.n_warmup, conflict)
+    return _Vector(encoding, draws, start.relations, chains.n_warmup, conflict)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from skmv._typing import Booleans, Floats, Integers
 
@@ -25,6 +26,12 @@ _RESOLUTION = 1e-12
 # The numbers of predictors that are tried, the rows that a fit must have to spare, and the
 # rows that it needs at most.
 _SIZES, _SPARE_ROWS, _MAX_ROWS = (1, 2, 3, 4, 5, 6, 8, 11, 15, 20, 30, 45, 70, 100), 5, 2000
+
+# So many columns, the best explained, are also regressed on all the others, however many.
+_ON_ALL = 3
+
+# A normal latent leaves at least 1 − 2/π of a yes/no column's variance to no linear fit.
+_LEFT_BY_A_LATENT = 0.3
 
 
 @dataclass(frozen=True)
@@ -70,13 +77,14 @@ class Relations:
         """
         (n, p), first = values.shape, continuous.start
         precision, found = np.linalg.inv(covariance[first:, first:]), []
-        for j in np.argsort(-np.diagonal(precision)[: continuous.stop - first], kind="stable"):
+        candidates = np.argsort(-np.diagonal(precision)[: continuous.stop - first], kind="stable")
+        for rank, j in enumerate(candidates):
             row = precision[j].copy()
             priors_share = shrinkage * (row @ row) / row[j] / (n + shrinkage)
             if priors_share < _SHARE / 2 and 1 / row[j] > _UNSETTLED:
                 continue
-            others = [k for k in np.argsort(-np.abs(row), kind="stable") if k != j and row[k]]
-            relation = _best_regression(values, observed, first + j, first + np.array(others, int))
+            others = first + _ranked(row, j)
+            relation = _best_regression(values, observed, first + j, others, rank < _ON_ALL)
             if relation and shrinkage * relation.weight > _SHARE * n * relation.variance:
                 found.append(relation)
                 precision -= np.outer(row, row / row[j])  # the precision without that column
@@ -121,6 +129,24 @@ class Relations:
             mean[relation.column] = relation.intercept + relation.slopes @ mean[relation.predictors]
         return mean, mixing @ _independent(covariance, self.columns) @ mixing.T
 
+    def settle(self, values: Floats, free: Booleans) -> None:
+        """Move the ``free`` values, in place, by the least that makes each exact relation hold.
+
+        The floor leaves a millionth of a spread in them. That is enough for a later regression to
+        miss that a total is aliased with its parts, and to give them enormous coefficients.
+        """
+        exact = self.exact()
+        weights = np.zeros((len(exact), self.p))
+        for row, relation in zip(weights, exact, strict=True):
+            row[relation.predictors], row[relation.column] = -relation.slopes, 1.0
+        weights[np.abs(weights) < np.sqrt(_RESOLUTION)] = 0.0
+        involved = np.flatnonzero(weights.any(axis=0))
+        weights, free = weights[:, involved], free[:, involved]
+        errors = values[:, involved] @ weights.T - [relation.intercept for relation in exact]
+        errors[~(np.abs(errors) < 1e-3)] = 0.0  # the row's own values break the relation
+        for i in np.flatnonzero(free.any(axis=1)):
+            values[i, involved[free[i]]] -= np.linalg.lstsq(weights[:, free[i]], errors[i], 1e-7)[0]
+
     def without_noise(self, covariance: Floats) -> Floats:
         """Make the residual of each exact relation uncorrelated with the rest.
 
@@ -132,6 +158,29 @@ class Relations:
         return self.mixing() @ _independent(self.unmixed(covariance), exact) @ self.mixing().T
 
 
+def determined(
+    values: Floats, observed: Booleans, covariance: Floats, binary: list[int], continuous: slice
+) -> list[int]:
+    """Return the yes/no variables that a relation with continuous ones nearly determines.
+
+    Such a column shifts the others by a step, which its latent cannot imitate.
+    """
+    precision, found = np.linalg.inv(covariance), []
+    for j in binary:
+        if precision[j, j] * covariance[j, j] * _LEFT_BY_A_LATENT < 1:
+            continue
+        if relation := _best_regression(values, observed, j, _ranked(precision[j], j), False):
+            predictors = relation.predictors[np.abs(relation.slopes) > 1e-5]
+            found += [j] * any(continuous.start <= k < continuous.stop for k in predictors)
+    return found
+
+
+def _ranked(precision_row: Floats, own: int) -> Integers:
+    """Order the other variables by their weight in this one's regression on them all."""
+    order = np.argsort(-np.abs(precision_row), kind="stable")
+    return order[(order != own) & (precision_row[order] != 0)]
+
+
 def _independent(covariance: Floats, columns: list[int]) -> Floats:
     """Make these variables standard and uncorrelated, in place."""
     covariance[columns] = covariance[:, columns] = 0.0
@@ -140,14 +189,15 @@ def _independent(covariance: Floats, columns: list[int]) -> Floats:
 
 
 def _best_regression(
-    values: Floats, observed: Booleans, column: int, ranked: Integers
+    values: Floats, observed: Booleans, column: int, ranked: Integers, up_to_all: bool
 ) -> Relation | None:
     """Regress on the leading few of the ranked columns, and return a nearly exact fit or None.
 
     Their number is chosen by the extended BIC (Chen and Chen 2008), reckoned for each row.
     """
     best, least, complete, used = None, np.log(3 * _SHARE), observed[:, column], 0
-    for size in sorted({min(size, len(ranked)) for size in _SIZES} - {0}):
+    sizes = {min(size, len(ranked)) for size in _SIZES} | {len(ranked) * up_to_all}
+    for size in sorted(sizes - {0}):
         complete, used = complete & observed[:, ranked[used:size]].all(axis=1), size
         rows = np.flatnonzero(complete)
         rows = rows[:: len(rows) // _MAX_ROWS + 1]
@@ -159,7 +209,8 @@ def _best_regression(
         coef = np.linalg.lstsq(design, y, rcond=1e-7)[0]
         variance = float(np.sum((y - design @ coef) ** 2) / df)
         share = max(variance, _RESOLUTION / 100) / y.var()
-        criterion = np.log(share) + size * np.log(len(rows) * len(ranked) ** 2) / df
+        log_subsets = -np.log1p(len(ranked)) - special.betaln(size + 1, len(ranked) - size + 1)
+        criterion = np.log(share) + (size * np.log(len(rows)) + 2 * log_subsets) / df
         if share < _SHARE and criterion < least:
             best, least = Relation(column, ranked[:size], coef[0], coef[1:], variance), criterion
     return best

@@ -29,7 +29,7 @@ class Labels:
     @classmethod
     def of(cls, y: Data) -> Self:
         """Read the y of ``fit``."""
-        table, _ = target_table(y)
+        table, _ = target_table(pd.Series(y) if isinstance(y, pd.Categorical) else y)
         refuse_many_targets(p := len(table.names))
         classes = _read_classes(table.column(table.names[0])) if p == 1 else np.tile([0, 1], (p, 1))
         return cls(classes, _reversed_orders(table, classes.reshape(p, 2)))

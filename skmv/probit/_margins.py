@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from skmv._base._pilot import Pilot
-from skmv._inputs._coding import INTERCEPT
+from skmv._inputs._design import Design
 from skmv._inputs._training import Training
 from skmv._linalg._moments import Moments
 from skmv._messages import Caution, listing
@@ -34,7 +34,7 @@ def fit_margins(
             cautions.append(f"The label {name!r} is constant, so its estimates rest on the prior.")
         elif not is_ordinary(margins[d], own, squares):
             undecided = Undecided.of(data.X[:], own, indices[d], design.intercept)
-            cautions += _separation(name, undecided, [INTERCEPT, *design.names])
+            cautions += _separation(name, undecided, design)
             if undecided.least_prior is not None:
                 indices[d] = undecided.index
                 least_priors.append(undecided.least_prior)
@@ -45,7 +45,7 @@ def fit_margins(
     return basis, margins, [*pilot.cautions, *cautions]
 
 
-def _separation(label: str, undecided: Undecided, columns: list[str]) -> list[str]:
+def _separation(label: str, undecided: Undecided, design: Design) -> list[str]:
     """Describe a label whose likelihood has no maximum."""
     remedy = "Set coef_prior to what is plausible, drop what gives the label away, or merge levels."
     if undecided.least_prior is None:
@@ -53,11 +53,14 @@ def _separation(label: str, undecided: Undecided, columns: list[str]) -> list[st
             f"X separates the label {label!r} perfectly, or nearly, so the size of its "
             f"coefficients rests on the prior. {remedy}"
         ]
+    terms = [
+        term.name for term in design.terms if np.isin(term.columns, undecided.separating).any()
+    ]
     return [
-        f"{listing(columns[j] for j in undecided.separating)} separates the label {label!r} in "
+        f"{listing(terms)} separates the label {label!r} in "
         f"some rows, as a level with one outcome does, so the size of that effect rests on the "
         f"prior. {remedy}"
-    ] * bool(len(undecided.separating))
+    ] * bool(terms)
 
 
 def pair_cautions(names: Sequence[str], signs: Floats, correlation: Floats) -> Iterator[str]:

@@ -32,6 +32,9 @@ _ORDINARY_SHARE = 0.3
 # The least standard deviation of the default prior on the undecided rows' whitened design.
 _UNDECIDED_SCALE = 2.5
 
+# The undecided rows may span a short range, in which powers of a year are nearly collinear.
+_TOLERANCE = 1e-4
+
 _MAX_ITERATIONS = 100
 
 
@@ -71,6 +74,8 @@ class Undecided:
         """Maximise the likelihood by reweighted least squares, from these latent means."""
         seen, index = np.flatnonzero(signs), start
         separated = cls(start, None, np.empty(0, dtype=np.intp))
+        whole = LeastSquares.solve(Moments.of(X[seen], index[seen, None]), 1, intercept)
+        X = X * np.isin(np.arange(1, 1 + X.shape[1]), whole.kept)
 
         def log_likelihood(index: Floats) -> float:
             return special.log_ndtr(signs[seen] * index[seen]).sum()
@@ -81,7 +86,7 @@ class Undecided:
                 return separated
             hazard, weights = hazard_and_weight(signs[rows] * index[rows])
             moments = Moments.of(X[rows], (signs[rows] * hazard / weights)[:, None], weights)
-            fit = LeastSquares.solve(moments, 1, intercept)
+            fit = LeastSquares.solve(moments, 1, intercept, _TOLERANCE)
             step, before = fit.predict(X)[:, 0], log_likelihood(index)
             while log_likelihood(index + step) < before + 1e-12 * before:
                 step /= 2
@@ -90,9 +95,9 @@ class Undecided:
                 break
         if moments.weight < fit.rank:
             return separated
-        whole = LeastSquares.solve(Moments.of(X[seen], index[seen, None]), 1, intercept)
         root = _UNDECIDED_SCALE * np.sqrt(moments.weight) * fit.whitener
         if len(separating := np.setdiff1d(whole.kept, fit.kept)):
             # A separating effect may have to outweigh large values of the other columns.
+            whole = LeastSquares.solve(Moments.of(X[seen], index[seen, None]), 1, intercept)
             root = np.hstack([root, whole.coef])
         return cls(index, root, separating)

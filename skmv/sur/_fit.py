@@ -186,7 +186,9 @@ def fit_system(data: TrainingData, settings: SystemSettings) -> SystemFit:
     same_columns = len({frozenset(columns.tolist()) for columns in schema.equations}) == 1
     if is_least_squares := same_columns and not len(values) and not system.gaps.any:
         solution = solve_alike(rows, system, names, inflation)
-        cautions = cautions or [*saturated(len(schema.equations[0]), counts.n_used)]
+        cautions = cautions or [
+            *saturated(len(schema.equations[0]), int(basis.membership[:, 0].sum()), counts.n_used)
+        ]
     else:
         feasible = _gls.Feasible.of(weights, values, basis.scale[basis.owner])
         solution = solve_jointly(rows, system, names, inflation, feasible, settings)

@@ -56,6 +56,21 @@ def test_powers_computed_beforehand_are_named_and_exact_copies_are_not(case):
         case.fit(case.X.assign(t=TIME, square=TIME**2.0))
     model = case.fit(case.X.assign(t=TIME, age=TIME - 1e9 + case.X["x"]))
     assert "rounding" not in str(model.summary())
+    t = 1000.0 * TIME[0] + np.arange(120)
+    with pytest.warns(UserWarning, match="'square' is lost to rounding"):
+        case.fit(case.X.assign(t=t, square=t**2))
+
+
+@each(["linear", "sur"])
+@pytest.mark.parametrize("formula", ["t + I(t / 60)", "lone * t", "school / room"])
+def test_terms_that_are_truly_aliased_raise_no_alarm(case, formula):
+    i = np.arange(120)
+    X = case.X.assign(
+        t=TIME, lone=i == 7, school=pd.Categorical(i // 12), room=pd.Categorical(i // 4)
+    )
+    model = case.fit(X, formula=formula)
+    assert model.aliased_
+    assert "rounding" not in str(model.summary())
 
 
 @each(without(SUPERVISED, "pooled"))

@@ -28,7 +28,9 @@ def test_each_kind_of_shuffle_is_recognised(name):
 
 
 def test_other_steps_are_not():
-    assert not _lineage.shuffles(steps(LEFT[LEFT["key"] > 3].assign(other=2).repartition(npartitions=3)))
+    assert not _lineage.shuffles(
+        steps(LEFT[LEFT["key"] > 3].assign(other=2).repartition(npartitions=3))
+    )
 
 
 def test_each_kind_of_sample_is_recognised():

@@ -68,3 +68,36 @@ def test_every_imputation_is_fitted_in_one_basis(formula, n_jobs):
 
 def frame(values):
     return pd.DataFrame(values, columns=["x0", "x1"])
+
+
+def test_a_total_beside_its_parts_stays_aliased():
+    rng = np.random.default_rng(0)
+    parts = rng.normal(5, 2, size=(100, 2))
+    X, y = np.c_[parts, parts.sum(axis=1)], parts @ [1, 2] + rng.normal(size=100)
+    expected = MultivariateLinearRegression().fit(X, y)
+    X[::5, 0] = np.nan
+    pooled = MultipleImputationRegressor(random_state=0).fit(X, y)
+    assert pooled.aliased_ == ["x2"]
+    close(pooled.coef_, expected.coef_)
+
+
+@pytest.mark.parametrize(("n", "p"), [(1000, 110), (60, 30), (100, 50)])
+def test_a_relation_among_all_the_columns(n, p):
+    rng = np.random.default_rng(0)
+    items = rng.normal(size=(n, p - 1))
+    X = np.c_[items, items.sum(axis=1) + 0.01 * rng.normal(size=n)]
+    X[::5, 0] = np.nan
+    (filled,) = BayesianMVNImputer(random_state=0).fit(X).sample_imputations(X, 1, 0)
+    assert np.std(filled[::5, 0] - items[::5, 0]) < 0.04
+
+
+def test_a_yes_no_column_with_gaps_inside_a_relation():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=100), rng.random(100) < 0.4]
+    y = X @ [1, 2] + 0.01 * rng.normal(size=100)
+    X[::5, 0] = X[1::5, 1] = np.nan
+    complete = ~np.isnan(X).any(axis=1)
+    found = MultipleImputationRegressor(random_state=0).fit(X, y).coef_table()
+    expected = MultivariateLinearRegression().fit(X[complete], y[complete]).coef_table()
+    close(found["std_error"], expected["std_error"], 0.3)
+    assert (np.abs(found["estimate"] - [0, 1, 2]) < 3.3 * found["std_error"]).all()

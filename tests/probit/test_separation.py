@@ -41,7 +41,7 @@ def test_a_level_with_one_outcome_leaves_a_skewed_slope_alone(levels, method):
     skewed = np.exp(2 * x)
     X = pd.DataFrame({"x": skewed, "site": np.where(RARE, *levels)})
     y = (skewed - 1 + e > 0) & ~RARE
-    with pytest.warns(UserWarning, match=r"'site\[T.b\]' separates the label 'y0' in some rows"):
+    with pytest.warns(UserWarning, match=r"'site' separates the label 'y0' in some rows"):
         model = fit(X, y, method)
     assert np.isfinite(model.coef_).all()
     agrees(model, "y0", skewed[:, None], y, ~RARE)
@@ -58,5 +58,16 @@ def test_an_order_that_sorting_reverses(method):
     y = pd.Series(pd.Categorical(np.where(x + e > 0, "high", "low"), ["low", "high"], ordered=True))
     with pytest.warns(UserWarning, match="the model is of 'low'.*pass y == 'high'"):
         assert fit(x[:, None], y, method).coef_[0] < 0
+    with pytest.warns(UserWarning, match="the model is of 'low'"):
+        fit(x[:, None], y.array, method)
     assert fit(x[:, None], y == "high", method).coef_[0] > 0
     assert fit(x[:, None], y.cat.rename_categories(["no", "yes"]), method).coef_[0] > 0
+
+
+def test_a_cubic_in_the_year_is_no_separation(method):
+    t = np.linspace(-1, 1, 800)
+    y, year = 12 * t + e > 0, 2000 + 25 * t
+    raw, centred = (fit(np.c_[v, v**2, v**3], y, method) for v in (year, t))
+    close(
+        raw.coef_[2] * 25**3, centred.coef_[2], 0, 0.2 * centred.coef_table()["std_error"].iloc[3]
+    )
