@@ -33,11 +33,13 @@ def identifiers(design: Design) -> list[str]:
 
 def saturated(n_coefficients: int, rank: int, n_rows: int) -> list[str]:
     """Describe a least-squares fit that has no rows to spare."""
+    if n_coefficients < n_rows or 2 * rank <= n_rows:
+        return []
     return [
         f"The model has {n_coefficients:,} coefficients for a target and {n_rows:,} row(s), so "
         "it can reproduce any y and will predict new rows badly. Use fewer columns: choose them "
         "by StepwiseSelector with criterion='aicc' or 'bic', or fit a penalised model."
-    ] * (n_coefficients >= n_rows and 2 * rank > n_rows)
+    ]
 
 
 def lost_to_rounding(

@@ -45,9 +45,10 @@ def at_floor(draws: Floats, names: Sequence[str], floor: float) -> list[str]:
 
 def why_degenerate(draws: Floats, names: Sequence[str]) -> list[str]:
     """Explain draws of a covariance, on the sampler's scale, that have sunk to their floor."""
-    involved = at_floor(draws, names, 30 * VARIANCE_FLOOR)
+    if not (involved := at_floor(draws, names, 30 * VARIANCE_FLOOR)):
+        return []
     return [
         f"{listing(involved)} is constant, fitted exactly or linearly dependent, so the covariance "
         "is singular and densities and intervals in that direction mean nothing. Drop one of "
         "those columns."
-    ] * bool(involved)
+    ]

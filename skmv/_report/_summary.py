@@ -64,13 +64,13 @@ class Summary:
 
 def left_out(count: int, which: str = "with nothing observed") -> list[str]:
     """Return the note on rows that a fit did not use, if there are any."""
-    return [f"{count} row(s) {which} were left out."] * bool(count)
+    return [f"{count} row(s) {which} were left out."] if count else []
 
 
 def aliased(names: Sequence[str]) -> list[str]:
     """Return the note on design columns that were dropped, if there are any."""
     cause = "Each is constant or depends on earlier columns."
-    return [f"Aliased and not estimated: {listing(names, 30)}. {cause}"] * bool(names)
+    return [f"Aliased and not estimated: {listing(names, 30)}. {cause}"] if names else []
 
 
 def _cell(value: object, digits: int = 6) -> str:

@@ -1,11 +1,12 @@
 """The posterior of the variances, with β and every group's effects integrated out.
 
-Model. In group g, y = Xβ + Zb + e, with b ~ N(0, D), e ~ N(0, σ²I) and a normal prior on β. Write
-D = LL'. The variances are held as u = (log τ, atanh z, log σ), where τ are the effects' standard
-deviations and z their canonical partial correlations.
+Model. In group g, y = Xβ + Zb + e, with b ~ N(0, D), e ~ N(0, σ²I) and a normal prior on β. There
+are n rows in all, X has P columns and Z has q. Write D = LL'. The variances are held as
+u = (log τ, atanh z, log σ), where τ are the effects' standard deviations and z their canonical
+partial correlations. ``Prior.by_total`` chooses other coordinates for τ and σ.
 
 ``Reduced`` has turned each group's [Z | X y] into q rows [R | C], and has pooled what is left into
-the cross-products W. With U = RL/σ and V = I + UU' for each group, let
+``within``, the cross-products W. With U = RL/σ and V = I + UU' for each group, let
 
     G = (W + Σ C'V⁻¹C)/σ² + the cross-products of the prior's rows = KK'.
 
@@ -47,7 +48,7 @@ class Prior(NamedTuple):
     a Jacobian of 1.
     """
 
-    rows: Floats
+    products: Floats
     covariance: CovariancePrior
     sigma: Floats
     by_total: bool
@@ -165,7 +166,7 @@ def log_posterior(data: Reduced, prior: Prior, u: Floats, lower: Floats, K: Floa
                 K[i, j] += product
     for i in range(width):
         for j in range(i + 1):
-            rest = K[i, j] / sigma**2 + prior.rows[i, j]
+            rest = K[i, j] / sigma**2 + prior.products[i, j]
             for k in range(j):
                 rest -= K[i, k] * K[j, k]
             if j < i:

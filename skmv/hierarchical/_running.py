@@ -32,7 +32,7 @@ def run_sampler(
     density = Density(data, prior := Prior(*scaling.priors(priors, schema, spread)))
     modes, cautions = [density.climb(peak.point) for peak in peaks], list[str]()
     if priors.coef is not None:
-        precision, shift = prior.rows[:-1, :-1], prior.rows[:-1, -1]
+        precision, shift = prior.products[:-1, :-1], prior.products[:-1, -1]
         further, cautions = conflicting_modes("coef_prior", precision, shift, density.search)
         modes += further
     with explaining_singularity():

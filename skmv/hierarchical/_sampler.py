@@ -90,33 +90,36 @@ def advance(
     for draw in range(start, stop):
         moved = False  # whether the last trial was taken, so that u, L and K are the position's
         for step in range(-len(proposal.leaps), proposal.n_independent + proposal.n_slices):
-            is_leap, is_slice = step < 0, step >= proposal.n_independent
-            # Every kind of step takes a trial whose density is above a level.
-            level = current + math.log(rng.random())
-            axis, uniform = (draw * proposal.n_slices + step) % d, rng.random()
+            # Every step takes a trial whose density is above a level. All draw the same variates.
+            level, uniform = current + math.log(rng.random()), rng.random()
             t_scale = math.sqrt(_PROPOSAL_DF / (2 * rng.standard_gamma(_PROPOSAL_DF / 2)))
-            low = position[axis] - _SLICE_WIDTH * uniform
-            high = low + _SLICE_WIDTH
-            for _ in range(_MAX_SHRINKS if is_slice else 1):
-                assign(position, trial)
-                if is_leap:  # step 1
-                    add(trial, 1.0 if uniform < 0.5 else -1.0, proposal.leaps[step])
-                elif is_slice:  # step 3
-                    trial[axis] = low + (high - low) * rng.random()
-                else:  # step 2
-                    for a in range(d):
-                        trial[a] = t_scale * rng.standard_normal()
-                    level += _log_proposal(trial) - _log_proposal(position)
+            assign(position, trial)
+            if step < 0:  # step 1, once for each leap
+                add(trial, 1.0 if uniform < 0.5 else -1.0, proposal.leaps[step])
                 proposed = log_density(trial)
-                moved = proposed > level
-                if moved:
-                    current = proposed
-                    state.n_accepted[()] += 0.0 if is_leap or is_slice else 1.0
-                    assign(trial, position)
-                    break
-                low, high = (
-                    (trial[axis], high) if trial[axis] < position[axis] else (low, trial[axis])
-                )
+            elif step < proposal.n_independent:  # step 2
+                for a in range(d):
+                    trial[a] = t_scale * rng.standard_normal()
+                level += _log_proposal(trial) - _log_proposal(position)
+                proposed = log_density(trial)
+                state.n_accepted[()] += proposed > level
+            else:  # step 3
+                axis = (draw * proposal.n_slices + step) % d
+                low = position[axis] - _SLICE_WIDTH * uniform
+                high = low + _SLICE_WIDTH
+                for _ in range(_MAX_SHRINKS):
+                    trial[axis] = low + (high - low) * rng.random()
+                    proposed = log_density(trial)
+                    if proposed > level:
+                        break
+                    if trial[axis] < position[axis]:
+                        low = trial[axis]
+                    else:
+                        high = trial[axis]
+            moved = proposed > level
+            if moved:
+                current = proposed
+                assign(trial, position)
         if draw >= 0:  # step 4
             if not moved:
                 log_density(position)

@@ -171,7 +171,8 @@ def determined(
             continue
         if relation := _best_regression(values, observed, j, _ranked(precision[j], j), False):
             predictors = relation.predictors[np.abs(relation.slopes) > 1e-5]
-            found += [j] * any(continuous.start <= k < continuous.stop for k in predictors)
+            if any(continuous.start <= k < continuous.stop for k in predictors):
+                found.append(j)
     return found
 
 

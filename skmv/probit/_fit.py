@@ -26,7 +26,7 @@ from skmv._typing import Floats
 from skmv.priors import MultivariateNormal, Normal
 from skmv.probit._labels import Labels
 from skmv.probit._margins import fit_margins, pair_cautions
-from skmv.probit._pairwise import coefficient_covariance, fit_correlations
+from skmv.probit._pairwise import coefficient_covariance, fit_correlations, made_definite
 from skmv.probit._patterns import Ensemble
 
 # Multiplications that an automatic length may spend: some twenty seconds' worth.
@@ -129,9 +129,8 @@ class PairwiseProbit:
             "y has gaps, and the pairwise fit is unbiased only if they are unrelated to the "
             "labels. method='mcmc' also allows gaps that depend on the observed labels."
         )
-        return _summary(
-            self, self.counts, {"Method": "pairwise"}, [note] * bool(self.counts.n_gaps)
-        )
+        notes = [note] if self.counts.n_gaps else []
+        return _summary(self, self.counts, {"Method": "pairwise"}, notes)
 
 
 def _pairs(schema: Schema) -> tuple[pd.MultiIndex, Any]:
@@ -205,8 +204,9 @@ def fit_pairwise(
     raw[:, schema.equations[0]] = np.array([margin.coef for margin in margins]) @ basis.to_raw.T
     blocks = coefficient_covariance(basis.X, margins).reshape(p, P, p, P)
     covariance = np.einsum("ca,iajb,db->icjd", basis.to_raw, blocks, basis.to_raw, optimize=True)
-    correlation, errors = fit_correlations(basis.X, signs, margins, penalty)
-    cautions += [*labels.cautions, *pair_cautions(schema.targets.names, signs, correlation)]
+    pairs, errors = fit_correlations(basis.X, signs, margins, penalty)
+    correlation, moved = made_definite(pairs)
+    cautions += [*labels.cautions, *pair_cautions(schema.targets.names, signs, correlation), *moved]
     estimates = Ensemble(raw[None], correlation[None], 1024)
     return PairwiseProbit(
         schema, data.counts, labels, estimates, covariance.reshape(p * P, p * P), errors, cautions

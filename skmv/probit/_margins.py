@@ -56,11 +56,13 @@ def _separation(label: str, undecided: Undecided, design: Design) -> list[str]:
     terms = [
         term.name for term in design.terms if np.isin(term.columns, undecided.separating).any()
     ]
+    if not terms:
+        return []
     return [
         f"{listing(terms)} separates the label {label!r} in "
         f"some rows, as a level with one outcome does, so the size of that effect rests on the "
         f"prior. {remedy}"
-    ] * bool(terms)
+    ]
 
 
 def pair_cautions(names: Sequence[str], signs: Floats, correlation: Floats) -> Iterator[str]:

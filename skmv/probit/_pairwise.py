@@ -140,7 +140,7 @@ def _penalty_curvature(penalty: float, rho: float) -> float:
 def fit_correlations(
     X: Floats, signs: Floats, margins: list[Margin], penalty: float
 ) -> tuple[Floats, Floats]:
-    """Return the correlation matrix, and standard errors that allow for the fitted margins."""
+    """Return each pair's correlation, and standard errors that allow for the fitted margins."""
     bounds = signs * np.array([margin.index for margin in margins])
     data, pilot = (signs, bounds, special.ndtr(bounds)), _pilot(X.shape[1])
     few = tuple(np.ascontiguousarray(array[:, pilot]) for array in data) if pilot else None
@@ -159,8 +159,20 @@ def fit_correlations(
         error[pair] = (
             np.sqrt(influence @ influence + prior) / information if information else np.nan
         )
-    error = np.fmin(error, 1.0)  # where the data are silent, the range of ρ is all that is known
-    values, axes = np.linalg.eigh(estimate)
-    if values[0] < 1e-3:  # pairs fitted apart need not make a correlation matrix together
-        estimate = correlation(axes * np.maximum(values, 1e-3) @ axes.T)
-    return estimate, error
+    return estimate, np.fmin(
+        error, 1.0
+    )  # where the data are silent, ρ's range is all that is known
+
+
+def made_definite(pairs: Floats) -> tuple[Floats, list[str]]:
+    """Return a correlation matrix near the pairs' estimates, and a warning if it is not near."""
+    values, axes = np.linalg.eigh(pairs)
+    if values[0] >= 1e-3:
+        return pairs, []
+    matrix = correlation(axes * np.maximum(values, 1e-3) @ axes.T)
+    if (move := np.abs(matrix - pairs).max()) < 0.01:
+        return matrix, []
+    return matrix, [
+        f"The pairs' correlations contradict each other, and were moved by up to {move:.2f} to "
+        "make a correlation matrix. Their errors do not allow for that. Use method='mcmc'."
+    ]

@@ -1,13 +1,13 @@
 """The multivariate probit sampler.
 
-Model. For D labels, the latents are Z = XB + E, each row of E is N(0, R), and a label is the sign
-of its latent. R has an LKJ(η) prior. X has P columns, in coordinates where X'X is diagonal and each
-coefficient has a normal prior of unit variance.
+Model. For D labels (p outside this module), the latents are Z = XB + E, each row of E is N(0, R),
+and a label is the sign of its latent. R has an LKJ(η) prior. X has P columns, in coordinates where
+X'X is diagonal and each coefficient has a normal prior of unit variance.
 
 Given the other labels' residuals, label d is an ordinary probit on w = (x, e) with coefficients
-θ = (b, g). With Q = R⁻¹, b is its coefficients times √Q_dd and g is −Q_d·/√Q_dd. The way back is
-through the conditional variance v = 1/(1 + g'Rg): its coefficients are √v b, and its correlations
-√v Rg. With s the signs and μ the prior mean,
+θ = (b, g). With Q = R⁻¹, b is its coefficients times √Q_dd, g_j is −Q_dj/√Q_dd, and g_d is 0.
+The way back is through the conditional variance v = 1/(1 + g'Rg): its coefficients are √v b, and
+its correlations √v Rg. With s the signs, which are 0 at a gap, and μ the prior mean,
 
     log p(θ) = Σ log Φ(s w'θ) − |√v b − μ|²/2 + (2η + D + P − 1)/2 · log v + constant,
 
@@ -16,11 +16,13 @@ where the last term is the LKJ prior together with the Jacobian of this change o
 A sweep takes steps 1 and 2 for each label in turn, and then step 3.
 
 1. Move θ by Hamiltonian Monte Carlo, with the label's own latents integrated out.
-2. Draw those latents from N(√v w'θ, v), truncated to the side of their signs.
+2. Put θ back into B and R. Draw those latents from N(√v w'θ, v), truncated to the side of their
+   signs, and freely at a gap.
 3. Draw all of B given Z, which is normal, with over-relaxation.
 
-During the warm-up each label's mass matrix is a running mean of the Hessian of −log p(θ), and
-its step size is tuned.
+A chain opens with a few sweeps of steps 2 and 3 alone, which give the latents their values. Early
+in the warm-up each label's mass matrix is a running mean of the Hessian of −log p(θ), with the
+prior's part approximated. Its step size is tuned throughout the warm-up.
 
 References
 ----------
@@ -74,7 +76,7 @@ class Model(NamedTuple):
 
     ``signs`` (D, n) is ±1, or 0 at a gap; ``squares`` (P,) is the diagonal of X'X;
     ``location`` (D, P) is the prior mean; and ``power`` is 2η + D + P − 1, the power of √v
-    that the LKJ prior and the Jacobian give together.
+    that the LKJ prior and the Jacobian give together. ``table`` interpolates log Φ.
     """
 
     signs: Floats
@@ -146,7 +148,7 @@ def advance(
             for d in range(D):
                 _to_theta(state, d, precision, theta)
                 _linear(state.W, theta, means)
-                _draw_latents(rng, Label(model, state, d, means, slopes), theta)
+                _store_and_draw_latents(rng, Label(model, state, d, means, slopes), theta)
             _draw_coefficients(rng, model, state, precision, 0.0)
         for d in range(D):
             label = Label(model, state, d, means, slopes)
@@ -156,7 +158,7 @@ def advance(
             acceptance = _hamiltonian(rng, label, theta)  # step 1
             if sweep < 0:
                 tune(state.tuning, d, acceptance - _ACCEPTANCE, math.log(_MAX_STEP_SIZE))
-            _draw_latents(rng, label, theta)  # step 2
+            _store_and_draw_latents(rng, label, theta)  # step 2
         _draw_coefficients(rng, model, state, precision, _OVER_RELAXATION)  # step 3
         if sweep >= 0:
             copy(state.coef, draws.coef[sweep])
@@ -229,7 +231,7 @@ def _log_posterior(label: Label, theta: Floats, gradient: Floats, is_last: bool)
 @kernel
 def _adapt_mass(label: Label, theta: Floats) -> None:
     """Take the Hessian at θ into the label's mass matrix, with 1 for its own residual."""
-    model, state, d, weights, weighted = label
+    model, state, d, weights, weighted = label  # its room for the rows serves as scratch
     P, M, signs, mass = len(model.squares), len(theta), model.signs[d], state.mass
     _linear(state.W, theta, weights)
     for i in range(len(weights)):
@@ -281,7 +283,7 @@ def _hamiltonian(rng: np.random.Generator, label: Label, theta: Floats) -> float
 
 
 @kernel
-def _draw_latents(rng: np.random.Generator, label: Label, theta: Floats) -> None:
+def _store_and_draw_latents(rng: np.random.Generator, label: Label, theta: Floats) -> None:
     """Put θ back into B and R, and draw the label's residuals given its signs and its ``means``."""
     model, state, d, means, _ = label
     (D, P), signs = state.coef.shape, model.signs[d]
@@ -319,9 +321,8 @@ def _draw_coefficients(
         cholesky(lower, D)
         solve_lower(lower, move, D)
         for d in range(D):
-            move[d] = (1 - relaxation) * move[d] + math.sqrt(
-                1 - relaxation**2
-            ) * rng.standard_normal()
+            noise = math.sqrt(1 - relaxation**2) * rng.standard_normal()
+            move[d] = (1 - relaxation) * move[d] + noise
         solve_transposed(lower, move, D)
         for d in range(D):
             state.coef[d, k] += move[d]

@@ -81,10 +81,8 @@ def draw_quantiles(data: Training, settings: TreeSettings, chains: Chains) -> Qu
     schema, X, Y = data.schema, np.ascontiguousarray(data.X[:]), np.ascontiguousarray(data.Y)
     rng, names = as_generator(chains.random_state), schema.targets.names
     jittered = Y + settings.jitter * rng.uniform(-0.5, 0.5, Y.shape)
-    scaling, chains = (
-        Scaling.of(schema, X, jittered, settings.depth),
-        _plan(chains, X, Y, settings.depth),
-    )
+    scaling = Scaling.of(schema, X, jittered, settings.depth)
+    chains = _plan(chains, X, Y, settings.depth)
     from skmv.quantile._warm_up import run_sampler
 
     drawn = run_sampler(scaling.data, settings.smooth, chains, rng)

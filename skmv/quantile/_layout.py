@@ -3,6 +3,7 @@
 With whitened x, y = xB + (xΓ)∘e and z = O D U e, where O is a rotation, D is diagonal and
 U unit lower triangular. Each G₀(z_k) lies in [0, 1], and the tree halves every axis of that
 cube at each level. θ holds B, the slopes of Γ, log D, U, O's Givens angles and log c.
+Γ's intercept is fixed at 1, and c is the tree's concentration about G₀.
 """
 
 from functools import cache

@@ -7,7 +7,7 @@ the posterior of θ and G₀ with the tree's branch probabilities integrated out
 A draw takes two steps.
 
 1. Move θ by Hamiltonian Monte Carlo. The exact tree has no gradient, so its trajectories follow the
-   smoothed tree's, and are accepted by the exact density.
+   smoothed tree's. They are accepted by the smoothed density if ``smooth``, else by the exact one.
 2. Offer the other G₀ by a Metropolis step, with the errors' scales stretched to suit it. Where the
    data cannot tell the two apart, settling on one would make the result depend on the seed.
 
@@ -91,7 +91,8 @@ def advance(
 ) -> None:
     """Make the draws from ``start`` to ``stop``, tuning the step size if ``adapt``."""
     d, q = len(state.theta), len(data.Y)
-    point, first_scale = Point(np.empty(d), np.empty(d), np.empty(d)), q * (2 * len(data.X) - 1)
+    point = Point(np.empty(d), np.empty(d), np.empty(d))
+    log_d_at = q * (2 * len(data.X) - 1)  # after B and the slopes of Γ; D holds inverse scales
     for draw in range(start, stop):
         family = state.family[()]
         if draw == 0:  # the warm-up's smoothed density may not be this run's
@@ -123,7 +124,7 @@ def advance(
         # Step 2. The stretch changes sign with the direction, so the proposal is symmetric.
         stretch = (0.1 + 0.2 * rng.random()) * (1 - 2 * family)
         assign(state.theta, point.position)
-        for a in range(first_scale, first_scale + q):
+        for a in range(log_d_at, log_d_at + q):
             point.position[a] += stretch
         proposed = log_posterior(data, 1 - family, smooth, point.position, work, point.gradient)
         if math.log(rng.random()) < proposed - state.log_density[()]:

@@ -174,7 +174,8 @@ def fit_system(data: TrainingData, settings: SystemSettings) -> SystemFit:
     system = System(basis, *basis.restate(rows.rows, rows.origin), Gaps(rows.observed), rows.counts)
 
     weights, values, within = np.empty((0, len(basis.owner))), np.empty(0), np.array(0)
-    if not (settings.restrictions is None or settings.restrictions in ([], ())):
+    is_empty = isinstance(settings.restrictions, list | tuple) and not settings.restrictions
+    if settings.restrictions is not None and not is_empty:
         weights, values, within = restate(settings.restrictions, schema.labels(), basis)
     # As in systemfit, a restriction within one equation returns a degree of freedom to it.
     spare = counts.totals[0] - basis.membership.sum(axis=0) + within

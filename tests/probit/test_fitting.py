@@ -154,7 +154,7 @@ def test_hard_labels(labels, message, method):
 
 @both_methods
 def test_a_rare_label(method):
-    with pytest.warns(UserWarning, match=r"'a\[T.cat\]' separates the label 'v'"):
+    with pytest.warns(UserWarning, match=r"'a' separates the label 'v'"):
         model = fit(y=y.assign(v=1.0 * (y.index % 100 == 0)), method=method, n_draws="auto")
     close(model.predict_proba(X)[:, 1].mean(), 0.01, atol=0.01)
 
@@ -186,3 +186,17 @@ def test_the_pairwise_fit_reports_its_limits():
         )
     assert model.correlation_table()["std_error"].item() <= 1
     assert "y has gaps" in str(fit(y=y.assign(v=y.v.mask(X.z > 1)), method="pairwise").summary())
+
+
+def test_pairs_that_contradict_each_other():
+    a, b, c = np.random.default_rng(0).normal(size=(3, 3, 200))
+    shared, gap = np.random.default_rng(1).normal(size=200) * 2, np.full(200, np.nan)
+    latents = np.r_[
+        np.c_[shared + a[0], shared + b[0], gap],
+        np.c_[gap, shared + b[1], shared + c[1]],
+        np.c_[shared + a[2], gap, c[2] - shared],
+    ]
+    labels = np.where(np.isnan(latents), np.nan, latents > 0)
+    with pytest.warns(UserWarning, match="contradict each other.*method='mcmc'"):
+        model = fit(a.reshape(600, 1), labels, method="pairwise")
+    assert np.linalg.eigvalsh(model.correlation_)[0] > 0
