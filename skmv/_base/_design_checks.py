@@ -51,8 +51,8 @@ def lost_to_rounding(
     does not have them all.
     """
     width = len(fit.coef)
-    aliased = np.setdiff1d(np.arange(1, width), fit.kept)
-    if not len(aliased) or fit.rank >= moments.n_rows:
+    aliased = sorted(set(range(1, width)).difference(fit.kept.tolist()))
+    if not aliased or fit.rank >= moments.n_rows:
         return []
     size = column_norms(moments.with_constant())[:width]
     spread = np.r_[0.0, column_norms(moments.root)[: width - 1]]
@@ -67,7 +67,7 @@ def lost_to_rounding(
     terms = {j: term_of[at] for j, at in enumerate(columns or range(1, width), 1)}
     far_inputs = [c for j in np.argsort(-distance) if j for c in _inputs(design, terms[j])]
     lost = {}
-    for j in aliased.tolist():
+    for j in aliased:
         inputs = _inputs(design, term := terms[j])
         is_product = len(term.variables) > 1 and bool(inputs)
         computed = is_product or any(design.variables[v].source.code for v in term.variables)

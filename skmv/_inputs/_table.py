@@ -186,6 +186,8 @@ def is_dask(data: Data) -> bool:
 
 def is_frame(data: Data) -> bool:
     """Tell whether data is a frame in memory, of pandas or of any library that narwhals reads."""
+    if isinstance(data, np.ndarray):  # narwhals takes longer to say so than a small predict
+        return False
     return isinstance(data, pd.DataFrame) or nw.dependencies.is_into_dataframe(data)
 
 

@@ -155,3 +155,8 @@ def test_a_restriction_across_very_different_units(method):
         X, y * [1e7, 1, 1]
     )
     close(*model.coef_table().loc[[("u", "x"), ("w", "x")], "estimate"], 1e-6)
+
+
+def test_a_matrix_of_restrictions_is_shown_their_form():
+    with pytest.raises(ValueError, match=r"restrictions must be a list of \(weights, value\)"):
+        SURRegressor(EQUATIONS, restrictions=np.eye(2, 11)).fit(X, y)
