@@ -174,8 +174,10 @@ def draw_probit(
 
     def start_chain(rng: np.random.Generator, own: Draws) -> Advance:
         moves = [np.linalg.solve(root, rng.uniform(-2, 2, P)) for root in roots]
-        state = start_at(basis.X, np.array([margin.coef for margin in margins]) + moves)
-        return partial(advance, rng, model, state, own, chains.n_warmup)
+        state, mass, tuning = start_at(
+            basis.X, np.array([margin.coef for margin in margins]) + moves
+        )
+        return partial(advance, rng, model, state, mass, tuning, own, chains.n_warmup)
 
     chains.run(start_chain, draws := Draws(chains.empty(p, P), chains.empty(p, p)))
     raw = (draws.coef @ basis.to_raw.T).reshape(chains.n_chains, chains.n_draws, p * P)

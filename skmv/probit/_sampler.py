@@ -100,8 +100,6 @@ class State(NamedTuple):
     W: Floats
     coef: Floats
     correlation: Floats
-    mass: Mass
-    tuning: Tuning
 
 
 class Draws(NamedTuple):
@@ -121,12 +119,12 @@ class Label(NamedTuple):
     slopes: Floats
 
 
-def start_at(X: Floats, coef: Floats) -> State:
-    """Return a state with these (D, P) coefficients, and no correlation."""
+def start_at(X: Floats, coef: Floats) -> tuple[State, Mass, Tuning]:
+    """Return a state with these (D, P) coefficients and no correlation, and nothing adapted yet."""
     D, M = len(coef), sum(coef.shape)
     mass = Mass(np.zeros((D, M, M)), np.zeros(D), np.zeros((D, M, M)))
     tuning = Tuning(np.full(D, np.log(0.5)), np.zeros(D))
-    return State(np.vstack([X, np.zeros((D, X.shape[1]))]), coef, np.eye(D), mass, tuning)
+    return State(np.vstack([X, np.zeros((D, X.shape[1]))]), coef, np.eye(D)), mass, tuning
 
 
 @entry
@@ -134,6 +132,8 @@ def advance(
     rng: np.random.Generator,
     model: Model,
     state: State,
+    mass: Mass,
+    tuning: Tuning,
     draws: Draws,
     n_warmup: int,
     start: int,
@@ -154,10 +154,12 @@ def advance(
             label = Label(model, state, d, means, slopes)
             _to_theta(state, d, precision, theta)
             if age <= _ADAPTING * n_warmup and age % max(1, n_warmup // 100) == 0:
-                _adapt_mass(label, theta)
-            acceptance = _hamiltonian(rng, label, theta)  # step 1
+                _adapt_mass(label, theta, mass)
+                tuning.n_tuned[d] = 0.0
+            step_size = math.exp(tuning.log_step_size[d])
+            acceptance = _hamiltonian(rng, label, theta, mass.root[d], step_size)  # step 1
             if sweep < 0:
-                tune(state.tuning, d, acceptance - _ACCEPTANCE, math.log(_MAX_STEP_SIZE))
+                tune(tuning, d, acceptance - _ACCEPTANCE, math.log(_MAX_STEP_SIZE))
             _store_and_draw_latents(rng, label, theta)  # step 2
         _draw_coefficients(rng, model, state, precision, _OVER_RELAXATION)  # step 3
         if sweep >= 0:
@@ -229,17 +231,16 @@ def _log_posterior(label: Label, theta: Floats, gradient: Floats, is_last: bool)
 
 
 @kernel
-def _adapt_mass(label: Label, theta: Floats) -> None:
+def _adapt_mass(label: Label, theta: Floats, mass: Mass) -> None:
     """Take the Hessian at θ into the label's mass matrix, with 1 for its own residual."""
     model, state, d, weights, weighted = label  # its room for the rows serves as scratch
-    P, M, signs, mass = len(model.squares), len(theta), model.signs[d], state.mass
+    P, M, signs = len(model.squares), len(theta), model.signs[d]
     _linear(state.W, theta, weights)
     for i in range(len(weights)):
         t = signs[i] * weights[i]
         slope = log_cdf(model.table, t)[1]
         weights[i] = signs[i] ** 2 * min(max(slope * (slope + t), 0.0), 1.0)
     v, lower = _conditional_variance(state.correlation, theta, np.empty(M)), np.empty((M, M))
-    state.tuning.n_tuned[d] = 0.0
     mass.weight[d] += _NEW_HESSIAN * (1 - mass.weight[d])
     for a in range(M):
         column = state.W[a]
@@ -260,10 +261,11 @@ def _adapt_mass(label: Label, theta: Floats) -> None:
 
 
 @kernel
-def _hamiltonian(rng: np.random.Generator, label: Label, theta: Floats) -> float:
+def _hamiltonian(
+    rng: np.random.Generator, label: Label, theta: Floats, root: Floats, step_size: float
+) -> float:
     """Move θ, leave the label's ``means`` at w'θ, and return the probability of acceptance."""
     state, d, M = label.state, label.d, len(theta)
-    step_size = math.exp(state.tuning.log_step_size[d])
     # Rounding the count at random keeps acceptance a smooth function of the step size.
     n_steps = int(min(_TRAJECTORY / step_size + rng.random(), _MAX_STEPS))
     step_size *= 0.8 + 0.4 * rng.random()
@@ -272,9 +274,7 @@ def _hamiltonian(rng: np.random.Generator, label: Label, theta: Floats) -> float
     for a in range(M):
         point.momentum[a] = 0.0 if a == len(label.model.squares) + d else rng.standard_normal()
     start = _log_posterior(label, theta, point.gradient, n_steps == 0)
-    _, acceptance = leapfrog(
-        _log_posterior, label, point, start, state.mass.root[d], step_size, n_steps
-    )
+    _, acceptance = leapfrog(_log_posterior, label, point, start, root, step_size, n_steps)
     if rng.random() < acceptance:
         assign(point.position, theta)
     else:

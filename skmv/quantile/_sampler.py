@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skmv._kernels._compile import entry, kernel
+from skmv._kernels._compile import entry, inlined, kernel
 from skmv._kernels._hamiltonian import Point, Tuning, leapfrog, tune
 from skmv._kernels._matrices import assign
 from skmv._typing import Cell, Floats
@@ -64,7 +64,7 @@ class Draws(NamedTuple):
     family: Floats
 
 
-@kernel
+@inlined
 def _along_trajectory(target: Any, theta: Floats, gradient: Floats, is_last: bool) -> float:
     data, family, smooth, work = target
     return log_posterior(data, family, smooth or not is_last, theta, work, gradient)
