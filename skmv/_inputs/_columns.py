@@ -192,7 +192,8 @@ def refuse_misread(
         raise ValueError(
             f"Column {column.name!r} is text that looks like numbers: it has "
             f"{first_offender(column, rows_with(suspects))}. Convert it with pandas.to_numeric, "
-            f"or read the file with the right decimal=, thousands= and na_values=.{declare}"
+            "or read the file with the right decimal=, thousands= and na_values=, and with "
+            f"skiprows= for a title, a sep= line or a row of units.{declare}"
         )
     blank = np.array([not text for text in texts])
     if blank.any():

@@ -81,7 +81,7 @@ def with_row(rows, row):
 
 
 SEPARATOR = "check the sep=, decimal= and skiprows="
-NUMBERS = "is text that looks like numbers.*decimal=, thousands= and na_values="
+NUMBERS = "is text that looks like numbers.*decimal=, thousands= and na_values=.*skiprows="
 PADDING = "differs from it by case or padding"
 
 #: How each is written and read, and the cause that an error must give. None allows no error.
