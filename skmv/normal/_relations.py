@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from skmv._typing import Booleans, Floats, Integers
@@ -144,8 +145,10 @@ class Relations:
         weights, free = weights[:, involved], free[:, involved]
         errors = values[:, involved] @ weights.T - [relation.intercept for relation in exact]
         errors[~(np.abs(errors) < 1e-3)] = 0.0  # the row's own values break the relation
-        for i in np.flatnonzero(free.any(axis=1)):
-            values[i, involved[free[i]]] -= np.linalg.lstsq(weights[:, free[i]], errors[i], 1e-7)[0]
+        for rows in pd.DataFrame(free).groupby(list(range(len(involved)))).indices.values():
+            own = free[rows[0]]
+            moves = np.linalg.lstsq(weights[:, own], errors[rows].T, rcond=1e-7)[0]
+            values[np.ix_(rows, involved[own])] -= moves.T
 
     def without_noise(self, covariance: Floats) -> Floats:
         """Make the residual of each exact relation uncorrelated with the rest.
