@@ -18,6 +18,12 @@ def correlation(covariance: Floats) -> Floats:
     return scaled
 
 
+def precision_of(covariance: Floats) -> Floats:
+    """Invert a covariance by its Cholesky factor, which keeps a nearly singular one definite."""
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+    return whitener.T @ whitener
+
+
 def observed_distances(residuals: Floats, root: Floats) -> tuple[Floats, Floats]:
     """Measure each row's observed entries under the covariance root'root.
 

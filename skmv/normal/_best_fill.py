@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from skmv._linalg._blocks import row_blocks
+from skmv._linalg._normal import precision_of
 from skmv._typing import Floats, Integers
 from skmv.normal._encoding import Encoding, indicators, truncated_moments
 
@@ -34,7 +35,7 @@ def best_fill(
     Returns the most probable level of each discrete column, for every row. With ``rng``, the
     levels of the columns that enter by indicators are drawn instead.
     """
-    precision, d = np.linalg.inv(at.covariance), len(at.cuts)
+    precision, d = precision_of(at.covariance), len(at.cuts)
     levels = {j: np.zeros(len(values), np.intp) for j in (*encoding.ordered, *encoding.unordered)}
     n_unknown = np.isnan(values).sum(axis=1)[wanted]
     for m in np.unique(n_unknown[n_unknown > 0]).tolist():

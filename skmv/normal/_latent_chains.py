@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from skmv._kernels._layouts import GaussianPrior
-from skmv._linalg._normal import conditional_means
+from skmv._linalg._normal import conditional_means, precision_of
 from skmv._mcmc._chains import Advance, Chains, interruptibly
 from skmv._typing import Booleans, Floats, Integers
 from skmv.normal._best_fill import Parameters, best_fill
@@ -50,7 +50,7 @@ class LatentRows:
         if len(self.order):
             from skmv.normal._latent_sampler import impute
 
-            rows, precision = self.values.copy(), np.linalg.inv(at.covariance)
+            rows, precision = self.values.copy(), precision_of(at.covariance)
             # Copies, since an unpickled array may be read-only, which would compile anew.
             state = (self.categories, rows, at.cuts.copy(), at.mean.copy())
             n_sweeps = _IMPUTATION_SWEEPS if len(at.cuts) else 1

@@ -17,6 +17,7 @@ from skmv._kernels._layouts import (
     GaussianDraws,
     GaussianPrior,
 )
+from skmv._linalg._normal import precision_of
 from skmv._mcmc._chains import Advance, Chains, run_chains
 from skmv._mcmc._modes import gibbs_start
 from skmv._typing import Floats
@@ -147,7 +148,7 @@ def _expectation_maximisation(
         for _ in range(start, stop):
             if changes and (not len(data.rows) or changes[-1] < min(1e-3, 0.1 / np.sqrt(n))):
                 return
-            complete_sums(unused, data, mean, np.linalg.inv(covariance), False, sums, products)
+            complete_sums(unused, data, mean, precision_of(covariance), False, sums, products)
             mean, previous = sums / n, covariance
             centred = products - n * np.outer(mean, mean) + ridge
             roots = np.maximum(np.linalg.eigvalsh(relations.unmixed(centred)), 0.0)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skmv._linalg._normal import precision_of
 from skmv._typing import Booleans, Floats, Integers
 
 # A relation counts if it leaves less than this share of a column's variance, and the prior would
@@ -168,7 +169,7 @@ def determined(
 
     Such a column shifts the others by a step, which its latent cannot imitate.
     """
-    precision, found = np.linalg.inv(covariance), []
+    precision, found = precision_of(covariance), []
     for j in binary:
         if precision[j, j] * covariance[j, j] * _LEFT_BY_A_LATENT < 1:
             continue

@@ -101,3 +101,19 @@ def test_a_yes_no_column_with_gaps_inside_a_relation():
     expected = MultivariateLinearRegression().fit(X[complete], y[complete]).coef_table()
     close(found["std_error"], expected["std_error"], 0.3)
     assert (np.abs(found["estimate"] - [0, 1, 2]) < 3.3 * found["std_error"]).all()
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_relations_that_share_columns(binary):
+    rng = np.random.default_rng(0)
+    items = rng.normal(size=(300, 6))
+    other = items[:, 1] + rng.normal(size=300)
+    sums = np.c_[items.sum(axis=1), items[:, :3].sum(axis=1), 2 * items[:, 0]]
+    full = np.c_[items, sums, other > 0 if binary else other]
+    X = np.where(rng.random(full.shape) < 0.1, np.nan, full)
+    imputer = BayesianMVNImputer(random_state=0).fit(X)
+    for filled in (imputer.transform(X), *imputer.sample_imputations(X, 3, 0)):
+        close(filled[:, 6], filled[:, :6].sum(axis=1), 0, 1e-9)
+        close(filled[:, 8], 2 * filled[:, 0], 0, 1e-9)
+        assert np.std((filled - full)[np.isnan(X)]) < 1
