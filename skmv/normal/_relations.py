@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
+from skmv._linalg._blocks import row_patterns
 from skmv._linalg._normal import precision_of
 from skmv._typing import Booleans, Floats, Integers
 
@@ -146,8 +146,7 @@ class Relations:
         weights, free = weights[:, involved], free[:, involved]
         errors = values[:, involved] @ weights.T - [relation.intercept for relation in exact]
         errors[~(np.abs(errors) < 1e-3)] = 0.0  # the row's own values break the relation
-        for rows in pd.DataFrame(free).groupby(list(range(len(involved)))).indices.values():
-            own = free[rows[0]]
+        for own, rows in row_patterns(free):
             moves = np.linalg.lstsq(weights[:, own], errors[rows].T, rcond=1e-7)[0]
             values[np.ix_(rows, involved[own])] -= moves.T
 
