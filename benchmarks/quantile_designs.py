@@ -61,34 +61,40 @@ def ordinary(X, y):
     return np.array([sm.QuantReg(y, sm.add_constant(X)).fit(level).params for level in LEVELS])
 
 
-def study(name, n_replicates, **parameters):
-    """Return MSE ratios against ordinary quantile regression, coverage, and the share of alarms."""
+def study(name, n_replicates, estimator=PolyaTreeQuantileRegressor, **parameters):
+    """Return mean squared errors beside ordinary quantile regression's, coverage, and alarms.
+
+    Every estimator gets the same data. "mse" and "their mse" are the slopes', by level and target.
+    """
     rng, (slopes, changes), rows = np.random.default_rng(0), truth(name), []
-    for _ in range(n_replicates):
+    for replicate in range(n_replicates):
         X, Y = simulate(name, rng)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            model = PolyaTreeQuantileRegressor(random_state=rng, **parameters).fit(X, Y)
+            model = estimator(random_state=replicate, **parameters).fit(X, Y)
             messages = " ".join(str(warning.message) for warning in caught)
             theirs = np.stack([ordinary(X, y)[:, 1:] for y in Y.T], axis=1)
             their_changes = np.c_[np.ones(5), POINTS] @ ordinary(X, Y @ [-1, 1]).T
-        table = model.quantile_table(LEVELS, 0.9).drop("Intercept", level="coefficient")
+        whole = model.quantile_table(LEVELS, 0.9)
+        table = whole.drop("Intercept", level="coefficient")
+        ours = table["estimate"].to_numpy().reshape(slopes.shape)
+        our_changes = model.predict_quantiles(POINTS, LEVELS, contrast=[-1, 1])
         low, high = model.predict_quantile_interval(POINTS, LEVELS, 0.9, contrast=[-1, 1])
+        covered = (table["lower"] < slopes.ravel()) & (slopes.ravel() < table["upper"])
         rows.append(
-            [
-                *np.mean(
-                    (table["estimate"].to_numpy().reshape(slopes.shape) - slopes) ** 2, axis=(1, 2)
-                ),
-                *np.mean((theirs - slopes) ** 2, axis=(1, 2)),
-                np.mean((table["lower"] < slopes.ravel()) & (slopes.ravel() < table["upper"])),
-                np.mean((model.predict_quantiles(POINTS, LEVELS, contrast=[-1, 1]) - changes) ** 2),
-                np.mean((their_changes - changes) ** 2),
-                np.mean((low < changes) & (changes < high)),
-                "seems to change" in messages,
-                "chains disagree" in messages,
-            ]
+            {
+                "mse": np.mean((ours - slopes) ** 2, axis=2),
+                "their mse": np.mean((theirs - slopes) ** 2, axis=2),
+                "coverage": covered.mean(),
+                "contrast mse": np.mean((our_changes - changes) ** 2),
+                "their contrast mse": np.mean((their_changes - changes) ** 2),
+                "contrast coverage": np.mean((low < changes) & (changes < high)),
+                "alarms": "seems to change" in messages,
+                "unmixed": "chains disagree" in messages or whole["r_hat"].max() > 1.05,
+            }
         )
-    means = np.mean(rows, axis=0)
-    keys = ("ratio", "coverage", "contrast ratio", "contrast coverage", "alarms", "unmixed")
-    values = (np.mean(means[:5] / means[5:10]), means[10], means[11] / means[12], *means[13:])
-    return dict(zip(keys, values, strict=True))
+    means = {key: np.mean([row[key] for row in rows], axis=0) for key in rows[0]}
+    return means | {
+        "ratio": np.mean(means["mse"].sum(axis=1) / means["their mse"].sum(axis=1)),
+        "contrast ratio": means["contrast mse"] / means["their contrast mse"],
+    }

@@ -9,7 +9,7 @@ from skmv.imputation import MultipleImputationRegressor, pool
 from skmv.linear import MultivariateLinearRegression
 from skmv.normal import BayesianMultivariateNormal, BayesianMVNImputer
 from skmv.probit import MultivariateProbitClassifier
-from skmv.quantile import PolyaTreeQuantileRegressor
+from skmv.quantile import MixtureQuantileRegressor, PolyaTreeQuantileRegressor
 from skmv.selection import StepwiseSelector
 from skmv.sur import BayesianSURRegressor, SURRegressor
 
@@ -23,6 +23,7 @@ __all__ = [
     "BayesianSURRegressor",
     "Ellipsoids",
     "HierarchicalRegressor",
+    "MixtureQuantileRegressor",
     "MultipleImputationRegressor",
     "MultivariateLinearRegression",
     "MultivariateProbitClassifier",

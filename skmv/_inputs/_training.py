@@ -88,7 +88,7 @@ class Terms:
             equations = estimator.equations
             return cls(read_equations(equations, X, y, intercept), True, equations is not None)
         if "group_column" in parameters:
-            groups = estimator.group_column, estimator.random_slopes
+            groups = estimator.group_column, parameters.get("random_slopes")
             mixed = read_mixed_formula(X, formula, *groups, intercept)
             return cls([mixed.fixed], False, formula is not None, mixed)
         return cls([read_formula(X, formula, intercept)], False, formula is not None)

@@ -21,6 +21,22 @@ def dot(first: Floats, second: Floats) -> float:
 
 
 @kernel
+def sum_of_logs(values: Floats) -> float:
+    """Return Σ log of positive values, with one logarithm for each run that does not overflow."""
+    total = 0.0
+    for start in range(0, len(values), 64):
+        run, product = values[start : start + 64], 1.0
+        for i in range(len(run)):
+            product *= run[i]
+        if 1e-290 < product < 1e290:
+            total += math.log(product)
+        else:
+            for value in run:
+                total += math.log(value)
+    return total
+
+
+@kernel
 def cholesky(matrix: Floats, m: int) -> None:
     """Overwrite the lower triangle with its Cholesky factor, and zero the upper one."""
     for i in range(m):

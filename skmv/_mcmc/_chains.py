@@ -97,12 +97,18 @@ def run_chains(
     verbose: bool = False,
     n_warmup: int = 0,
 ) -> None:
-    """Take every chain from draw −``n_warmup`` to ``n_draws``.
+    """Take every chain from draw −``n_warmup`` to ``n_draws``, under one progress bar."""
+    with progress_bar((n_warmup + n_draws) * len(chains), "Sampling", verbose) as bar:
+        advance_chains(chains, range(-n_warmup, n_draws), n_threads, bar)
+
+
+def advance_chains(chains: Sequence[Advance], draws: range, n_threads: int, bar: Any) -> None:
+    """Take every chain through these draws, and add them to the bar.
 
     The calling thread only waits, so that it can be interrupted during a long sweep or
     while a kernel compiles.
     """
-    n_sweeps = n_warmup + n_draws
+    n_sweeps, before = draws.stop - draws.start, bar.n
     done, errors, stop = [0] * len(chains), list[BaseException](), threading.Event()
 
     def work(mine: range) -> None:
@@ -111,7 +117,7 @@ def run_chains(
             for c in mine:
                 while done[c] < n_sweeps and not stop.is_set():
                     began, end = time.perf_counter(), min(done[c] + stride, n_sweeps)
-                    chains[c](done[c] - n_warmup, end - n_warmup)
+                    chains[c](draws.start + done[c], draws.start + end)
                     each = (time.perf_counter() - began) / (end - done[c])
                     stride = max(1, min(8 * stride, int(_PAUSE_EVERY / max(each, 1e-9))))
                     done[c] = end
@@ -121,17 +127,16 @@ def run_chains(
 
     shares = (range(first, len(chains), n_threads) for first in range(min(n_threads, len(chains))))
     threads = [threading.Thread(target=work, args=(share,), daemon=True) for share in shares]
-    with progress_bar(n_sweeps * len(chains), "Sampling", verbose) as bar:
-        try:
-            for thread in threads:
-                thread.start()
-            for thread in threads:
-                while thread.is_alive():
-                    thread.join(_PAUSE_EVERY)
-                    bar.update(sum(done) - bar.n)
-            bar.update(sum(done) - bar.n)
-        finally:
-            stop.set()
+    try:
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            while thread.is_alive():
+                thread.join(_PAUSE_EVERY)
+                bar.update(before + sum(done) - bar.n)
+        bar.update(before + sum(done) - bar.n)
+    finally:
+        stop.set()
     if errors:
         raise errors[0]
 

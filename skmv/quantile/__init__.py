@@ -1,5 +1,9 @@
-"""Multivariate quantile regression with a Pólya tree."""
+"""Quantile regression of several targets, with a Pólya tree or a normal mixture.
 
-from skmv.quantile._estimator import PolyaTreeQuantileRegressor
+Both models are y = xB + (xΓ)∘e. Each has a folder for its sampler, and the rest is shared.
+"""
 
-__all__ = ["PolyaTreeQuantileRegressor"]
+from skmv.quantile._mixture._estimator import MixtureQuantileRegressor
+from skmv.quantile._tree._estimator import PolyaTreeQuantileRegressor
+
+__all__ = ["MixtureQuantileRegressor", "PolyaTreeQuantileRegressor"]

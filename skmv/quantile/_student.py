@@ -15,3 +15,8 @@ def t4_quantile(u: Any) -> Any:
     """Return the inverse of ``t4_cdf``, for u strictly between 0 and 1."""
     x = 2 * np.sin(np.arcsin(2 * u - 1) / 3)
     return 2 * x / np.sqrt(1 - x * x)
+
+
+def t4_log_pdf(z: Any) -> Any:
+    """Return the log density."""
+    return np.log(3 / 8) - 2.5 * np.log1p(z * z / 4)

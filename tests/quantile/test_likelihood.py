@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from skmv.quantile._layout import (
+from skmv.quantile._tree._layout import (
     FAMILIES,
     TreeData,
     centring_cubics,
@@ -12,8 +12,8 @@ from skmv.quantile._layout import (
     mixing_matrix,
     parts,
 )
-from skmv.quantile._likelihood import log_posterior, scratch
-from skmv.quantile._warm_up import dispersed, refit_mass
+from skmv.quantile._tree._likelihood import log_posterior, scratch
+from skmv.quantile._tree._warm_up import dispersed, refit_mass
 from tests.support import close
 
 

@@ -1,23 +1,17 @@
-"""Opening the pickles of earlier releases. Nothing else knows of them.
+"""From format 1, where an estimator held what it had learned in private attributes, to one fit.
 
-A pickle names the module of each class, so a module that has gone is stood in for here. An
-estimator's state then goes through ``MIGRATIONS``, from each format to the next.
-
-In format 1 an estimator held what it had learned in private attributes. In format 2 it holds one
-fit. Its parameters and public attributes are the same in both.
+Its parameters and public attributes are the same in both formats.
 """
 
-import sys
 from dataclasses import replace
-from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from skmv._base._estimator import MIGRATIONS
 from skmv._base._likelihood import Likelihood
 from skmv._inputs._schema import Features, Grouping, Schema
 from skmv._inputs._targets import RowCounts
+from skmv._legacy._tree_draws import JointErrors, StoredTreeFit
 from skmv._mcmc._posterior import Sample
 from skmv._typing import Floats
 from skmv.hierarchical import HierarchicalRegressor
@@ -36,25 +30,11 @@ from skmv.probit import MultivariateProbitClassifier
 from skmv.probit._fit import PairwiseProbit, SampledProbit
 from skmv.probit._labels import Labels
 from skmv.quantile import PolyaTreeQuantileRegressor
-from skmv.quantile._errors import JointErrors
-from skmv.quantile._fit import QuantileFit
 from skmv.selection import StepwiseSelector
 from skmv.selection._fit import Selection
 from skmv.sur import BayesianSURRegressor, SURRegressor
 from skmv.sur._bayesian_fit import BayesianSystemFit
 from skmv.sur._fit import SystemFit, method_notes
-
-#: The modules that have gone, and the classes that pickles look for in them.
-_MOVED: dict[str, dict[str, type]] = {
-    "skmv._base._bayesian": {"Lengths": SimpleNamespace},
-    "skmv.hierarchical._regression": {"HierarchicalRegressor": HierarchicalRegressor},
-    "skmv.imputation._regression": {"MultipleImputationRegressor": MultipleImputationRegressor},
-    "skmv.linear._regression": {"MultivariateLinearRegression": MultivariateLinearRegression},
-    "skmv.probit._classifier": {"MultivariateProbitClassifier": MultivariateProbitClassifier},
-    "skmv.quantile._regression": {"PolyaTreeQuantileRegressor": PolyaTreeQuantileRegressor},
-    "skmv.sur._bayesian": {"BayesianSURRegressor": BayesianSURRegressor},
-    "skmv.sur._regression": {"SURRegressor": SURRegressor},
-}
 
 
 class _Format1:
@@ -148,13 +128,13 @@ def _probit(old: _Format1) -> SampledProbit | PairwiseProbit:
     return PairwiseProbit(schema, counts, labels, *estimates, old._cautions)
 
 
-def _quantiles(old: _Format1) -> QuantileFit:
+def _quantiles(old: _Format1) -> StoredTreeFit:
     fields = dict(vars(old._draws.joint))
     if "heights" in fields:  # estimators that are pickled together may share their draws
         fields["ratios"] = fields.pop("heights")
     draws = replace(old._draws, joint=JointErrors(**fields))
     tree = old._quantile, old._smooth, draws
-    return QuantileFit(old.schema(), old.counts(), old.sample(), old._cautions, *tree)
+    return StoredTreeFit(old.schema(), old.counts(), old.sample(), old._cautions, *tree)
 
 
 def _normal(old: _Format1) -> NormalFit:
@@ -196,18 +176,10 @@ _FITS: dict[type, Any] = {
 }
 
 
-def _from_format_1(cls: type, state: dict[str, Any]) -> dict[str, Any]:
+def from_format_1(cls: type, state: dict[str, Any]) -> dict[str, Any]:
     """Gather the private attributes into a fit. Those of scikit-learn or of a subclass stay."""
     if "n_features_in_" not in state:
         return state
     old = _Format1(state)
     fit = next(_FITS[base] for base in cls.__mro__ if base in _FITS)(old)
     return {name: value for name, value in state.items() if name not in old.read} | {"_fit": fit}
-
-
-def install() -> None:
-    """Let ``pickle`` find the moved classes, and estimators find their migrations."""
-    for name, classes in _MOVED.items():
-        sys.modules[name] = module = ModuleType(name)
-        vars(module).update(classes)
-    MIGRATIONS[1] = _from_format_1

@@ -6,7 +6,7 @@ cube at each level. θ holds B, the slopes of Γ, log D, U, O's Givens angles an
 Γ's intercept is fixed at 1, and c is the tree's concentration about G₀.
 """
 
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,6 @@ from skmv._typing import Floats, Integers
 #: The centring distributions G₀.
 FAMILIES = (stats.norm(), stats.t(4))
 
-#: The least scale xΓ that a training row may have.
-SCALE_FLOOR = 0.02
-
 #: G₀ is tabulated up to this far from zero, with this many cubics to a unit.
 REACH, PER_UNIT = 8, 32
 
@@ -27,19 +24,31 @@ REACH, PER_UNIT = 8, 32
 class TreeData(NamedTuple):
     """The whitened design (P, n) with its constant first, the scaled targets (q, n), and the tree.
 
-    ``spread`` (q, 2^depth) places an axis's leaf number among the bits of a cell's number, so
-    that the 2^q children of a cell are adjacent. ``cubics`` tabulates each G₀.
+    A leaf has two numbers. Its *place* counts along the first axis, then the second, and so on,
+    so that its neighbours lie at the same ``corners`` (2^q,) from it wherever it is. Its *cell*
+    keeps the 2^q children of a parent adjacent, and ``cells`` has that of each place.
+    ``cubics`` tabulates each G₀.
     """
 
     X: Floats
     Y: Floats
     depth: int
-    spread: Integers
+    corners: Integers
+    cells: Integers
     cubics: Floats
+
+    @classmethod
+    def of(cls, X: Floats, Y: Floats, depth: int) -> "TreeData":
+        """Lay out a tree of this depth."""
+        q = len(Y)
+        sides = (np.arange(2**q)[:, None] >> np.arange(q)) & 1
+        cells = reduce(np.add.outer, interleaving(q, depth)[::-1]).ravel()
+        corners = sides @ (1 << depth * np.arange(q))
+        return cls(X, Y, depth, corners.astype(np.uint32), cells, centring_cubics())
 
 
 def interleaving(q: int, depth: int) -> Integers:
-    """Return ``TreeData.spread``."""
+    """Return what each axis's (q, 2^depth) leaf numbers add to a cell's number."""
     bits = (np.arange(2**depth)[:, None] >> np.arange(depth)) & 1
     return (bits @ (1 << q * np.arange(depth))) << np.arange(q)[:, None]
 

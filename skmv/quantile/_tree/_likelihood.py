@@ -17,12 +17,16 @@ from typing import NamedTuple
 import numpy as np
 
 from skmv._kernels._compile import entry, kernel
-from skmv._kernels._matrices import add, dot
+from skmv._kernels._matrices import add, dot, sum_of_logs
 from skmv._typing import Floats, Integers
-from skmv.quantile._layout import PER_UNIT, REACH, SCALE_FLOOR, TreeData
+from skmv.quantile._draws import SCALE_FLOOR
+from skmv.quantile._tree._layout import PER_UNIT, REACH, TreeData
 
 # Standard deviations of the normal priors on B, on Γ's slopes, on log D and U, and on log c.
 _SD_B, _SD_GAMMA, _SD_DU, _SD_LOG_C = 100.0, 0.5, 2.0, 1.5
+
+# Rows are shared among leaves so many at a time, in loops that use vector instructions.
+_BLOCK = 256
 
 
 class Work(NamedTuple):
@@ -34,8 +38,10 @@ class Work(NamedTuple):
         e and xΓ.
     scores : ndarray of shape (q, n)
         The derivative of the log likelihood in z.
-    leaves, fractions, slopes : ndarray of shape (q, n)
-        On each axis, the leaf below z, z's share in the next leaf, and that share's derivative.
+    places : ndarray of shape (n,)
+        The place of the leaf that is below z on every axis.
+    fractions, slopes : ndarray of shape (q, n)
+        On each axis, z's share in the next leaf, and that share's derivative.
     counts, by_count : ndarray
         For every cell of every level: its rows, and the log likelihood's derivative in them.
     """
@@ -45,7 +51,7 @@ class Work(NamedTuple):
     scores: Floats
     fractions: Floats
     slopes: Floats
-    leaves: Integers
+    places: Integers
     counts: Floats
     by_count: Floats
 
@@ -54,8 +60,8 @@ def scratch(data: TreeData) -> Work:
     """Return scratch arrays for one chain."""
     errors, scales, scores, fractions, slopes = np.empty((5, *data.Y.shape))
     counts, by_count = np.empty((2, 2 * 2 ** (data.depth * len(data.Y))))
-    leaves = np.empty(data.Y.shape, np.int64)
-    return Work(errors, scales, scores, fractions, slopes, leaves, counts, by_count)
+    places = np.empty(data.Y.shape[1], np.uint32)
+    return Work(errors, scales, scores, fractions, slopes, places, counts, by_count)
 
 
 @kernel
@@ -67,16 +73,6 @@ def _log_gamma(x: float) -> tuple[float, float]:
     log_x, r = math.log(x), 1 / (x * x)
     value = (x - 0.5) * log_x - x + (1 / 12 - r * (1 / 360 - r / 1260)) / x - math.log(product)
     return value, log_x - 0.5 / x - r * (1 / 12 - r * (1 / 120 - r / 252)) - reciprocals
-
-
-@kernel
-def _sum_of_logs(values: Floats) -> float:
-    total, product = 0.0, 1.0
-    for value in values:
-        product *= value
-        if not 1e-100 < product < 1e100:
-            total, product = total + math.log(product), 1.0
-    return total + math.log(product)
 
 
 @kernel
@@ -117,59 +113,64 @@ def _tree(work: Work, q: int, depth: int, c: float) -> tuple[float, float]:
 
 
 @kernel
-def _corners(data: TreeData, work: Work, i: int, cells: Integers) -> None:
-    """List the 2^q leaves nearest to row i. Bit k of a corner's place is its side on axis k."""
-    cells[0] = 0
-    for k in range(len(data.Y)):
-        low = data.spread[k, work.leaves[k, i]]
-        high = data.spread[k, work.leaves[k, i] + 1]
-        half = 1 << k
+def _share(fractions: Floats, start: int, size: int, smooth: bool, shares: Floats) -> None:
+    """Share a block of rows among their nearest leaves, an axis at a time.
+
+    The shares over the first k axes start at ``shares[2^k]``. Bit j of a share's number from there
+    is its side on axis j.
+    """
+    shares[1].fill(1.0)
+    for k in range(len(fractions)):
+        half, own = 1 << k, fractions[k, start : start + size]
         for m in range(half):
-            cells[half + m] = cells[m] + high
-            cells[m] += low
+            whole, lower, upper = shares[half + m], shares[2 * half + m], shares[3 * half + m]
+            for i in range(size):
+                fraction = own[i] if smooth else 1.0 if own[i] >= 0.5 else 0.0
+                upper[i] = whole[i] * fraction
+                lower[i] = whole[i] - upper[i]
 
 
 @kernel
-def _count(data: TreeData, work: Work, smooth: bool, cells: Integers, shares: Floats) -> None:
-    """Count the rows in the leaves. ``shares`` is scratch."""
+def _count(data: TreeData, work: Work, smooth: bool) -> None:
+    """Count the rows in the leaves."""
     q, n = data.Y.shape
-    work.counts.fill(0.0)
-    for i in range(n):
-        _corners(data, work, i, cells)
-        shares[0] = 1.0
-        for k in range(q):
-            fraction, half = work.fractions[k, i], 1 << k
-            if not smooth:
-                fraction = 1.0 if fraction >= 0.5 else 0.0
-            for m in range(half):
-                shares[half + m] = shares[m] * fraction
-                shares[m] -= shares[half + m]
+    by_place, shares = np.zeros(len(data.cells)), np.empty((2 << q, _BLOCK))
+    for start in range(0, n, _BLOCK):
+        places = work.places[start : start + _BLOCK]
+        _share(work.fractions, start, len(places), smooth, shares)
         for m in range(1 << q):
-            work.counts[cells[m]] += shares[m]
+            counts, own = by_place[data.corners[m] :], shares[(1 << q) + m]
+            for i in range(len(places)):
+                counts[places[i]] += own[i]
+    for place in range(len(by_place)):
+        work.counts[data.cells[place]] = by_place[place]
 
 
 @kernel
-def _add_tree_scores(data: TreeData, work: Work, cells: Integers, values: Floats) -> None:
+def _add_tree_scores(data: TreeData, work: Work) -> None:
     """Add the tree's derivative in z to the scores, interpolating an axis at a time."""
     q, n = data.Y.shape
-    shares = np.empty(2 << q)  # the shares over the first k axes start at 2^k
-    for i in range(n):
-        _corners(data, work, i, cells)
-        shares[1] = 1.0
-        for k in range(q - 1):
-            half = 1 << k
-            for m in range(half):
-                shares[3 * half + m] = shares[half + m] * work.fractions[k, i]
-                shares[2 * half + m] = shares[half + m] - shares[3 * half + m]
+    by_place = np.empty(len(data.cells))
+    shares, values = np.empty((2 << q, _BLOCK)), np.empty((1 << q, _BLOCK))
+    for place in range(len(by_place)):
+        by_place[place] = work.by_count[data.cells[place]]
+    for start in range(0, n, _BLOCK):
+        stop = min(start + _BLOCK, n)
+        places = work.places[start:stop]
+        _share(work.fractions[: q - 1], start, len(places), True, shares)
         for m in range(1 << q):
-            values[m] = work.by_count[cells[m]]
+            by_count, own = by_place[data.corners[m] :], values[m]
+            for i in range(len(places)):
+                own[i] = by_count[places[i]]
         for k in range(q - 1, -1, -1):
-            half, total = 1 << k, 0.0
+            half, scores = 1 << k, work.scores[k, start:stop]
+            fractions, slopes = work.fractions[k, start:stop], work.slopes[k, start:stop]
             for m in range(half):
-                rise = values[half + m] - values[m]
-                total += shares[half + m] * rise
-                values[m] += work.fractions[k, i] * rise
-            work.scores[k, i] += total * work.slopes[k, i]
+                lower, upper, share = values[m], values[half + m], shares[half + m]
+                for i in range(len(places)):
+                    rise = upper[i] - lower[i]
+                    scores[i] += share[i] * rise * slopes[i]
+                    lower[i] += fractions[i] * rise
 
 
 @kernel
@@ -202,9 +203,10 @@ def set_errors(data: TreeData, theta: Floats, errors: Floats, scales: Floats) ->
 def _place(data: TreeData, family: int, A: Floats, work: Work) -> float:
     """Locate each z = Ae in the tree. Return Σ log g₀(z), and set the scores to its derivative."""
     (q, n), side, total = data.Y.shape, 1 << data.depth, 0.0
-    cubics = data.cubics[family]
+    cubics, places, depth = data.cubics[family], work.places, data.depth
+    places.fill(0)
     for k in range(q):
-        z, fractions = work.scores[k], work.fractions[k]
+        z, fractions, slopes = work.scores[k], work.fractions[k], work.slopes[k]
         z.fill(0.0)
         for j in range(q):
             add(z, A[k, j], work.errors[j])
@@ -213,19 +215,24 @@ def _place(data: TreeData, family: int, A: Floats, work: Work) -> float:
         else:
             for i in range(n):
                 fractions[i] = 1 + z[i] * z[i] / 4
-            total += n * math.log(3 / 8) - 2.5 * _sum_of_logs(fractions)
+            total += n * math.log(3 / 8) - 2.5 * sum_of_logs(fractions)
         if not math.isfinite(total):
             return -math.inf
         for i in range(n):
             x = (min(max(z[i], -REACH), REACH - 1e-9) + REACH) * PER_UNIT
-            at = np.uint64(x)
+            at = np.uint32(np.int32(x))
             x -= at
             a, b, c = cubics[at, 0], cubics[at, 1], cubics[at, 2]
-            t = side * (((a * x + b) * x + c) * x + cubics[at, 3]) - 0.5
+            fractions[i] = ((a * x + b) * x + c) * x + cubics[at, 3]  # G₀(z), for now
+            slopes[i] = (3 * a * x + 2 * b) * x + c
+        for i in range(n):
+            t = side * fractions[i] - 0.5
             inside = min(max(t, 0.0), side - 1.0)
-            work.leaves[k, i] = leaf = min(int(inside), side - 2)
+            leaf = np.int32(min(inside, side - 2.0))
+            places[i] += leaf << (k * depth)
             fractions[i] = inside - leaf
-            work.slopes[k, i] = (t == inside) * side * PER_UNIT * ((3 * a * x + 2 * b) * x + c)
+            slopes[i] *= side * PER_UNIT if t == inside else 0.0
+        for i in range(n):
             z[i] = -z[i] if family == 0 else -5 * z[i] / (4 + z[i] * z[i])
     return total
 
@@ -255,7 +262,7 @@ def log_posterior(
         A[k, k] = math.exp(theta[at_d + k])
         for j in range(k):
             A[k, j] = A[k, k] * theta[at_u + k * (k - 1) // 2 + j]
-        total += n * theta[at_d + k] - _sum_of_logs(work.scales[k])
+        total += n * theta[at_d + k] - sum_of_logs(work.scales[k])
     for a in range(q - 2, -1, -1):
         for b in range(q - 1, a, -1):
             at -= 1
@@ -266,14 +273,13 @@ def log_posterior(
     total += _place(data, family, A, work)
     if not math.isfinite(total):
         return -math.inf
-    cells, shares, c = np.empty(1 << q, np.int64), np.empty(1 << q), math.exp(theta[-1])
-    tree = 0.0
+    tree, c = 0.0, math.exp(theta[-1])
     for exact in range(1 if smooth else 2):
-        _count(data, work, exact == 0, cells, shares)
+        _count(data, work, exact == 0)
         tree, by_c = _tree(work, q, data.depth, c)
         if exact == 0:
             gradient[-1] += by_c
-            _add_tree_scores(data, work, cells, shares)
+            _add_tree_scores(data, work)
 
     by_location, by_scale = work.fractions[0], work.slopes[0]  # both are free again
     for k in range(q):

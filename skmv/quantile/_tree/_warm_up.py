@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from skmv._kernels._hamiltonian import Tuning
-from skmv._mcmc._chains import Chains, by_chain, explaining_singularity, run_chains
-from skmv._parallel import count_threads
+from skmv._mcmc._chains import Chains, advance_chains, by_chain, explaining_singularity
+from skmv._parallel import count_threads, progress_bar
 from skmv._typing import Floats
-from skmv.quantile._layout import FAMILIES, TreeData, parts
-from skmv.quantile._likelihood import scratch
-from skmv.quantile._sampler import Draws, State, advance
+from skmv.quantile._tree._layout import FAMILIES, TreeData, parts
+from skmv.quantile._tree._likelihood import scratch
+from skmv.quantile._tree._sampler import Draws, State, advance
 
 _N_STARTS = 12
 
@@ -64,39 +64,42 @@ def refit_mass(state: State, draws: Floats, gradients: Floats, angles: slice) ->
     return state._replace(root=root, tuning=state.tuning._replace(n_tuned=np.zeros(1)))
 
 
-def run_sampler(data: TreeData, smooth: bool, chains: Chains, rng: np.random.Generator) -> Draws:
-    """Warm up dispersed starts under both G₀ on the smoothed tree, and run the best of them."""
+def run_sampler(
+    data: TreeData, smooth: bool, chains: Chains, thinning: int, rng: np.random.Generator
+) -> Floats:
+    """Warm up dispersed starts under both G₀ on the smoothed tree, and run the best of them.
+
+    Returns the (chain, draw, d) draws of θ, each after ``thinning`` steps.
+    """
     streams = rng.spawn(max(_N_STARTS, 2 * chains.n_chains))
     angles = parts(len(data.Y), len(data.X))[4]
     states = [dispersed(data, c % len(FAMILIES), stream) for c, stream in enumerate(streams)]
+    lengths = [max(int(share * chains.n_warmup), 2) for share in _WINDOWS]
+    n_steps, n_threads = thinning * chains.n_draws, count_threads(chains.n_jobs)
+    total = len(states) * lengths[0] + chains.n_chains * (sum(lengths[1:]) + n_steps)
 
     def run(length: int, *, warming: bool) -> Draws:
         shape, d = (len(states), length), len(states[0].theta)
-        draws = Draws(
-            np.empty((*shape, d)), np.empty((*shape, d)), np.empty(shape), np.empty(shape)
-        )
+        draws = Draws(np.empty((*shape, d)), np.empty((*shape, d)), np.empty(shape))
         steppers = [
             partial(advance, stream, data, smooth or warming, warming, state, scratch(data), own)
             for stream, state, own in zip(streams, states, by_chain(draws), strict=True)
         ]
-        with explaining_singularity():
-            run_chains(
-                steppers, length, count_threads(chains.n_jobs), not warming and chains.verbose
-            )
+        advance_chains(steppers, range(length), n_threads, bar)
         return draws
 
-    for stage, share in enumerate(_WINDOWS):
-        window = run(length := max(int(share * chains.n_warmup), 2), warming=True)
-        if stage < len(_WINDOWS) - 1:
-            settled = slice(length // (2 if stage == 0 else 5), None)
-            refit = partial(refit_mass, angles=angles)
-            states = list(map(refit, states, window.theta[:, settled], window.gradient[:, settled]))
-        if stage in (0, 2):
-            states = _best(
-                states, window.log_density[:, length // 2 :].mean(axis=1), chains.n_chains
-            )
-            streams = rng.spawn(chains.n_chains)
-    return run(chains.n_draws, warming=False)
+    with progress_bar(total, "Sampling", chains.verbose) as bar, explaining_singularity():
+        for stage, length in enumerate(lengths):
+            window = run(length, warming=True)
+            if stage < len(_WINDOWS) - 1:
+                settled = slice(length // (2 if stage == 0 else 5), None)
+                settled_draws = window.theta[:, settled], window.gradient[:, settled]
+                states = list(map(partial(refit_mass, angles=angles), states, *settled_draws))
+            if stage in (0, 2):
+                log_densities = window.log_density[:, length // 2 :].mean(axis=1)
+                states = _best(states, log_densities, chains.n_chains)
+                streams = rng.spawn(chains.n_chains)
+        return run(n_steps, warming=False).theta[:, thinning - 1 :: thinning]
 
 
 def _best(states: list[State], log_densities: Floats, count: int) -> list[State]:

@@ -8,8 +8,9 @@ A draw takes two steps.
 
 1. Move θ by Hamiltonian Monte Carlo. The exact tree has no gradient, so its trajectories follow the
    smoothed tree's. They are accepted by the smoothed density if ``smooth``, else by the exact one.
-2. Offer the other G₀ by a Metropolis step, with the errors' scales stretched to suit it. Where the
-   data cannot tell the two apart, settling on one would make the result depend on the seed.
+2. In every second draw, offer the other G₀ by a Metropolis step, with the errors' scales stretched
+   to suit it. Where the data cannot tell the two apart, settling on one would make the result
+   depend on the seed.
 
 References
 ----------
@@ -30,8 +31,8 @@ from skmv._kernels._compile import entry, inlined, kernel
 from skmv._kernels._hamiltonian import Point, Tuning, leapfrog, tune
 from skmv._kernels._matrices import assign
 from skmv._typing import Cell, Floats
-from skmv.quantile._layout import TreeData
-from skmv.quantile._likelihood import Work, log_posterior
+from skmv.quantile._tree._layout import TreeData
+from skmv.quantile._tree._likelihood import Work, log_posterior
 
 # A trajectory's mean length in standard deviations, its most steps, the log of their largest size,
 # and the acceptance that tuning aims for.
@@ -56,12 +57,11 @@ class State(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Draws of θ and of G₀, with the gradients and log densities that the warm-up learns from."""
+    """Draws of θ, with the gradients and log densities that the warm-up learns from."""
 
     theta: Floats
     gradient: Floats
     log_density: Floats
-    family: Floats
 
 
 @inlined
@@ -122,15 +122,16 @@ def advance(
             tune(state.tuning, 0, acceptance - _ACCEPTANCE, _MAX_LOG_STEP_SIZE)
 
         # Step 2. The stretch changes sign with the direction, so the proposal is symmetric.
-        stretch = (0.1 + 0.2 * rng.random()) * (1 - 2 * family)
-        assign(state.theta, point.position)
-        for a in range(log_d_at, log_d_at + q):
-            point.position[a] += stretch
-        proposed = log_posterior(data, 1 - family, smooth, point.position, work, point.gradient)
-        if math.log(rng.random()) < proposed - state.log_density[()]:
-            _accept(state, point, proposed)
-            state.family[()] = 1 - family
+        if draw % 2:
+            stretch = (0.1 + 0.2 * rng.random()) * (1 - 2 * family)
+            assign(state.theta, point.position)
+            for a in range(log_d_at, log_d_at + q):
+                point.position[a] += stretch
+            proposed = log_posterior(data, 1 - family, smooth, point.position, work, point.gradient)
+            if math.log(rng.random()) < proposed - state.log_density[()]:
+                _accept(state, point, proposed)
+                state.family[()] = 1 - family
 
         assign(state.theta, draws.theta[draw])
         assign(state.gradient, draws.gradient[draw])
-        draws.log_density[draw], draws.family[draw] = state.log_density[()], state.family[()]
+        draws.log_density[draw] = state.log_density[()]

@@ -1,0 +1,94 @@
+"""The one distribution of new targets that quantiles, intervals, draws and densities describe.
+
+Each target's quantile function is the posterior mean of the draws' quantile functions, so that
+``predict_quantiles`` gives it exactly. The posterior predictive distribution, which averages the
+draws' densities instead, is a little wider, and its quantiles are not linear in x.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmv._linalg._mixtures import evenly
+from skmv._messages import warn
+from skmv._typing import Floats
+from skmv.quantile._copula import Copula
+from skmv.quantile._draws import QuantileDraws, central, check_reach
+from skmv.quantile._error_draws import GRID, N_POINTS, SCORES, interpolate
+from skmv.quantile._student import t4_cdf, t4_log_pdf, t4_quantile
+
+# An interval warns if it is expected to fall this far short of its level, over so many rows.
+_SHORTFALL, _CHECKED_ROWS = 0.07, 200
+
+# A draw's quantile function is extended to this score, beyond which its level is 0 or 1.
+_FAR = 1e4
+
+
+@dataclass(frozen=True)
+class QuantilePredictive:
+    """New targets at the rows of X (constant included), or the line of one ``quantile``."""
+
+    draws: QuantileDraws
+    copula: Copula
+    X: Floats
+    quantile: float | None
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        """Return two fitted quantiles, or the line's credible band."""
+        if self.quantile is not None:
+            blocks = self.draws.of_targets(self.X, np.array([self.quantile]))
+            return central((block[..., 0] for block in blocks), level)
+        tails = np.array([1 - level, 1 + level]) / 2
+        check_reach(tails, N_POINTS)
+        bounds = self.draws.mean_quantiles(self.X, tails)
+        ends = self._predictive_cdf(evenly(self.X, _CHECKED_ROWS), evenly(bounds, _CHECKED_ROWS))
+        if (coverage := np.diff(ends).mean(axis=0).min()) < level - _SHORTFALL:
+            warn(
+                f"These {level:.0%} intervals are expected to cover {coverage:.0%} of new targets: "
+                "they run between two fitted quantiles, which the data leave uncertain at these "
+                "rows. For safer ends, take the outer bounds of predict_quantile_interval at "
+                f"the quantiles {tails[0]:.4g} and {tails[1]:.4g}."
+            )
+        return bounds[..., 0], bounds[..., 1]
+
+    def sample(self, n_samples: int, rng: np.random.Generator) -> Floats:
+        """Draw from the posterior predictive, and move each value to its level's fitted quantile.
+
+        The rows of one sample share a draw of the parameters, and stay as dependent as that
+        makes them.
+        """
+        errors, points = self.draws.errors, self.draws.errors.points()
+        picked = rng.integers(len(points), size=n_samples)
+        point = rng.integers(N_POINTS, size=(len(self.X), n_samples))
+        fitted, samples = self.draws.mean_quantiles(self.X, GRID), []
+        for rows, centre, spread in self.draws.lines(self.X, errors.joint_draws[picked], 8):
+            values = (centre + spread * points[picked, :, point[rows]]).transpose(0, 2, 1)
+            if n_samples <= len(GRID):
+                scores = _score(self._predictive_cdf(self.X[rows], values))
+            else:  # it is quicker to find the levels of the fitted quantiles, and interpolate
+                at_fitted = _score(self._predictive_cdf(self.X[rows], fitted[rows]))
+                scores, _ = interpolate(values, fitted[rows], at_fitted)
+            samples.append(interpolate(scores, SCORES, fitted[rows])[0])
+        return np.concatenate(samples)
+
+    def log_density(self, Y: Floats) -> Floats:
+        """Return the log of the margins' densities times the copula's."""
+        fitted = self.draws.mean_quantiles(self.X, GRID)
+        scores, slopes = (a[..., 0] for a in interpolate(Y[..., None], fitted, SCORES))
+        margins = np.nansum(t4_log_pdf(scores) + np.log(slopes), axis=1)
+        return margins + self.copula.log_density(t4_cdf(np.clip(scores, -_FAR, _FAR)))
+
+    def _predictive_cdf(self, X: Floats, values: Floats) -> Floats:
+        """Return the posterior predictive probability under (row, q, m) values."""
+        joint_draws, scores = self.draws.errors.joint_draws, np.r_[-_FAR, SCORES, _FAR]
+        grids, _ = interpolate(scores, SCORES, self.draws.errors.grids(joint_draws))
+        total = np.zeros(values.shape)
+        for rows, centre, spread in self.draws.lines(X, joint_draws, 1):
+            for draw, k in np.ndindex(grids.shape[:2]):
+                errors = (values[rows, k] - centre[:, draw, k, None]) / spread[:, draw, k, None]
+                total[rows, k] += t4_cdf(np.interp(errors, grids[draw, k], scores))
+        return total / len(grids)
+
+
+def _score(levels: Floats) -> Floats:
+    return t4_quantile(np.clip(levels, 1e-9, 1 - 1e-9))

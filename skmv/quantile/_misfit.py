@@ -1,0 +1,83 @@
+"""The check of the model's assumption: each fitted quantile has its share of rows under it.
+
+The shares are taken in all rows and in parts of each column's range, and tested with Bonferroni's
+adjustment. No departure is too small to count, since the intervals narrow as fast as the test
+sharpens.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from skmv._inputs._training import Training
+from skmv._linalg._blocks import with_constant
+from skmv._typing import Booleans, Floats, Integers
+from skmv.quantile._draws import QuantileDraws
+
+_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+
+_FALSE_ALARMS, _LEAST_ROWS = 0.005, 20
+
+
+class Misfit(NamedTuple):
+    """In the rows ``where``, this ``share`` of a target lies under the quantile of a ``level``."""
+
+    z: float
+    where: str
+    target: int
+    level: float
+    share: float
+
+    def describe(self, name: str) -> str:
+        """Say what was found."""
+        return (
+            f"{self.where}, {self.share:.1%} of {name!r} lies under its fitted {self.level:g} "
+            "quantile. The errors' shape seems to change with X, or a term is missing, so the "
+            "quantiles there are wrong and their intervals too narrow."
+        )
+
+
+def worst_misfit(
+    data: Training, completed: Floats, draws: QuantileDraws, targets: list[int]
+) -> Misfit | None:
+    """Return the clearest departure in these targets, unless chance explains it."""
+    if not targets:
+        return None
+    X = with_constant(data.X)
+    fitted = np.einsum("np,lkp->nkl", X, draws.coefficients(_LEVELS).mean(axis=0)[:, targets])
+    excess = (completed[:, :, targets, None] < fitted).mean(axis=0) - _LEVELS
+    found = []
+    for where, rows in _ranges(X[:, 1:], data.schema.design.names):
+        if (size := rows.sum()) < _LEAST_ROWS:
+            continue
+        total, variance = excess[rows].sum(axis=0), size * _LEVELS * (1 - _LEVELS)
+        if data.schema.grouping and data.schema.grouping.column:
+            variance = np.maximum(variance, _clustered_variance(excess[rows], data.groups[rows]))
+        z = np.abs(total) / np.sqrt(variance)
+        k, j = np.unravel_index(z.argmax(), z.shape)
+        found.append(
+            Misfit(z.max(), where, targets[k], _LEVELS[j], _LEVELS[j] + total[k, j] / size)
+        )
+    if found and max(found).z > -special.ndtri(_FALSE_ALARMS / (2 * len(found) * excess[0].size)):
+        return max(found)
+    return None
+
+
+def _clustered_variance(excess: Floats, groups: Integers) -> Floats:
+    """Return the variance of the sum over rows, from each group's own sum."""
+    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    return ((members @ excess.reshape(len(groups), -1)) ** 2).sum(axis=0).reshape(excess.shape[1:])
+
+
+def _ranges(X: Floats, columns: Sequence[str]) -> Iterator[tuple[str, Booleans]]:
+    """Yield all rows, and those in each quarter of each column. Tied rows stay together."""
+    yield "Over all rows", np.ones(len(X), dtype=bool)
+    for name, values in zip(columns, X.T, strict=True):
+        _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+        quarters = (4 * (counts.cumsum() - counts / 2) // len(values))[place]
+        for quarter in np.unique(quarters):
+            low, high = np.quantile(values[quarters == quarter], [0, 1])
+            span = f"{low:.4g}" if low == high else f"from {low:.4g} to {high:.4g}"
+            yield f"Where {name!r} is {span}", quarters == quarter

@@ -1,0 +1,1 @@
+"""Errors that are a normal subject effect plus a mixture of normals."""

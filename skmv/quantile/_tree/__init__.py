@@ -1,0 +1,1 @@
+"""Errors whose joint shape is learned by a Pólya tree."""

@@ -1,0 +1,83 @@
+"""The posterior of every quantile, under a Pólya tree."""
+
+import numpy as np
+
+from skmv._arguments import as_generator
+from skmv._inputs._training import Training
+from skmv._mcmc._chains import MAX_BYTES, Chains
+from skmv.quantile._checks import Advice, check_fit
+from skmv.quantile._copula import Copula
+from skmv.quantile._error_draws import GRID
+from skmv.quantile._quantile_fit import QuantileFit, quantile_sample
+from skmv.quantile._reading import design_and_targets
+from skmv.quantile._scaling import Scaling
+from skmv.quantile._tree._bootstrap import CAPPED_ROWS, bootstrap
+from skmv.quantile._tree._layout import TreeData, parts
+from skmv.quantile._tree._settings import TreeSettings
+
+TITLE = "Pólya tree quantile regression"
+
+# Multiplications that an automatic length may spend: a few seconds' worth.
+_BUDGET = 1e10
+
+_ADVICE = Advice(
+    rounding="If they come from rounding, set jitter to its step.",
+    outliers=f"Up to {CAPPED_ROWS} on a side are capped, and more count in full; both distort the "
+    "quantiles on that side.",
+    misfit="Add terms, or use ordinary quantile regression: statsmodels' QuantReg.",
+)
+
+
+def tree_facts(smooth: bool) -> dict[str, object]:
+    """Return what a summary says of the tree."""
+    return {"Tree": "smoothed, a generalised posterior" if smooth else "exact"}
+
+
+def fit_tree(data: Training, settings: TreeSettings, chains: Chains) -> QuantileFit:
+    """Run the sampler, bootstrap the errors under each draw, and check the model's assumption."""
+    (X, Y), rng = design_and_targets(data), as_generator(chains.random_state)
+    Y = Y + settings.jitter * rng.uniform(-0.5, 0.5, Y.shape)
+    scaling = Scaling.of(data.schema, X, Y)
+    tree = TreeData.of(scaling.X, scaling.Y, settings.depth)
+    chains, thinning = _plan(chains, tree, 1 + X.shape[1])
+    from skmv.quantile._tree._warm_up import run_sampler
+
+    thetas = np.concatenate(run_sampler(tree, settings.smooth, chains, thinning, rng))
+    q, P = len(tree.Y), len(tree.X)
+    B, slopes = (
+        thetas[:, part].reshape(len(thetas), q, width)
+        for part, width in zip(parts(q, P), (P, P - 1), strict=False)
+    )
+    draws = scaling.restore(B, slopes, *bootstrap(tree, thetas, rng), rng)
+    sample, mixing = quantile_sample(data.schema, draws, settings.quantile, chains)
+    notes = check_fit(data, Y[None], draws, scaling.exact, settings.jitter, _ADVICE)
+    return QuantileFit(
+        data.schema,
+        data.counts,
+        sample,
+        cautions=[*scaling.cautions, *mixing, *notes],
+        quantile=settings.quantile,
+        draws=draws,
+        copula=Copula.of(draws.errors, len(Y), rng),
+        title=TITLE,
+        facts=tree_facts(settings.smooth),
+    )
+
+
+def _plan(chains: Chains, tree: TreeData, n_columns: int) -> tuple[Chains, int]:
+    """Return the chains' lengths, and the steps to a draw: two, if "auto" can afford them.
+
+    Large data have a nearly normal posterior, whose mass matrix is learned sooner.
+    """
+    (q, n), P = tree.Y.shape, len(tree.X)
+    d = parts(q, P)[-1].stop
+    affordable = _BUDGET / (8 * (n * (q * (4 * P + 30) + 8 * 2**q) + 60 * 2 ** (q * tree.depth)))
+    size = q * (len(GRID) + 4 * n_columns) + 2 * d
+    is_small = affordable > 4000
+    planned = chains.plan(size, affordable, least=250, most=500, warmup=1.0 if is_small else 0.6)
+    if 64 * planned.n_warmup * d > MAX_BYTES:
+        raise ValueError(
+            f"A warm-up of {planned.n_warmup:,} draws would take over {MAX_BYTES / 1e9:g} GB, "
+            "since they are kept to tune the sampler. Lower n_warmup."
+        )
+    return planned, 2 if is_small and chains.n_draws == "auto" else 1
