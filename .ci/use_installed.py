@@ -28,6 +28,7 @@ for model in [
     skmv.MultivariateProbitClassifier(**seed).fit(X, y > 0),
     skmv.HierarchicalRegressor(formula="x + (1 | g)", **seed).fit(X, y["u"]),
     skmv.PolyaTreeQuantileRegressor(formula="x", **seed).fit(X, y),
+    skmv.MixtureQuantileRegressor(formula="x", **seed).fit(X, y),
 ]:
     slope = pickle.loads(pickle.dumps(model)).coef_table().loc[("u", "x")]
     assert abs(slope["estimate"] - 1) < 4 * slope["std_error"], model

@@ -15,6 +15,7 @@ NAMES = [
     "probit",
     "hierarchical",
     "quantile",
+    "quantile_accuracy",
     "limits",
     "default_priors",
 ]

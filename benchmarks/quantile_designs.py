@@ -80,12 +80,16 @@ def study(name, n_replicates, estimator=PolyaTreeQuantileRegressor, **parameters
         ours = table["estimate"].to_numpy().reshape(slopes.shape)
         our_changes = model.predict_quantiles(POINTS, LEVELS, contrast=[-1, 1])
         low, high = model.predict_quantile_interval(POINTS, LEVELS, 0.9, contrast=[-1, 1])
+        new_X, new_Y = simulate(name, np.random.default_rng(1 + replicate), 500)
+        with warnings.catch_warnings(action="ignore"):
+            bottom, top = model.predict_interval(new_X, 0.9)
         covered = (table["lower"] < slopes.ravel()) & (slopes.ravel() < table["upper"])
         rows.append(
             {
                 "mse": np.mean((ours - slopes) ** 2, axis=2),
                 "their mse": np.mean((theirs - slopes) ** 2, axis=2),
                 "coverage": covered.mean(),
+                "prediction coverage": np.mean((bottom < new_Y) & (new_Y < top)),
                 "contrast mse": np.mean((our_changes - changes) ** 2),
                 "their contrast mse": np.mean((their_changes - changes) ** 2),
                 "contrast coverage": np.mean((low < changes) & (changes < high)),

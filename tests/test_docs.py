@@ -23,6 +23,7 @@ PAGES = [
 FINDINGS = {
     "engel": [r"0\.9 +foodexp +Intercept.*\n +income +0\.(6[6-9]|7[0-3]) "],
     "beat_the_blues": [r"Median change"],
+    "gcse_marks": [r"0\.5 +written +3\.\d.*\n +course +-[56]\.\d", r"schools +(0\.[89]|1\.\d)"],
     "cafes": [r"eta = 2: +correlation -0\.4"],
     "sleep_study": [r"Days +10\.\d"],
     "ohio_wheeze": [r"wheeze8 +wheeze9 +0\.6"],

@@ -32,7 +32,7 @@ def plot_quantiles(
 
     Parameters
     ----------
-    model : PolyaTreeQuantileRegressor
+    model : PolyaTreeQuantileRegressor or MixtureQuantileRegressor
         A fitted model.
     X, y : array-like or frame
         The data.

@@ -54,7 +54,9 @@ def worst_misfit(
             continue
         total, variance = excess[rows].sum(axis=0), size * _LEVELS * (1 - _LEVELS)
         if data.schema.grouping and data.schema.grouping.column:
-            variance = np.maximum(variance, _clustered_variance(excess[rows], data.groups[rows]))
+            # A tail has too few rows to show its own design effect, so it takes the largest.
+            effects = _clustered_variance(excess[rows], data.groups[rows]) / variance
+            variance = variance * max(1.0, effects.max())
         z = np.abs(total) / np.sqrt(variance)
         k, j = np.unravel_index(z.argmax(), z.shape)
         found.append(

@@ -60,6 +60,7 @@ CASES = {
     "pairwise": Case(skmv.MultivariateProbitClassifier, {"method": "pairwise"}, y=Y > 0),
     "hierarchical": Case(skmv.HierarchicalRegressor, SHORT | {"group_column": 1}, y=Y["u"]),
     "quantile": Case(skmv.PolyaTreeQuantileRegressor, SHORT | {"n_draws": 8}, y=Y[["u", "w"]]),
+    "mixture": Case(skmv.MixtureQuantileRegressor, SHORT | {"n_draws": 8}, y=Y[["u", "w"]]),
     "pooled": Case(
         skmv.MultipleImputationRegressor,
         {"imputer": skmv.BayesianMVNImputer(**SHORT), "n_imputations": 2, "random_state": 0},

@@ -90,14 +90,18 @@ def imputer(x, index, errors):
     return slope_of_a_normal(skmv.BayesianMVNImputer(**CHAINS), x, index + errors)
 
 
-def quantile(x, index, errors):
+def quantile(x, index, errors, estimator=skmv.PolyaTreeQuantileRegressor):
     y, rows = index + errors, np.abs(index) < 1000
-    model = skmv.PolyaTreeQuantileRegressor(**CHAINS).fit(pd.DataFrame({"x": x}), y)
+    model = estimator(**CHAINS).fit(pd.DataFrame({"x": x}), y)
     # The scale of a single far row cannot be estimated, so it need not add to the precision.
     return slope(model), (least_squares(x, y)[0], least_squares(x[rows], y[rows])[1])
 
 
-FITS = [bayesian_sur, probit, pairwise, hierarchical, normal, imputer, quantile]
+def mixture(x, index, errors):
+    return quantile(x, index, errors, skmv.MixtureQuantileRegressor)
+
+
+FITS = [bayesian_sur, probit, pairwise, hierarchical, normal, imputer, quantile, mixture]
 
 
 def test_every_bayesian_estimator_is_tried():
@@ -109,7 +113,7 @@ def test_every_bayesian_estimator_is_tried():
 @pytest.mark.filterwarnings("ignore:The chains disagree on scale_coef")
 def test_the_posterior_agrees_with_maximum_likelihood(fit, kind):
     (mean, sd), (estimate, error) = fit(*hard(kind))
-    if fit is quantile:  # its likelihood also has the errors' shape and scale to estimate
+    if fit in (quantile, mixture):  # they also have the errors' shape and scale to estimate
         assert abs(mean - estimate) < max(sd, error)
         assert sd < 2.5 * error
     else:

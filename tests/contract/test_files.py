@@ -61,6 +61,10 @@ ANALYSES = {
         skmv.HierarchicalRegressor, "Reaction", formula="Days + (Days | Subject)", **SHORT
     ),
     "engel": regression(Quantiles, "foodexp", formula="income", **TINY),
+    "sleepstudy quantiles": regression(
+        skmv.MixtureQuantileRegressor, "Reaction", formula="Days + (1 | Subject)", **TINY
+    ),
+    "gcsemv": regression(skmv.MixtureQuantileRegressor, "written course", formula="gender", **TINY),
     "btheb": regression(
         Quantiles, "bdi_2m bdi_4m", formula="bdi_pre + treatment", jitter=1, **TINY
     ),

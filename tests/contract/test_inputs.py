@@ -145,7 +145,7 @@ def test_bad_formulas(case, formula, message):
         case.fit(formula=formula)
 
 
-@each(without(WITH_DESIGN, "quantile"))
+@each(without(WITH_DESIGN, "quantile", "mixture"))
 def test_each_way_to_drop_the_intercept(case):
     tables = [
         case.fit(formula=formula, fit_intercept=flag).coef_table()
@@ -199,11 +199,11 @@ def test_gaps_in_y(case):
             case.fit(y=gaps)
         return
     assert case.fit(y=gaps).n_samples_ == 120
-    with pytest.raises(ValueError, match="The target 'v' is never observed"):
-        case.fit(y=gaps.assign(v=np.nan))
+    with pytest.raises(ValueError, match="The target 'w' is never observed"):
+        case.fit(y=gaps.assign(w=np.nan))
 
 
-@each(["sur", "bayesian_sur", "probit", "pairwise", "pooled", "imputer", "normal"])
+@each(["sur", "bayesian_sur", "probit", "pairwise", "mixture", "pooled", "imputer", "normal"])
 def test_rows_with_nothing_observed_change_nothing_and_are_reported(case):
     X = case.X.reindex(range(123))
     if case.y is not None and case is not CASES["pooled"]:

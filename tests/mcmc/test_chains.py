@@ -19,6 +19,7 @@ from skmv import (
     BayesianMVNImputer,
     BayesianSURRegressor,
     HierarchicalRegressor,
+    MixtureQuantileRegressor,
     MultivariateProbitClassifier,
     PolyaTreeQuantileRegressor,
     plots,
@@ -36,6 +37,7 @@ DATA = {
     MultivariateProbitClassifier: (X, (GAPS > 0).where(GAPS.notna())),
     HierarchicalRegressor: (X, y["u"]),
     PolyaTreeQuantileRegressor: (X[["x", "z"]], y["w"]),
+    MixtureQuantileRegressor: (X[["x", "z"]], GAPS[["u", "w"]]),
     BayesianMVNImputer: (X.join(GAPS),),
 }
 every_estimator = pytest.mark.parametrize("estimator", DATA)

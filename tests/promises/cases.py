@@ -165,6 +165,22 @@ def read_quantiles(model):
     }
 
 
+def mixture():
+    model = skmv.MixtureQuantileRegressor(quantile=0.75, formula="cond + wheels", **SHORT)
+    return model.fit(CARS, GAPS)
+
+
+def mixture_of_groups():
+    model = skmv.MixtureQuantileRegressor(formula="wheels + (1 | duration)", **SHORT)
+    return model.fit(CARS, PRICES["total_pr"])
+
+
+def read_without_groups(model):
+    return read_posterior(model) | {
+        "tails": model.predict_quantiles(CARS[["wheels"]][:5], [0.1, 0.9])
+    }
+
+
 CURVES = "bs(n_bids, df=5) + poly(duration, 2) + scale(ship_pr) * cond"
 
 
@@ -253,6 +269,9 @@ CASES = {
         lambda model: read_curves(model.set_params(formula=CURVES).fit(CARS, PRICES)),
     ),
     "quantiles": (quantiles, read_quantiles),
+    "quantiles_one_distribution": (quantiles, read_quantiles),
+    "mixture": (mixture, read_quantiles),
+    "mixture_groups": (mixture_of_groups, read_without_groups),
     "hierarchical": (hierarchical, read_hierarchical),
     "probit": (lambda: probit("mcmc"), read_probit),
     "probit_pairwise": (lambda: probit("pairwise"), read_probit),

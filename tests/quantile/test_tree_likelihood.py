@@ -7,8 +7,6 @@ from scipy import special
 from skmv.quantile._tree._layout import (
     FAMILIES,
     TreeData,
-    centring_cubics,
-    interleaving,
     mixing_matrix,
     parts,
 )
@@ -20,7 +18,7 @@ from tests.support import close
 def problem(q, depth):
     rng = np.random.default_rng(q)
     X = np.vstack([np.ones(40), rng.uniform(-1, 1, (2, 40))])
-    data = TreeData(X, rng.standard_t(5, (q, 40)), depth, interleaving(q, depth), centring_cubics())
+    data = TreeData.of(X, rng.standard_t(5, (q, 40)), depth)
     return data, rng.normal(0, 0.2, parts(q, 3)[-1].stop)
 
 

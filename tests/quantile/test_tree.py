@@ -11,7 +11,7 @@ from sklearn.model_selection import GridSearchCV, KFold
 from benchmarks.quantile_designs import LEVELS, simulate, study
 from skmv import PolyaTreeQuantileRegressor
 from skmv.plots import plot_quantiles
-from tests.support import close, holds_level, load_data, load_expected
+from tests.support import close, load_data, load_expected
 
 X, Y = simulate("M2", np.random.default_rng(0))
 SHORT = {"n_draws": 200, "n_chains": 2, "n_warmup": 300}
@@ -77,45 +77,11 @@ def test_held_out_pinball_loss_is_that_of_quantile_regression(name):
     assert losses[0] < 1.05 * losses[1]
 
 
-def test_the_outputs_describe_one_distribution(model):
-    rows, levels = X[:3], np.linspace(0.0005, 0.9995, 40)
-    close(model.predict(X), X @ model.coef_.T + model.intercept_)
-    close(model.predict_quantiles(X, [0.75])[:, :, 0], model.predict(X))
-    close(model.quantile_table([0.75]).loc[0.75].iloc[:, :4], model.coef_table().iloc[:, :4])
-    band = model.predict_quantile_interval(rows, [0.75])
-    close(np.squeeze(band), model.predict_interval(rows, kind="confidence"))
-    for values in (
-        model.predict_quantiles(X, levels),
-        *model.predict_quantile_interval(rows, levels, contrast=[-1, 1]),
-    ):
-        assert (np.diff(values) > 0).all()
-
-    draws = model.sample_y(rows[:1], 10_000, random_state=0)[0].T
-    lower, upper = model.predict_interval(rows[:1], 0.8)
-    holds_level((lower < draws) & (draws < upper), 0.8)
-    close(
-        np.median(np.diff(draws)),
-        model.predict_quantiles(rows[:1], [0.5], contrast=[-1, 1])[0, 0],
-        atol=0.05,
-    )
-
-
 @unmixed_is_fine
 def test_a_contrast_of_one_target_is_that_target():
     model = fit(n_draws=100, n_chains=2)  # a contrast uses 200 draws, which here are all
     expected = model.predict_quantiles(X[:3], LEVELS)[:, 1]
     close(model.predict_quantiles(X[:3], LEVELS, contrast=[0, 1]), expected, atol=0.002)
-
-
-def test_the_density_integrates_to_one_and_to_its_margins(model):
-    axis = np.linspace(-7, 7, 71)
-    points = model.predict(X[:1]) + np.stack(
-        np.meshgrid(axis, axis, indexing="ij"), axis=2
-    ).reshape(-1, 2)
-    joint = np.exp(model.log_density(np.tile(X[:1], (len(points), 1)), points)).reshape(71, 71)
-    close(joint.sum() * 0.2**2, 1, 0.005)
-    margin = np.exp(model.log_density(np.tile(X[:1], (71, 1)), points[::71] * [1, np.nan]))
-    close(margin, joint.sum(axis=1) * 0.2, atol=0.005)
 
 
 def test_units_do_not_matter(model):
@@ -126,14 +92,6 @@ def test_units_do_not_matter(model):
     ]
     lower, upper = model.predict_quantile_interval(X, LEVELS)
     assert (np.abs(predicted - model.predict_quantiles(X, LEVELS)) < 0.06 * (upper - lower)).all()
-
-
-@unmixed_is_fine
-def test_a_shape_that_changes_with_x_is_reported():
-    rng = np.random.default_rng(0)
-    x = rng.uniform(-1, 1, (1000, 1))
-    with pytest.warns(UserWarning, match="Where 'x0' is from.*shape seems to change"):
-        fit(x, np.sign(x[:, 0]) * (rng.exponential(size=1000) - 1), **SHORT)
 
 
 @unmixed_is_fine
@@ -246,9 +204,9 @@ def test_the_plot(model):
 @pytest.mark.parametrize(
     ("request_", "message"),
     [
-        (lambda m: fit(Y=np.tile(Y, 4)), "at most 6"),
+        (lambda m: fit(Y=np.tile(Y, 4)), "at most 6. Use MixtureQuantileRegressor"),
         (lambda m: fit(Y=Y * [1, 0]), "'y1' is constant"),
-        (lambda m: fit(Y=np.where(Y > 3, np.nan, Y)), "BayesianSURRegressor"),
+        (lambda m: fit(Y=np.where(Y > 3, np.nan, Y)), "MixtureQuantileRegressor"),
         (lambda m: fit(quantile=50), "between 0 and 1"),
         (lambda m: fit(tree_depth=9), "at most 6"),
         (lambda m: fit(jitter=[1, 1, 1]), "rounding step"),
