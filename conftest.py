@@ -15,6 +15,7 @@ settings.load_profile("seeded")
 
 #: Tests that need the same compiled sampler share a worker, so that it is compiled once.
 SAMPLERS = {
+    "mixture": "mixture|gcse",
     "quantile": "quantile|engel|btheb|blues",
     "hierarchical": "hierarchical|sleep|cafes",
     "probit": "probit|pairwise]|ohio|scotch",

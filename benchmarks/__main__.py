@@ -7,6 +7,7 @@ from benchmarks.harness import Report
 
 NAMES = [
     "linear",
+    "effects",
     "model_building",
     "sur",
     "distributed",

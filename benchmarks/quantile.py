@@ -73,7 +73,7 @@ def dropout(report, n_replicates=100):
     report.figure("  90% intervals cover", 100 * covers_one(ours).mean(), "%", at_least=85)
 
 
-def groups(report, n_replicates=200):
+def groups(report, n_replicates=600):
     rng, grouped, ungrouped = np.random.default_rng(0), [], []
     for _ in range(n_replicates):
         g = np.repeat(np.arange(30), rng.integers(1, 12, 30))

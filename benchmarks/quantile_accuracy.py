@@ -16,6 +16,7 @@ SHARES = {
     "contrast coverage": "y2 - y1",
     "prediction coverage": "new y",
     "alarms": "misfit",
+    "joint alarms": "joint",
     "unmixed": "unmixed",
 }
 

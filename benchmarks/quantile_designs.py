@@ -78,10 +78,10 @@ def study(name, n_replicates, estimator=PolyaTreeQuantileRegressor, **parameters
         whole = model.quantile_table(LEVELS, 0.9)
         table = whole.drop("Intercept", level="coefficient")
         ours = table["estimate"].to_numpy().reshape(slopes.shape)
-        our_changes = model.predict_quantiles(POINTS, LEVELS, contrast=[-1, 1])
-        low, high = model.predict_quantile_interval(POINTS, LEVELS, 0.9, contrast=[-1, 1])
         new_X, new_Y = simulate(name, np.random.default_rng(1 + replicate), 500)
         with warnings.catch_warnings(action="ignore"):
+            our_changes = model.predict_quantiles(POINTS, LEVELS, contrast=[-1, 1])
+            low, high = model.predict_quantile_interval(POINTS, LEVELS, 0.9, contrast=[-1, 1])
             bottom, top = model.predict_interval(new_X, 0.9)
         covered = (table["lower"] < slopes.ravel()) & (slopes.ravel() < table["upper"])
         rows.append(
@@ -94,6 +94,7 @@ def study(name, n_replicates, estimator=PolyaTreeQuantileRegressor, **parameters
                 "their contrast mse": np.mean((their_changes - changes) ** 2),
                 "contrast coverage": np.mean((low < changes) & (changes < high)),
                 "alarms": "seems to change" in messages,
+                "joint alarms": "do not vary together" in str(model.summary()),
                 "unmixed": "chains disagree" in messages or whole["r_hat"].max() > 1.05,
             }
         )

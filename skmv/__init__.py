@@ -1,9 +1,10 @@
 """scikit-learn estimators for data with several correlated outcomes."""
 
-from skmv import _legacy, distributed, metrics, plots, priors
+from skmv import _legacy, diagnostics, distributed, effects, metrics, plots, priors
 from skmv._comparison import compare_models
 from skmv._mcmc._posterior import Posterior
 from skmv._report._results import Ellipsoids, TestResult
+from skmv._side_by_side import compare_coefficients
 from skmv.hierarchical import HierarchicalRegressor
 from skmv.imputation import MultipleImputationRegressor, pool
 from skmv.linear import MultivariateLinearRegression
@@ -32,8 +33,11 @@ __all__ = [
     "SURRegressor",
     "StepwiseSelector",
     "TestResult",
+    "compare_coefficients",
     "compare_models",
+    "diagnostics",
     "distributed",
+    "effects",
     "metrics",
     "plots",
     "pool",

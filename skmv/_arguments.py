@@ -1,7 +1,7 @@
 """Checks of parameters and of methods' arguments."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,11 @@ def by_label(frame: Any, names: list[str], what: str) -> Any:
         repeated = frame.index[frame.index.duplicated()].unique()
         raise ValueError(f"{what} repeat {listing(repeated)}. Give each once.")
     return frame.reindex(names, fill_value=0.0)
+
+
+def as_list(given: Any) -> list[Any]:
+    """Return an argument that is one item or several."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def as_generator(random_state: Seed) -> np.random.Generator:

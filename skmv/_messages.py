@@ -36,13 +36,20 @@ def warn(message: Caution) -> None:
 
 
 @contextmanager
-def warning_once() -> Iterator[None]:
-    """Hold back warnings, and give each once at the end. Threads need a copy of the context."""
+def silenced() -> Iterator[dict[str, Caution]]:
+    """Gather skmv's warnings in place of giving them. Threads need a copy of the context."""
     gathered: dict[str, Caution] = {}
     token = _gathered.set(gathered)
     try:
-        yield
+        yield gathered
     finally:
         _gathered.reset(token)
+
+
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Hold back warnings, and give each once at the end."""
+    with silenced() as gathered:
+        yield
     for message in gathered.values():
         warn(message)

@@ -24,6 +24,12 @@ FINDINGS = {
     "engel": [r"0\.9 +foodexp +Intercept.*\n +income +0\.(6[6-9]|7[0-3]) "],
     "beat_the_blues": [r"Median change"],
     "gcse_marks": [r"0\.5 +written +3\.\d.*\n +course +-[56]\.\d", r"schools +(0\.[89]|1\.\d)"],
+    "neurocognition": [
+        r"statistic=75\.34",
+        r"Schizophrenia - Control \| -11\.45 ",
+        r"Can1 +0\.423",
+    ],
+    "repeated_measures": [r"\nphase +2\.0 +20\.0 +16\.1329", r"fup - pre \| A - control \| 2"],
     "cafes": [r"eta = 2: +correlation -0\.4"],
     "sleep_study": [r"Days +10\.\d"],
     "ohio_wheeze": [r"wheeze8 +wheeze9 +0\.6"],

@@ -1,31 +1,50 @@
 """Coefficients with a covariance or with draws, under the protocol ``Coefficients``."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skmv._arguments import check_level
+from skmv._base._aliasing import Aliasing
 from skmv._inputs._schema import Schema
 from skmv._inputs._targets import RowCounts
+from skmv._linalg._constraints import wald_statistic
+from skmv._linalg._mixtures import evenly
 from skmv._mcmc._posterior import Parameter, Sample, draws_table
 from skmv._messages import Caution
+from skmv._report._results import TestResult, f_test
 from skmv._report._tables import coefficient_index, square_table, wald_table
 from skmv._typing import Floats
 
 
 @dataclass(frozen=True)
 class WaldCoefficients:
-    """Estimates with standard errors. Their whole covariance is made only on request."""
+    """``ClassicalCoefficients`` with known df. Their whole covariance is made only on request.
+
+    ``covariance_of`` works from a root where there is one, since the matrix has lost digits when a
+    column lies far from zero.
+    """
 
     labels: Sequence[tuple[str, str]]
     estimate: Floats
     std_error: Floats
     df: Floats | float
     matrix: Callable[[], Floats]
+    covariance_of: Callable[[Floats], Floats]
     draws: None = None
+
+    def df_of(self, weights: Floats) -> Floats:
+        """Return the fewest degrees of freedom among the coefficients that each row weighs."""
+        df = np.broadcast_to(self.df, self.estimate.shape)
+        return np.where(weights != 0, df, df.max(initial=0)).min(axis=1)
+
+    def test_of(self, weights: Floats, departure: Floats) -> TestResult:
+        """Return Wald's test on the F scale."""
+        wald, q = wald_statistic(departure, self.covariance_of(weights)), len(weights)
+        return f_test(wald / q, q, float(self.df_of(weights).min()))
 
     def covariance(self) -> pd.DataFrame:
         """Return ``coef_covariance``."""
@@ -82,14 +101,17 @@ class SampledFit:
     counts: RowCounts
     sample: Sample
     cautions: list[Caution]
+    aliasing: Aliasing | None = field(default=None, kw_only=True)
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's fitted attributes."""
         return self.sample.attributes() | {"n_samples_": self.counts.n_used}
 
-    def coefficient_draws(self) -> Floats:
+    def coefficient_draws(self, at_most: int | None = None) -> Floats:
         """Return the pooled (draw, p, 1 + k) coefficients, with the intercept first."""
         intercept, coef = self.sample.pooled("intercept"), self.sample.pooled("coef")
+        if at_most is not None:
+            intercept, coef = evenly(intercept, at_most), evenly(coef, at_most)
         draws = np.concatenate([intercept[..., None], coef], axis=-1)
         return draws[:, None] if self.schema.targets.flat else draws
 

@@ -6,10 +6,13 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from skmv._base._aliasing import Aliasing
 from skmv._base._likelihood import Likelihood, same_totals
 from skmv._inputs._schema import Features, NewRows, Schema
+from skmv._inputs._table import Table
 from skmv._inputs._targets import RowCounts
 from skmv._messages import Caution
+from skmv._report._results import TestResult
 from skmv._report._summary import Summary
 from skmv._typing import Floats
 
@@ -51,6 +54,19 @@ class Coefficients(Protocol):
         """Return ``coef_table``."""
 
 
+class ClassicalCoefficients(Coefficients, Protocol):
+    """Coefficients without draws, and their combinations Wβ, in which an aliased one is 0."""
+
+    def covariance_of(self, weights: Floats) -> Floats:
+        """Return the covariance of Wβ."""
+
+    def df_of(self, weights: Floats) -> Floats:
+        """Return the degrees of freedom of each combination's t statistic."""
+
+    def test_of(self, weights: Floats, departure: Floats) -> TestResult:
+        """Test independent combinations that lie so far from a hypothesis. NaN if singular."""
+
+
 class DesignFit(Fit, Protocol):
     """A fit of targets on a design."""
 
@@ -58,11 +74,39 @@ class DesignFit(Fit, Protocol):
     def schema(self) -> Schema:
         """Its design, targets and groups."""
 
+    @property
+    def aliasing(self) -> Aliasing | None:
+        """What its rows cannot estimate. None in some pickles of format 1."""
+
     def coefficients(self) -> Coefficients:
         """Return the coefficients with their uncertainty."""
 
     def summary(self) -> Summary:
         """Return the report."""
+
+
+@runtime_checkable
+class DrawnFit(DesignFit, Protocol):
+    """A fit with posterior draws."""
+
+    def coefficient_draws(self, at_most: int | None = None) -> Floats:
+        """Return evenly spaced (draw, p, 1 + k) coefficients, with the intercept first."""
+
+
+@runtime_checkable
+class LinkedFit(DesignFit, Protocol):
+    """A fit that predicts each target's probability as F(xβ)."""
+
+    def response(self, index: Floats, derivative: int = 0) -> Floats:
+        """Return F, F′ or F″ at these values of xβ."""
+
+
+@runtime_checkable
+class FillingFit(DesignFit, Protocol):
+    """A fit that takes gaps in X."""
+
+    def filled(self, table: Table) -> Table:
+        """Return the rows as ``predict`` fills them."""
 
 
 class RegressionFit(DesignFit, Protocol):

@@ -4,6 +4,7 @@ from typing import Any
 
 from sklearn.pipeline import Pipeline
 
+from skmv._base._estimator import Estimator
 from skmv._typing import Data
 
 
@@ -19,3 +20,14 @@ def unwrap(estimator: Any, X: Data = None) -> tuple[Any, Data]:
             estimator = estimator.best_estimator_
         else:
             return estimator, X
+
+
+def design_model(model: Any) -> Any:
+    """Return the estimator inside any wrappers, which must be one of skmv's with coefficients."""
+    inner = unwrap(model)[0]
+    if not (isinstance(inner, Estimator) and hasattr(inner, "coef_table")):
+        raise TypeError(
+            f"The model must be one of skmv's fitted estimators that have coef_table, not a "
+            f"{type(inner).__name__}. A search must have been fitted, with refit=True."
+        )
+    return inner

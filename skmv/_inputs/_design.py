@@ -158,6 +158,14 @@ class Design:
             f"The model has no term {name!r}. Its terms are {listing(t.name for t in terms)}."
         )
 
+    def of_term(self, term: Term) -> "Design":
+        """Return the design that has just this term's columns, and reads just its variables."""
+        place = {j: at for at, j in enumerate(term.variables)}
+        products = tuple(tuple((place[j], full) for j, full in p) for p in term.products)
+        alone = Term(term.name, tuple(place.values()), products, range(1, 1 + len(term.columns)))
+        names = self.names[term.columns.start - 1 : term.columns.stop - 1]
+        return Design(tuple(self.variables[j] for j in place), (alone,), names, self.intercept)
+
     def all_terms(self) -> list[Term]:
         """Return the terms, after one for the intercept if there is one."""
         return [Term(INTERCEPT, (), ((),), range(1))] * self.intercept + list(self.terms)

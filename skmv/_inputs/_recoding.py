@@ -8,7 +8,7 @@ first. Products of those make a common basis in which two codings can be compare
 import functools
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -40,10 +40,11 @@ def recoding_matrix(old: Design, new: Design) -> Floats:
     return matrix
 
 
-def marginal_rows(design: Design, factor: int, column_means: Floats) -> Floats:
-    """Return the rows of [1 X] whose predictions are a factor's marginal means.
+def marginal_rows(design: Design, factors: Sequence[int], column_means: Floats) -> Floats:
+    """Return the rows of [1 X] whose predictions are the marginal means of some factors.
 
-    The levels of other factors get equal weights, and numeric variables their means.
+    The last of them varies fastest. The levels of other factors get equal weights, and numeric
+    variables their means.
     """
     expansion = _expand(design, design)
     means = np.concatenate([[1.0], column_means])
@@ -54,19 +55,18 @@ def marginal_rows(design: Design, factor: int, column_means: Floats) -> Floats:
         weights, exact = _combine(columns, [{frozenset(): 1.0}])
         return float(means[list(columns)] @ weights[:, 0]) if exact else None
 
-    levels = design.variables[factor].levels
-    assert levels is not None
-    positions = np.arange(len(levels.labels))
-    rows = np.zeros((len(positions), len(means)))
+    cells = np.indices([len(design.variables[j].suffixes) + 1 for j in factors])
+    positions = dict(zip(factors, cells.reshape(len(factors), -1), strict=True))
+    rows = np.zeros((cells[0].size, len(means)))
     for numeric, columns in expansion.items():
         singles = [mean_of(frozenset([pair])) for pair in numeric]
         at = mean_of(numeric) if None in singles else np.prod(np.array(singles, dtype=float))
         for column, entries in columns.items():
             for key, weight in entries.items():
-                value = np.full(len(positions), weight * (at or 0.0))
+                value = np.full(len(rows), weight * (at or 0.0))
                 for j, level in key:
                     n_levels = len(design.variables[j].suffixes) + 1
-                    value *= (positions == level) if j == factor else 1 / n_levels
+                    value *= (positions[j] == level) if j in factors else 1 / n_levels
                 rows[:, column] += value
     return rows
 

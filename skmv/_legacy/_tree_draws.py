@@ -175,7 +175,7 @@ class StoredTreeFit(SampledFit):
     smooth: bool
     draws: StoredTreeDraws
 
-    title = TITLE
+    title, dependence = TITLE, None
     design, means, summary = QuantileFit.design, QuantileFit.means, QuantileFit.summary
 
     @property

@@ -1,6 +1,5 @@
-"""A report that reads the same as text and as HTML."""
+"""A report that reads the same as text, HTML, LaTeX and Markdown."""
 
-import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from html import escape
 import pandas as pd
 
 from skmv._messages import Caution, listing
+from skmv._report._formats import Grid, latex_text, markdown_text, number_text
 
 _WIDTH = 88
 
@@ -28,7 +28,7 @@ class Summary:
             f"{self._title}\n{'=' * len(self._title)}",
             "\n".join(
                 textwrap.fill(
-                    f"{name:<{pad}}{_cell(value)}",
+                    f"{name:<{pad}}{number_text(value)}",
                     _WIDTH,
                     subsequent_indent=" " * pad,
                     break_long_words=False,
@@ -37,7 +37,7 @@ class Summary:
             ),
         ]
         for heading, table in self._tables.items():
-            parts.append(f"{heading}\n{'-' * len(heading)}\n{_as_text(table)}")
+            parts.append(f"{heading}\n{'-' * len(heading)}\n{Grid.of(table).text()}")
         if self._notes:
             notes = (
                 textwrap.fill(f"* {note}", _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
@@ -48,18 +48,37 @@ class Summary:
 
     __repr__ = __str__
 
+    def _facts_grid(self) -> Grid:
+        return Grid([], [[name, number_text(value)] for name, value in self._facts.items()], 1)
+
     def _repr_html_(self) -> str:
-        facts = "".join(_html_row([name], [_cell(value)]) for name, value in self._facts.items())
-        parts = [f"<h3>{escape(self._title)}</h3>", f"<table>{facts}</table>"]
+        parts = [f"<h3>{escape(self._title)}</h3>", self._facts_grid().html()]
         for heading, table in self._tables.items():
-            depth = table.index.nlevels
-            header, *body = _grid(table)
-            rows = _html_row(header, []) + "".join(_html_row(r[:depth], r[depth:]) for r in body)
-            parts += [f"<h4>{escape(heading)}</h4>", f"<table>{rows}</table>"]
+            parts += [f"<h4>{escape(heading)}</h4>", Grid.of(table).html()]
         if self._notes:
             notes = "".join(f"<li>{escape(str(note))}</li>" for note in self._notes)
             parts += ["<h4>Notes</h4>", f"<ul>{notes}</ul>"]
         return "<div>" + "\n".join(parts) + "</div>"
+
+    def to_latex(self) -> str:
+        """Return the report as LaTeX that needs no package, and in which names stay text."""
+        sections = {self._title: self._facts_grid().latex()}
+        sections |= {heading: Grid.of(table).latex() for heading, table in self._tables.items()}
+        if self._notes:
+            items = [rf"\item {latex_text(str(note))}" for note in self._notes]
+            sections["Notes"] = "\n".join([r"\begin{itemize}", *items, r"\end{itemize}"])
+        return "\n\n".join(
+            f"\\subsection*{{{latex_text(heading)}}}\n{body}" for heading, body in sections.items()
+        )
+
+    def to_markdown(self) -> str:
+        """Return the report as Markdown, in which names stay text."""
+        parts = [f"## {markdown_text(self._title)}", self._facts_grid().markdown()]
+        for heading, table in self._tables.items():
+            parts += [f"### {markdown_text(heading)}", Grid.of(table).markdown()]
+        if self._notes:
+            parts += ["### Notes", "\n".join(f"- {markdown_text(str(n))}" for n in self._notes)]
+        return "\n\n".join(parts)
 
 
 def left_out(count: int, which: str = "with nothing observed") -> list[str]:
@@ -71,46 +90,3 @@ def aliased(names: Sequence[str]) -> list[str]:
     """Return the note on design columns that were dropped, if there are any."""
     cause = "Each is constant or depends on earlier columns."
     return [f"Aliased and not estimated: {listing(names, 30)}. {cause}"] if names else []
-
-
-def _cell(value: object, digits: int = 6) -> str:
-    """Format a value. Small numbers keep their significant digits."""
-    if not isinstance(value, float):
-        return str(value)
-    if math.isnan(value):
-        return "NaN"
-    if 10**digits <= abs(value) + 0.5 < 1e7:
-        return f"{value:.0f}"
-    return f"{value + 0.0:.{digits}g}"
-
-
-def _grid(table: pd.DataFrame) -> list[list[str]]:
-    """Return the header and the rows as text, with repeated outer labels left blank."""
-    grid = [[str(name or "") for name in table.index.names] + [str(c) for c in table.columns]]
-    previous: tuple[object, ...] = ()
-    for key, values in zip(table.index, table.to_numpy(dtype=float).tolist(), strict=True):
-        labels = key if table.index.nlevels > 1 else (key,)
-        shown = [
-            "" if j < len(labels) - 1 and labels[: j + 1] == previous[: j + 1] else str(label)
-            for j, label in enumerate(labels)
-        ]
-        grid.append(shown + [_cell(value, 4) for value in values])
-        previous = labels
-    return grid
-
-
-def _as_text(table: pd.DataFrame) -> str:
-    grid, depth = _grid(table), table.index.nlevels
-    widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if j < depth else cell.rjust(width)
-            for j, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in grid
-    )
-
-
-def _html_row(labels: Sequence[str], values: Sequence[str]) -> str:
-    heads = "".join(f'<th style="text-align: left">{escape(label)}</th>' for label in labels)
-    return f"<tr>{heads}{''.join(f'<td>{escape(value)}</td>' for value in values)}</tr>"

@@ -1,6 +1,6 @@
 """The tables that every estimator shares."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -10,7 +10,9 @@ from scipy import special
 from skmv._typing import Floats
 
 
-def labelled_index(labels: Sequence[tuple[object, ...]], names: Sequence[str]) -> pd.MultiIndex:
+def labelled_index(
+    labels: Sequence[tuple[object, ...]], names: Sequence[Hashable]
+) -> pd.MultiIndex:
     """Return an index that keeps the given order and can still be sliced by label.
 
     Levels are listed in order of appearance, so that pandas sees sorted codes and does
@@ -45,6 +47,12 @@ def t_quantile(level: float, df: Floats | float) -> Floats:
     return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail))
 
 
+def t_p_value(statistic: Floats, df: Floats | float) -> Floats:
+    """Return the two-sided p-value. Infinite ``df`` gives the normal's."""
+    size = np.abs(statistic)
+    return 2 * np.where(np.isinf(df), special.ndtr(-size), special.stdtr(df, -size))
+
+
 def wald_table(
     index: pd.Index,
     estimate: Floats,
@@ -56,16 +64,13 @@ def wald_table(
     """Return estimates with t intervals and tests, Bonferroni-adjusted if several are compared."""
     half_width = t_quantile(1 - (1 - level) / n_comparisons, df) * std_error
     statistic = estimate / np.where(std_error > 0, std_error, np.nan)
-    tail = np.where(
-        np.isinf(df), special.ndtr(-np.abs(statistic)), special.stdtr(df, -np.abs(statistic))
-    )
     columns = {
         "estimate": estimate,
         "std_error": std_error,
         "lower": estimate - half_width,
         "upper": estimate + half_width,
         "statistic": statistic,
-        "p_value": np.minimum(2 * n_comparisons * tail, 1.0),
+        "p_value": np.minimum(n_comparisons * t_p_value(statistic, df), 1.0),
     }
     return pd.DataFrame(columns, index=index)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skmv._arguments import as_generator
+from skmv._base._aliasing import aliasing_of
 from skmv._base._coefficients import SampledFit, coefficient_parameters
 from skmv._inputs._schema import Grouping, NewRows
 from skmv._inputs._targets import TrainingRows, target_values
@@ -142,4 +143,5 @@ def draw_hierarchical(data: Training, priors: UserPriors, chains: Chains) -> Hie
     parameters["group_effects"] = Parameter(
         effects.kept_if_small(), {"group": labels, "random": names}
     )
-    return HierarchicalFit(schema, data.counts, Sample(parameters, chains.n_warmup), cautions)
+    sample, aliasing = Sample(parameters, chains.n_warmup), aliasing_of(schema, [pilot.fit])
+    return HierarchicalFit(schema, data.counts, sample, cautions, aliasing=aliasing)

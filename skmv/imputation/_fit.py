@@ -10,10 +10,12 @@ from joblib import Parallel, delayed
 from sklearn import config_context
 from sklearn.base import clone
 
+from skmv._base._aliasing import Aliasing
 from skmv._base._estimator import Estimator, fit_of
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
 from skmv._inputs._schema import Features, NewRows, Schema
+from skmv._inputs._table import Table, as_table
 from skmv._inputs._variables import UndefinedTermError, one_basis
 from skmv._messages import listing, warning_once
 from skmv._report._summary import Summary, aliased, left_out
@@ -45,6 +47,12 @@ class ImputedFit:
         """The columns that some fit dropped. It raises AttributeError if they drop none."""
         return list(dict.fromkeys(name for fit in self.estimators for name in fit.aliased_))
 
+    @property
+    def aliasing(self) -> Aliasing | None:
+        """What some completion cannot estimate."""
+        each: list[Any] = [fit_of(e).aliasing for e in self.estimators if isinstance(e, Estimator)]
+        return None if None in each else [pair for own in each for pair in own]
+
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's fitted attributes."""
         return {
@@ -59,14 +67,21 @@ class ImputedFit:
         """Return the pooled coefficients."""
         return self.pooled
 
+    def _fill(self, table: Table) -> pd.DataFrame:
+        unknown = np.full((table.n_rows, len(self.schema.equations)), np.nan)
+        with config_context(transform_output="default"):
+            return self.layout.split(self.imputer.transform(self.layout.join(table, unknown)))[0]
+
+    def filled(self, table: Table) -> Table:
+        """Fill the gaps from X alone."""
+        return as_table(self._fill(table))
+
     def means(self, rows: NewRows) -> Floats:
         """Fill the gaps from X alone, and average the fits' predictions."""
-        unknown = np.full((rows.table.n_rows, len(self.schema.equations)), np.nan)
-        with config_context(transform_output="default"):
-            X, _ = self.layout.split(self.imputer.transform(self.layout.join(rows.table, unknown)))
+        X = self._fill(rows.table)
         with warning_once():
             predictions = [fit.predict(X) for fit in self.estimators]
-        return np.mean(predictions, axis=0).reshape(unknown.shape)
+        return np.mean(predictions, axis=0).reshape(len(X), len(self.schema.equations))
 
     def term_tests(self) -> pd.DataFrame:
         """Test each term after all that do not contain it."""

@@ -18,7 +18,7 @@ from skmv._typing import Floats
 
 @dataclass(frozen=True, eq=False)
 class Pooled:
-    """The ``Coefficients`` of m imputations, under Rubin's rules.
+    """The ``ClassicalCoefficients`` of m imputations, under Rubin's rules.
 
     Attributes
     ----------
@@ -85,19 +85,44 @@ class Pooled:
         nu = self.df_complete
         return nu if np.isinf(nu) else nu * (nu + 1) / (nu + 3)
 
+    def combined(self, weights: Floats) -> "Pooled":
+        """Return the combinations that these rows weigh. An aliased coefficient counts as 0."""
+        undefined = np.isnan(np.diagonal(self.within)) & self.estimates.any(axis=0)
+        within = weights @ np.nan_to_num(self.within) @ weights.T
+        lost = weights[:, undefined].any(axis=1)
+        within[lost] = within[:, lost] = np.nan
+        labels = tuple(range(len(weights)))
+        return Pooled(labels, (None,), self.estimates @ weights.T, within, self.df_complete)
+
+    def covariance_of(self, weights: Floats) -> Floats:
+        """Return the total covariance of these combinations."""
+        own = self.combined(weights)
+        return own.within + own.between()
+
+    def df_of(self, weights: Floats) -> Floats:
+        """Return Barnard and Rubin's degrees of freedom for each combination."""
+        return self.combined(weights).df
+
+    def test_of(self, weights: Floats, departure: Floats) -> TestResult:
+        """Return the D1 test of combinations that lie so far from a hypothesis."""
+        k, m, own = len(weights), len(self.estimates), self.combined(weights)
+        if np.isnan(wald := wald_statistic(departure, own.within)):
+            return TestResult(np.nan, k, np.nan)
+        units = np.sqrt(np.outer(np.diagonal(own.within), np.diagonal(own.within)))
+        riv = np.trace(np.linalg.solve(own.within / units, own.between() / units)) / k
+        return f_test(wald / (k * (1 + riv)), k, _d1_df(riv, k, m, self._observed_df()))
+
     def test(self, at: Sequence[int], weights: Floats) -> TestResult:
         """Test that these combinations of the parameters ``at`` are zero."""
-        k, m, cells = len(weights), len(self.estimates), np.ix_(at, at)
-        within, between = (weights @ v[cells] @ weights.T for v in (self.within, self.between()))
-        wald = wald_statistic(weights @ self.estimates[:, at].mean(axis=0), within)
-        if np.isnan(wald):
+        padded = np.zeros((len(weights), len(self.labels)))
+        padded[:, at] = weights
+        result = self.test_of(padded, padded @ self.estimate)
+        if np.isnan(result.statistic):
             raise ValueError(
                 f"The covariance of {listing(self.labels[j] for j in at)} is singular or NaN. "
                 "Leave out the parameters that are aliased or fixed."
             )
-        units = np.sqrt(np.outer(np.diagonal(within), np.diagonal(within)))
-        riv = np.trace(np.linalg.solve(within / units, between / units)) / k
-        return f_test(wald / (k * (1 + riv)), k, _d1_df(riv, k, m, self._observed_df()))
+        return result
 
 
 @dataclass(frozen=True, eq=False)

@@ -126,6 +126,24 @@ class CoefficientCovariance:
         matrix[undefined] = matrix[:, undefined] = np.nan
         return matrix
 
+    def _between(self, directions: Floats) -> Floats:
+        """Return the covariance of (m, p, rank) combinations of the effects Q'Y."""
+        if self.sandwich is None:
+            spread = self.residual_covariance @ directions
+        else:
+            spread = np.tensordot(directions, self.sandwich.meat, axes=2)
+        return np.tensordot(spread, directions, axes=([1, 2], [1, 2]))
+
+    def of_combinations(self, weights: Floats) -> Floats:
+        """Return the covariance of these combinations of the coefficients, NaN if undefined."""
+        p, width = len(self.residual_covariance), len(self.whitener)
+        directions = weights.reshape(len(weights), p, width) @ self.whitener
+        covariance = self._between(directions)
+        if self.sandwich is not None:
+            undefined = self.sandwich.undefined(directions).any(axis=1)
+            covariance[undefined] = covariance[:, undefined] = np.nan
+        return covariance
+
     def whitened_contrasts(self, weights: Floats, departure: Floats) -> tuple[Floats, Floats]:
         """Restate R β − q in an equivalent, well-conditioned form, with its covariance.
 
@@ -137,13 +155,9 @@ class CoefficientCovariance:
         directions = weights.reshape(len(weights), p, -1) @ self.whitener
         basis, upper = np.linalg.qr((directions * sd[:, None]).reshape(len(weights), -1).T)
         basis = basis.T.reshape(directions.shape) / sd[:, None]
-        if self.sandwich is None:
-            spread = self.residual_covariance @ basis
-        else:
-            spread = np.tensordot(basis, self.sandwich.meat, axes=2)
-            if self.sandwich.undefined(directions).any():
-                spread[:] = np.nan
-        covariance = np.tensordot(spread, basis, axes=([1, 2], [1, 2]))
+        covariance = self._between(basis)
+        if self.sandwich is not None and self.sandwich.undefined(directions).any():
+            covariance[:] = np.nan
         # The classical covariance is of order 1 in this form, so less is rounding error.
         covariance[np.diagonal(covariance) < 1e-13] = np.nan
         return np.linalg.solve(upper.T, departure), covariance

@@ -1,5 +1,6 @@
 """The linear model's fit, from the moments of [X Y]. Only its row diagnostics depend on n."""
 
+import itertools
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from skmv._arguments import check_choice
+from skmv._base._aliasing import Aliasing, aliasing_of
 from skmv._base._coefficients import WaldCoefficients
 from skmv._base._design_checks import estimable, identifiers, lost_to_rounding, saturated
 from skmv._base._likelihood import Likelihood, aicc, gaussian_log_likelihood, linear_parameters
@@ -17,7 +19,7 @@ from skmv._base._singular import why_singular
 from skmv._inputs._design import Term
 from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._measurements import check_range
-from skmv._inputs._recoding import recoding_matrix
+from skmv._inputs._recoding import marginal_rows, recoding_matrix
 from skmv._inputs._schema import NewRows, Schema
 from skmv._inputs._targets import RowCounts
 from skmv._inputs._training import Training, TrainingData, complete_rows
@@ -110,6 +112,11 @@ class LinearFit:
         return [name for j, name in enumerate(self.schema.design.names, 1) if j not in kept]
 
     @property
+    def aliasing(self) -> Aliasing:
+        """What the rows cannot estimate."""
+        return aliasing_of(self.schema, [self.least_squares] * len(self.schema.equations))
+
+    @property
     def covariance(self) -> Floats:
         """The residual covariance, S = E/ν."""
         return self.least_squares.residual_products / (self.df_resid or np.nan)
@@ -157,7 +164,8 @@ class LinearFit:
         """Return the coefficients, with t statistics on the residual df."""
         spread, estimate = self.coef_covariance(), self.least_squares.coef[self.schema.equations[0]]
         errors, df = np.sqrt(spread.variances()), self.df_resid or np.nan
-        return WaldCoefficients(self.schema.labels(), estimate.T.ravel(), errors, df, spread.matrix)
+        matrices = spread.matrix, spread.of_combinations
+        return WaldCoefficients(self.schema.labels(), estimate.T.ravel(), errors, df, *matrices)
 
     def regular_root(self) -> Floats:
         """Return the root of E, or raise if E is singular."""
@@ -193,13 +201,27 @@ class LinearFit:
         roots = eigenvalues(hypothesis_root, residual_root)
         return four_tests(roots, len(residual_root), len(hypothesis_root), self.df_resid)
 
+    def tested_terms(self, ss_type: int) -> Sequence[Term]:
+        """Return the rows of a table of terms. As in R, Type 2 has none for the intercept."""
+        return self.schema.design.terms if ss_type == 2 else self.schema.design.all_terms()
+
     def manova(self, ss_type: int) -> pd.DataFrame:
         """Return the four tests of each term."""
-        residual_root, design = self.regular_root(), self.schema.design
-        terms = design.terms if ss_type == 2 else design.all_terms()
+        residual_root, terms = self.regular_root(), self.tested_terms(ss_type)
         tests = [self.tests(root, residual_root) for root in self.term_roots(terms, ss_type)]
-        index = labelled_index([(t.name, test) for t in terms for test in TESTS], ["term", "test"])
-        return pd.DataFrame(np.reshape(tests, (-1, len(COLUMNS))), index, list(COLUMNS))
+        return manova_table([term.name for term in terms], tests)
+
+    def group_means(self, term: str) -> dict[str, Floats]:
+        """Return the estimable marginal means of a term's cells, if it is made of factors."""
+        design, solved = self.schema.design, self.least_squares
+        factors = design.term(term).variables
+        labels = [levels.labels for j in factors if (levels := design.variables[j].levels)]
+        if not factors or len(labels) < len(factors):
+            return {}
+        rows = marginal_rows(design, factors, self.moments.mean[: len(design.names)])
+        names = (":".join(map(str, cell)) for cell in itertools.product(*labels))
+        cells = zip(names, rows @ solved.coef, solved.is_estimable(rows), strict=True)
+        return {name: mean for name, mean, estimable in cells if estimable or not self.aliased}
 
     def measure(self, data: Training) -> tuple[Floats, Floats]:
         """Return the leverage and the studentized distance of each row that was passed."""
@@ -257,6 +279,12 @@ class LinearFit:
         return Summary(
             "Multivariate linear regression", facts | self.likelihood.facts(), tables, notes
         )
+
+
+def manova_table(terms: Sequence[str], tests: Sequence[Floats]) -> pd.DataFrame:
+    """Stack each term's four tests."""
+    index = labelled_index([(term, test) for term in terms for test in TESTS], ["term", "test"])
+    return pd.DataFrame(np.reshape(tests, (-1, len(COLUMNS))), index, list(COLUMNS))
 
 
 def fit_linear(

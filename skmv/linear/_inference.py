@@ -1,6 +1,5 @@
-"""The linear model's tables and tests."""
+"""The linear model's methods for tables and tests."""
 
-import itertools
 from typing import Any, cast
 
 import numpy as np
@@ -8,22 +7,21 @@ import pandas as pd
 
 from skmv._arguments import check_choice
 from skmv._base._estimator import fit_of
-from skmv._inputs._recoding import marginal_rows
 from skmv._inputs._restrictions import Restrictions, read_restrictions
 from skmv._linalg._constraints import wald_statistic
 from skmv._linalg._least_squares import dependent_targets
 from skmv._linalg._multivariate_tests import COLUMNS, TESTS, four_tests
 from skmv._linalg._triangular import triangle
-from skmv._messages import listing, warn
 from skmv._report._results import TestResult, f_test
-from skmv._report._tables import labelled_index, square_table
+from skmv._report._tables import square_table
 from skmv._typing import Floats
+from skmv.linear._anova import anova_table, repeated_table, within_manova
+from skmv.linear._canonical import Canonical, canonical_analysis
 from skmv.linear._fit import LinearFit
 from skmv.linear._hypotheses import general_root
 from skmv.linear._hypothesis_inputs import named_rows, read_hypothesis, testable_rows
 from skmv.linear._nesting import compare_fits
-
-_ADJUSTMENTS = ("holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh", "fdr_by", None)
+from skmv.linear._pairwise import pairwise_tests
 
 
 class LinearInference:
@@ -93,7 +91,7 @@ class LinearInference:
             )
         return f_test(wald / len(weights), len(weights), fit.df_resid)
 
-    def manova(self: Any, ss_type: int = 2) -> pd.DataFrame:
+    def manova(self: Any, ss_type: int = 2, *, within: Any = None) -> pd.DataFrame:
         """Test each term on all targets at once.
 
         The tests are the classical ones whatever ``cov_type`` is. Roy's statistic is the
@@ -105,6 +103,8 @@ class LinearInference:
         ss_type : {1, 2, 3}, default=2
             Test each term after the earlier ones (1), after all that do not contain it
             (2), or after all others under sum contrasts (3).
+        within : dict or frame, optional
+            As in ``repeated_measures``, whose terms are then tested without assuming sphericity.
 
         Returns
         -------
@@ -112,7 +112,63 @@ class LinearInference:
             Index ``(term, test)`` with the tests ``wilks, pillai, hotelling_lawley, roy``;
             columns ``statistic, f_value, df, den_df, p_value, partial_eta_squared``.
         """
-        return fit_of(self).manova(ss_type)
+        fit: LinearFit = fit_of(self)
+        return fit.manova(ss_type) if within is None else within_manova(fit, within, ss_type)
+
+    def anova(self: Any, ss_type: int = 2) -> pd.DataFrame:
+        """Test each term on each target alone, by classical F tests.
+
+        Parameters
+        ----------
+        ss_type : {1, 2, 3}, default=2
+            As in ``manova``.
+
+        Returns
+        -------
+        DataFrame
+            Index ``(target, term)``; columns ``sum_sq, df, den_df, f_value, p_value,
+            partial_eta_squared``.
+        """
+        return anova_table(fit_of(self), ss_type)
+
+    def repeated_measures(self: Any, within: Any, ss_type: int = 2) -> pd.DataFrame:
+        """Return the analysis of variance for targets that are one measure on several occasions.
+
+        Parameters
+        ----------
+        within : dict or frame
+            The levels of each within-subject factor, with the last varying fastest over the
+            columns of y. Or a frame of the factors, with a row for each target.
+        ss_type : {1, 2, 3}, default=2
+            As in ``manova``.
+
+        Returns
+        -------
+        DataFrame
+            Index ``term``, such as ``treatment:phase``. The columns of ``anova``, and
+            ``generalized_eta_squared``. For a term with several within-subject degrees of freedom,
+            Mauchly's test of sphericity is in ``mauchly, mauchly_p_value``, and the corrections of
+            Greenhouse and Geisser and of Huynh and Feldt are in ``epsilon_gg, p_value_gg,
+            epsilon_hf, p_value_hf``.
+        """
+        return repeated_table(fit_of(self), within, ss_type)
+
+    def canonical(self: Any, term: str, ss_type: int = 2) -> Canonical:
+        """Find the combinations of the targets that a term moves most.
+
+        Parameters
+        ----------
+        term : str
+            The term's name.
+        ss_type : {1, 2, 3}, default=2
+            As in ``manova``.
+
+        Returns
+        -------
+        Canonical
+            With ``table()``, ``coefficients``, ``structure`` and ``transform(y)``.
+        """
+        return canonical_analysis(fit_of(self), term, ss_type)
 
     def hypothesis_matrices(
         self: Any, term: str, ss_type: int = 2
@@ -187,40 +243,7 @@ class LinearInference:
             Index ``(level_a, level_b)``; columns ``f_value, df, den_df, p_value,
             p_adjusted``.
         """
-        fit: LinearFit = fit_of(self)
-        residual_root, design, solved = fit.regular_root(), fit.schema.design, fit.least_squares
-        check_choice("adjust", adjust, _ADJUSTMENTS)
-        factors = {
-            t.name: (t.variables[0], levels.labels)
-            for t in design.terms
-            if len(t.variables) == 1 and (levels := design.variables[t.variables[0]].levels)
-        }
-        if (name := design.term(term).name) not in factors:
-            raise ValueError(
-                f"{term!r} is not a single factor, so it has no levels to compare. The model's "
-                f"factors are: {listing(factors) or 'none'}. C(x) makes one of a numeric column."
-            )
-        variable, labels = factors[name]
-        means = marginal_rows(design, variable, fit.moments.mean[: len(design.names)])
-        pairs = list(itertools.combinations(range(len(labels)), 2))
-        index = labelled_index([(labels[a], labels[b]) for a, b in pairs], ["level_a", "level_b"])
-
-        p = len(residual_root)
-        values = np.full((len(pairs), 5), np.nan)
-        for i, (a, b) in enumerate(pairs):
-            L = means[[a]] - means[[b]]
-            if not fit.aliased or solved.is_estimable(L)[0]:
-                root = general_root(solved, L, np.eye(p), np.zeros((1, p)))
-                values[i, :4] = fit.tests(root, residual_root)[0, 1:5]
-        tested = ~np.isnan(values[:, 3])
-        if not tested.all():
-            warn(
-                f"The pairs {listing(index[~tested])} cannot be compared and are NaN, because "
-                f"{listing(fit.aliased)} is aliased, as after an empty cell. Drop that term."
-            )
-        if tested.any():
-            values[tested, 4] = _adjusted(values[tested, 3], adjust)
-        return pd.DataFrame(values, index, ["f_value", "df", "den_df", "p_value", "p_adjusted"])
+        return pairwise_tests(fit_of(self), term, adjust)
 
     def compare(self: Any, nested: Any) -> pd.DataFrame:
         """Test this model against a smaller one that is nested in it.
@@ -242,19 +265,6 @@ class LinearInference:
             )
         roots, q = compare_fits(fit, fit_of(cast(Any, nested)))
         return _tests_table(four_tests(roots, len(fit.schema.equations), q, fit.df_resid))
-
-
-def _adjusted(p_values: Floats, method: str | None) -> Floats:
-    if method is None:
-        return p_values
-    if method == "holm":  # statsmodels' version collects garbage, which can take a second
-        order = np.argsort(p_values)
-        stepped = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
-        return np.minimum(stepped, 1.0)[np.argsort(order)]
-    from statsmodels.stats.multitest import multipletests
-
-    with np.errstate(divide="ignore"):  # Šidák's rule takes log(1 − p)
-        return multipletests(p_values, method=method)[1]
 
 
 def _tests_table(tests: Floats) -> pd.DataFrame:

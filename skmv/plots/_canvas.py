@@ -1,7 +1,8 @@
 """Axes, colours and labels that all plots share."""
 
 import math
-import textwrap
+import re
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,7 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skmv._base._wrappers import unwrap
-from skmv._typing import Data
+from skmv._typing import Data, Floats
 
 #: matplotlib's axes, or an array of them. matplotlib is optional, so it is not named here.
 Axes: TypeAlias = Any
@@ -18,6 +19,8 @@ Axes: TypeAlias = Any
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, RED = COLOURS[:2]
 GREY = "#777777"
+
+_JOINTS = re.compile(r"(?<=[:_/,-])|(?=[\[(])")
 
 
 def _new_figure(width: float, height: float) -> Any:
@@ -58,8 +61,20 @@ def panels(
 
 
 def label(name: object, width: int = 30) -> str:
-    """Return a user's name as text to draw: wrapped, and never read as mathematics."""
-    return textwrap.fill(str(name), width).replace("$", r"\$")
+    """Return a user's name as text to draw: wrapped, and never read as mathematics.
+
+    Lines break at spaces, else at the joints of a name such as ``a[T.b]:c_d``, and inside a word
+    only if it is wider than two lines.
+    """
+    lines = [""]
+    for word in re.findall(r"\S+\s*", str(name)):
+        for piece in [word] if len(word.rstrip()) <= width else _JOINTS.split(word):
+            for part in re.findall(f".{{1,{2 * width}}}", piece, re.DOTALL):
+                if lines[-1] and len((lines[-1] + part).rstrip()) > width:
+                    lines.append("")
+                lines[-1] += re.sub(r"\s", " ", part)
+    wrapped = "\n".join(line.rstrip() for line in lines)
+    return wrapped.replace("$", r"\$")
 
 
 def fitted_model(model: Any, needs: str, plot: str, X: Data = None) -> tuple[Any, Data]:
@@ -72,9 +87,22 @@ def fitted_model(model: Any, needs: str, plot: str, X: Data = None) -> tuple[Any
     return model, X
 
 
-def draw_intervals(ax: Axes, table: Any, height: Any, marker_size: float = 5) -> None:
-    """Draw each row's estimate and interval at its height, against a line at zero."""
-    ax.axvline(0, color=GREY, linewidth=0.8)
+def draw_intervals(
+    ax: Axes, table: Any, height: Any, marker_size: float = 5, zero: bool = True
+) -> None:
+    """Draw each row's estimate and interval at its height, against a line at ``zero``."""
+    if zero:
+        ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(height, table["lower"], table["upper"], color=BLUE, linewidth=marker_size / 3)
     ax.plot(table["estimate"].to_numpy(), height, "o", color=BLUE, markersize=marker_size)
     ax.locator_params(axis="x", nbins=5)
+
+
+def draw_groups(ax: Axes, means: Mapping[str, Floats]) -> None:
+    """Mark each group's mean, and name it unless there are too many to read."""
+    if means:
+        ax.scatter(*np.transpose(list(means.values())), color="black", s=18, zorder=3)
+    # Neighbours in height take opposite sides, so that the names of close groups stay apart.
+    for j, name in enumerate(sorted(means, key=lambda name: means[name][1]) * (len(means) <= 12)):
+        side = {"xytext": (3, 4), "va": "bottom"} if j % 2 else {"xytext": (3, -4), "va": "top"}
+        ax.annotate(label(name), means[name], textcoords="offset points", fontsize="small", **side)

@@ -12,7 +12,17 @@ from skmv._base._reading import later_table
 from skmv._linalg._multivariate_tests import COLUMNS, TESTS
 from skmv._messages import listing
 from skmv._typing import Data, Floats
-from skmv.plots._canvas import BLUE, COLOURS, GREY, RED, Axes, fitted_model, label, one_axes
+from skmv.plots._canvas import (
+    BLUE,
+    COLOURS,
+    GREY,
+    RED,
+    Axes,
+    draw_groups,
+    fitted_model,
+    label,
+    one_axes,
+)
 
 
 def plot_regions(
@@ -96,7 +106,8 @@ def plot_hypothesis(
 
     E holds about 68% of the residuals. H is scaled so that it reaches outside E, in some
     view of the targets, exactly when Roy's test rejects. For a term with one degree of
-    freedom it is a line.
+    freedom it is a line. A term made of factors also shows the groups' adjusted means, as
+    ``pairwise_contrasts`` defines them.
 
     Parameters
     ----------
@@ -136,6 +147,7 @@ def plot_hypothesis(
     effects = ellipse(centre, size / critical_root * (root.T @ root)[view])
     ax.plot(*effects, color=BLUE, linewidth=2, label=label(f"Hypothesis (H): {term}"))
     ax.scatter(*centre, color="black", marker="+")
+    draw_groups(ax, {name: mean[pair] for name, mean in fit.group_means(term).items()})
     ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
     p_value = fit.tests(root, fit.regular_root())[TESTS.index("roy"), COLUMNS.index("p_value")]
     verdict = "significant" if p_value < significance else "not significant"

@@ -7,7 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from skmv._base._aliasing import Aliasing, find_aliasing
 from skmv._base._coefficients import (
     SampledFit,
     WaldCoefficients,
@@ -54,8 +56,19 @@ class ProbitFit(DesignFit, Protocol):
         """Return the latent correlation of each pair of labels."""
 
 
+class _NormalLink:
+    """Makes a fit a ``LinkedFit``."""
+
+    def response(self, index: Floats, derivative: int = 0) -> Floats:
+        """Return Φ, φ or φ′."""
+        if not derivative:
+            return special.ndtr(index)
+        density = np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi)
+        return density if derivative == 1 else -index * density
+
+
 @dataclass(frozen=True)
-class SampledProbit(SampledFit):
+class SampledProbit(SampledFit, _NormalLink):
     """The posterior."""
 
     labels: Labels
@@ -84,7 +97,7 @@ class SampledProbit(SampledFit):
 
 
 @dataclass(frozen=True)
-class PairwiseProbit:
+class PairwiseProbit(_NormalLink):
     """Point estimates, the coefficients' covariance, and the correlations' (p, p) errors."""
 
     schema: Schema
@@ -94,6 +107,7 @@ class PairwiseProbit:
     covariance: Floats
     correlation_errors: Floats
     cautions: list[Caution]
+    aliasing: Aliasing | None = None
 
     def all_draws(self) -> Ensemble:
         """Return the estimates, as a single draw."""
@@ -111,9 +125,8 @@ class PairwiseProbit:
         """Return the coefficients, with z statistics."""
         estimate = self.ensemble.coef[0][self.schema.cells()]
         errors = np.sqrt(np.diagonal(self.covariance))
-        return WaldCoefficients(
-            self.schema.labels(), estimate, errors, np.inf, self.covariance.copy
-        )
+        matrices = self.covariance.copy, lambda weights: weights @ self.covariance @ weights.T
+        return WaldCoefficients(self.schema.labels(), estimate, errors, np.inf, *matrices)
 
     def correlation_table(self, level: float) -> pd.DataFrame:
         """Return the correlations, with intervals that are symmetric in Fisher's z."""
@@ -186,7 +199,8 @@ def draw_probit(
     cautions += disagreement(parameters, _ORDINARY_AUTOCORRELATION)
     cautions += pair_cautions(schema.targets.names, signs, latent.mean())
     sample = Sample(parameters, chains.n_warmup)
-    return SampledProbit(schema, data.counts, sample, [*labels.cautions, *cautions], labels)
+    cautions, aliasing = [*labels.cautions, *cautions], find_aliasing(schema, data.X, data.Y)
+    return SampledProbit(schema, data.counts, sample, cautions, labels, aliasing=aliasing)
 
 
 def fit_pairwise(
@@ -210,6 +224,6 @@ def fit_pairwise(
     correlation, moved = made_definite(pairs)
     cautions += [*labels.cautions, *pair_cautions(schema.targets.names, signs, correlation), *moved]
     estimates = Ensemble(raw[None], correlation[None], 1024)
-    return PairwiseProbit(
-        schema, data.counts, labels, estimates, covariance.reshape(p * P, p * P), errors, cautions
-    )
+    spread = covariance.reshape(p * P, p * P), errors
+    aliasing = find_aliasing(schema, data.X, data.Y)
+    return PairwiseProbit(schema, data.counts, labels, estimates, *spread, cautions, aliasing)

@@ -10,7 +10,7 @@ from skmv._arguments import check_level
 from skmv._base._estimator import fit_of
 from skmv._base._reading import new_rows
 from skmv._mcmc._posterior import draws_table
-from skmv._messages import listing
+from skmv._messages import listing, warn
 from skmv._report._tables import labelled_index
 from skmv._typing import Data, Floats
 from skmv.quantile._draws import central
@@ -34,6 +34,8 @@ class QuantileMethods:
                 f"contrast must hold {len(names)} weights, not all zero, for {listing(names)}, not "
                 f"{contrast!r}."
             )
+        if fit.dependence and np.count_nonzero(weights) > 1:
+            warn(fit.dependence)
         return fit.draws.of_contrast(rows, levels, weights)
 
     def predict_quantiles(self: Any, X: Data, quantiles: Any, *, contrast: Any = None) -> Floats:

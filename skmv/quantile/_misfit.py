@@ -5,6 +5,7 @@ adjustment. No departure is too small to count, since the intervals narrow as fa
 sharpens.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ from scipy import sparse, special
 
 from skmv._inputs._training import Training
 from skmv._linalg._blocks import with_constant
+from skmv._linalg._mixtures import evenly
 from skmv._typing import Booleans, Floats, Integers
-from skmv.quantile._draws import QuantileDraws
+from skmv.quantile._draws import SCALE_FLOOR, QuantileDraws
 
 _LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
@@ -65,6 +67,31 @@ def worst_misfit(
     if found and max(found).z > -special.ndtri(_FALSE_ALARMS / (2 * len(found) * excess[0].size)):
         return max(found)
     return None
+
+
+def misfit_of_pairs(data: Training, completed: Floats, draws: QuantileDraws) -> str | None:
+    """Describe the sum or difference of two errors that fits worst, unless chance explains it."""
+    X, names = with_constant(data.X), data.schema.targets.names
+    scales = np.maximum(X @ draws.scale.mean(axis=0).T, SCALE_FLOOR) * draws.units
+    errors = (completed - X @ draws.median.mean(axis=0).T) / scales
+    points, found = np.concatenate(evenly(draws.errors.points(), 20), axis=1), []
+    for (a, b), sign in itertools.product(itertools.combinations(range(len(names)), 2), (-1, 1)):
+        fitted = np.quantile(points[a] + sign * points[b], _LEVELS)
+        shares = ((errors[..., a] + sign * errors[..., b])[..., None] < fitted).mean(axis=(0, 1))
+        z = np.abs(shares - _LEVELS) / np.sqrt(
+            _LEVELS * (1 - _LEVELS) * (1 / len(X) + 1 / points.shape[1])
+        )
+        found.append((z.max(), a, b, sign, _LEVELS[z.argmax()], shares[z.argmax()]))
+    if not found or max(found)[0] < -special.ndtri(_FALSE_ALARMS / (2 * len(found) * len(_LEVELS))):
+        return None
+    _, a, b, sign, level, share = max(found)
+    return (
+        f"The targets do not vary together as one normal effect would make them: {share:.1%} of "
+        f"the {'sums' if sign > 0 else 'differences'} of the errors of {names[a]!r} and "
+        f"{names[b]!r} lie under their fitted {level:g} quantile. Contrasts, joint draws and the "
+        "allowance for gaps are not reliable. On complete rows, use PolyaTreeQuantileRegressor, or "
+        "fit the combination itself."
+    )
 
 
 def _clustered_variance(excess: Floats, groups: Integers) -> Floats:

@@ -25,7 +25,8 @@ _ORDINARY_AUTOCORRELATION, _MIXING_REMEDY = 8, "drop columns or targets that nea
 class QuantileFit(SampledFit):
     """A ``JointFit`` with ``draws`` of every quantile. ``sample`` is that of one ``quantile``.
 
-    ``title`` and ``facts`` are what a summary says of the model.
+    ``title`` and ``facts`` are what a summary says of the model. ``dependence`` says how the joint
+    distribution misfits, which matters to contrasts more than to each target's own lines.
     """
 
     quantile: float
@@ -33,6 +34,7 @@ class QuantileFit(SampledFit):
     copula: Copula
     title: str
     facts: dict[str, object]
+    dependence: str | None = None
 
     def design(self, rows: NewRows) -> Floats:
         """Return the design with its constant, with a warning where the scale is not positive."""
@@ -63,7 +65,8 @@ class QuantileFit(SampledFit):
         tables = {heading: self.coefficients().table(0.95)}
         if self.schema.design.names:
             tables["Change in spread"] = self.sample.table("scale_coef")
-        return Summary(self.title, facts | self.facts | self.sample.facts(), tables, self.cautions)
+        notes = [*self.cautions, *filter(None, [self.dependence])]
+        return Summary(self.title, facts | self.facts | self.sample.facts(), tables, notes)
 
 
 def quantile_sample(

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from skmv._base._aliasing import aliasing_of
 from skmv._base._coefficients import SampledFit, coefficient_parameters
 from skmv._base._pilot import Pilot
 from skmv._base._singular import why_degenerate
@@ -103,4 +104,6 @@ def draw_system(
     cautions += why_degenerate(draws.covariance, names)
     if reason := never_together(rows, names):
         cautions.append(f"{reason} It rests on the prior.")
-    return BayesianSystemFit(schema, data.counts, Sample(parameters, chains.n_warmup), cautions)
+    sample = Sample(parameters, chains.n_warmup)
+    aliasing = aliasing_of(schema, (pilot.fit for pilot in pilots))
+    return BayesianSystemFit(schema, data.counts, sample, cautions, aliasing=aliasing)

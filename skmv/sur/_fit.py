@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from skmv._base._aliasing import Aliasing, aliasing_of
 from skmv._base._coefficients import WaldCoefficients
 from skmv._base._design_checks import estimable, saturated
 from skmv._base._likelihood import Likelihood
@@ -87,6 +88,11 @@ class SystemFit:
         dropped = self.schema.cells()[1][~self.basis.to_coefficients.any(axis=1)]
         return [self.schema.design.names[j - 1] for j in np.unique(dropped)]
 
+    @property
+    def aliasing(self) -> Aliasing:
+        """What the rows cannot estimate."""
+        return aliasing_of(self.schema, (equation.fit for equation in self.basis.equations))
+
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's fitted attributes."""
         matrix = np.zeros((len(self.df), 1 + len(self.schema.design.names)))
@@ -111,7 +117,14 @@ class SystemFit:
         errors = np.where(size > 0, column_norms(root.T), np.nan)
         df = self.df[self.schema.cells()[0]]
         estimate = self.basis.coefficients(self.shift)
-        return WaldCoefficients(self.schema.labels(), estimate, errors, df, lambda: root @ root.T)
+
+        def covariance_of(weights: Floats) -> Floats:
+            own = (directions := weights @ to_coefficients) @ self.table_root
+            own[column_norms(own.T) <= 1e-13 * column_norms(directions.T)] = 0.0
+            return own @ own.T
+
+        matrices = (lambda: root @ root.T), covariance_of
+        return WaldCoefficients(self.schema.labels(), estimate, errors, df, *matrices)
 
     def covariance_root(self) -> Floats:
         """Return a root of Σ, or raise if it is singular."""

@@ -46,6 +46,8 @@ Quantiles, TINY = skmv.PolyaTreeQuantileRegressor, SHORT | {"n_draws": 4}
 POOLED = {"imputer": skmv.BayesianMVNImputer(**SHORT), "n_imputations": 2, "random_state": 0}
 ANALYSES = {
     "plastic": regression(Linear, "tear gloss opacity", formula="rate * additive"),
+    "neurocog": regression(Linear, "Speed Memory", formula="Dx * Sex + Age"),
+    "obrienkaiser": regression(Linear, "pre_1 fup_5", formula="treatment * gender"),
     "mariokart": regression(Linear, "start_pr total_pr", formula="cond + wheels + stock_photo"),
     "grunfeld5": regression(
         skmv.SURRegressor, "invest_ge invest_wh", equations=["value_ge", ["capital_wh"]]

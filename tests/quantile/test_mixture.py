@@ -23,7 +23,7 @@ def test_it_beats_separate_quantile_regressions():
     result = study("M4", 6, MixtureQuantileRegressor)
     assert result["ratio"] < 0.8
     assert result["coverage"] > 0.85
-    assert result["alarms"] == result["unmixed"] == 0
+    assert result["alarms"] == result["joint alarms"] == result["unmixed"] == 0
 
 
 @unmixed_is_fine
@@ -54,6 +54,13 @@ def test_the_interval_of_a_group_level_slope_holds_its_level():
         slopes = table.xs("treated", level="coefficient")
         hits.append((slopes["lower"] < 1) & (slopes["upper"] > 1))
     holds_level(hits, 0.9)
+
+
+@unmixed_is_fine
+def test_a_contrast_warns_when_the_targets_are_skewed_together():
+    model = fit(*simulate("Skew", np.random.default_rng(0)))
+    with pytest.warns(UserWarning, match="do not vary together.*PolyaTreeQuantileRegressor"):
+        model.predict_quantiles(X[:1], [0.5], contrast=[-1, 1])
 
 
 def test_each_way_to_name_the_groups_is_the_same_and_prediction_needs_none():

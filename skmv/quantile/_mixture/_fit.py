@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from skmv._arguments import as_generator
+from skmv._base._aliasing import find_aliasing
 from skmv._inputs._training import Training
 from skmv._mcmc._chains import Advance, Chains
 from skmv._typing import Floats
 from skmv.quantile._checks import Advice, check_fit
 from skmv.quantile._copula import Copula
 from skmv.quantile._error_draws import GRID
+from skmv.quantile._misfit import misfit_of_pairs
 from skmv.quantile._mixture._settings import MixtureSettings
 from skmv.quantile._quantile_fit import QuantileFit, quantile_sample
 from skmv.quantile._reading import design_and_targets
@@ -74,11 +76,13 @@ def fit_mixture(data: Training, settings: MixtureSettings, chains: Chains) -> Qu
         data.counts,
         sample,
         cautions=[*scaling.cautions, *mixing, *notes],
+        aliasing=find_aliasing(data.schema, X, Y),
         quantile=settings.quantile,
         draws=draws,
         copula=Copula.of(draws.errors, n, rng),
         title="Mixture quantile regression",
         facts=_facts(data, settings),
+        dependence=misfit_of_pairs(data, completed, draws),
     )
 
 

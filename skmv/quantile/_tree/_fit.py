@@ -3,6 +3,7 @@
 import numpy as np
 
 from skmv._arguments import as_generator
+from skmv._base._aliasing import find_aliasing
 from skmv._inputs._training import Training
 from skmv._mcmc._chains import MAX_BYTES, Chains
 from skmv.quantile._checks import Advice, check_fit
@@ -56,6 +57,7 @@ def fit_tree(data: Training, settings: TreeSettings, chains: Chains) -> Quantile
         data.counts,
         sample,
         cautions=[*scaling.cautions, *mixing, *notes],
+        aliasing=find_aliasing(data.schema, X, Y),
         quantile=settings.quantile,
         draws=draws,
         copula=Copula.of(draws.errors, len(Y), rng),
@@ -74,7 +76,7 @@ def _plan(chains: Chains, tree: TreeData, n_columns: int) -> tuple[Chains, int]:
     affordable = _BUDGET / (8 * (n * (q * (4 * P + 30) + 8 * 2**q) + 60 * 2 ** (q * tree.depth)))
     size = q * (len(GRID) + 4 * n_columns) + 2 * d
     is_small = affordable > 4000
-    planned = chains.plan(size, affordable, least=250, most=500, warmup=1.0 if is_small else 0.6)
+    planned = chains.plan(size, affordable, least=200, most=500, warmup=1.0 if is_small else 0.7)
     if 64 * planned.n_warmup * d > MAX_BYTES:
         raise ValueError(
             f"A warm-up of {planned.n_warmup:,} draws would take over {MAX_BYTES / 1e9:g} GB, "

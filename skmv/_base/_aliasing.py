@@ -1,0 +1,42 @@
+"""Which combinations of the coefficients the training rows can estimate (Searle 1971, ch. 5)."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from skmv._inputs._schema import Schema
+from skmv._linalg._least_squares import LeastSquares
+from skmv._linalg._moments import Moments
+from skmv._typing import Booleans, Floats, Rows
+
+#: The targets whose equation has an aliased column, each with a least-squares fit on that equation.
+Aliasing: TypeAlias = list[tuple[int, LeastSquares]]
+
+
+def aliasing_of(schema: Schema, fits: Iterable[LeastSquares]) -> Aliasing:
+    """Pick from a fit of each target's equation."""
+    return [(k, fit) for k, fit in enumerate(fits) if fit.rank < len(schema.equations[k])]
+
+
+def find_aliasing(schema: Schema, X: Rows, Y: Floats) -> Aliasing:
+    """Examine each target's equation, on the rows where that target is not NaN."""
+    X, fits, known = X[:], [], dict[tuple[bytes, bytes], LeastSquares]()
+    for columns, observed in zip(schema.equations, ~np.isnan(Y.T), strict=True):
+        if (key := (columns.tobytes(), observed.tobytes())) not in known:
+            own = X[np.ix_(observed, columns[columns > 0] - 1)]
+            known[key] = LeastSquares.solve(Moments.of(own, own[:, :0]), 0, 0 in columns)
+        fits.append(known[key])
+    return aliasing_of(schema, fits)
+
+
+def is_estimable(weights: Any, schema: Schema, aliasing: Aliasing) -> Booleans:
+    """Tell which rows of a sparse matrix of weights on ``coef_table`` can be estimated."""
+    owner, columns = schema.cells()
+    estimable = np.ones(weights.shape[0], dtype=bool)
+    for k, fit in aliasing:
+        own = weights[:, np.flatnonzero(owner == k)]
+        rows, no_intercept = np.unique(own.nonzero()[0]), 0 not in columns[owner == k]
+        padded = np.pad(own[rows].toarray(), ((0, 0), (int(no_intercept), 0)))
+        estimable[rows] &= fit.is_estimable(padded)
+    return estimable

@@ -1,0 +1,72 @@
+"""The distribution of the largest |t| in a family of correlated t statistics.
+
+References
+----------
+Hochberg, Y. and Tamhane, A. C. (1987). Multiple Comparison Procedures. Wiley.
+
+Genz, A. and Bretz, F. (2009). Computation of Multivariate Normal and t Probabilities, section
+4.1.1. Springer.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from scipy import special, stats
+
+from skmv._typing import Floats
+
+#: P(max |t| > c) as a function of c and of the degrees of freedom.
+Tail: TypeAlias = Callable[[float, float], float]
+
+# The directions that Dunnett's integral takes, and the groups of like ones that stand for them.
+_N_DIRECTIONS, _N_GROUPS = 2**16, 512
+
+_Z, _DZ = np.linspace(-8, 12, 101, retstep=True)
+
+
+def tukey_tail(n_means: float) -> Tail:
+    """Return the tail for all pairs of so many means: that of the studentized range, at √2 c.
+
+    With s² a χ²/df, it is the mean over s of the chance that the range of the normals exceeds
+    √2 c s. Both integrals take the trapezoid rule. SciPy's takes a hundred times as long.
+    """
+    below = special.ndtr(_Z)
+    density_of_largest = n_means * stats.norm.pdf(_Z) * below ** (n_means - 1)
+
+    def tail(c: float, df: float) -> float:
+        s, weights = np.ones(1), np.ones(1)
+        if np.isfinite(df):
+            ends = np.log(special.gammaincinv(df / 2, [1e-16, 1 - 1e-15]) / (df / 2)) / 2
+            log_s = np.linspace(ends[0], ends[1], 40 + int(20 * np.ptp(ends)))
+            s, weights = np.exp(log_s), special.softmax(df * (log_s - np.expm1(2 * log_s) / 2))
+        far = np.minimum(special.ndtr(_Z - np.sqrt(2) * c * s[:, None]) / below, 1 - 1e-16)
+        some_far = -np.expm1((n_means - 1) * np.log1p(-far))
+        return float(weights @ some_far @ density_of_largest * _DZ)
+
+    return tail
+
+
+def dunnett_tail(correlation: Floats) -> Tail:
+    """Return the tail for statistics with this correlation matrix.
+
+    They are r A u, where A is its root, u is uniform on the sphere in d dimensions, and r²/d is
+    F(d, df). Given u the tail is F's, which is averaged over quasi-random directions.
+    """
+    variances, axes = np.linalg.eigh(correlation)
+    root, d = axes * np.sqrt(np.maximum(variances, 0)), len(correlation)
+    points = stats.qmc.Sobol(d, seed=0)
+
+    def reach_of_next(count: int) -> Floats:
+        z = special.ndtri(points.random(count).clip(1e-12))
+        return np.abs(z @ root.T).max(axis=1) / np.linalg.norm(z, axis=1)
+
+    reach = np.sort([reach_of_next(_N_DIRECTIONS // 16) for _ in range(16)], axis=None)
+    reach = reach.reshape(_N_GROUPS, -1).mean(axis=1)
+
+    def tail(c: float, df: float) -> float:
+        squares = (c / reach) ** 2
+        given = special.chdtrc(d, squares) if np.isinf(df) else special.fdtrc(d, df, squares / d)
+        return float(given.mean())
+
+    return tail

@@ -1,0 +1,116 @@
+"""Several fits' coefficients in one table, as papers print them."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmv._arguments import check_level
+from skmv._base._wrappers import design_model
+from skmv._report._formats import Grid, latex_text, markdown_text, number_text
+from skmv._report._tables import coefficient_index
+
+_COLUMNS = ["estimate", "std_error", "lower", "upper"]
+
+_CRITERIA = {"log_likelihood_": "Log-likelihood", "aic_": "AIC", "bic_": "BIC"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoefficientComparison:
+    """The coefficients of several models side by side. Print it, or show it in a notebook."""
+
+    _table: pd.DataFrame
+    _grid: Grid
+    _note: str
+
+    def __repr__(self) -> str:
+        return f"{self._grid.text()}\n\n{self._note}"
+
+    def _repr_html_(self) -> str:
+        return f"<div>{self._grid.html()}<p>{escape(self._note)}</p></div>"
+
+    def table(self) -> pd.DataFrame:
+        """Return the numbers, unrounded.
+
+        Returns
+        -------
+        DataFrame
+            Index ``(target, coefficient)``. For each model, the columns ``estimate, std_error,
+            lower, upper``.
+        """
+        return self._table.copy()
+
+    def to_latex(self) -> str:
+        """Return a tabular that needs no package, and its note. Names stay text."""
+        return f"{self._grid.latex()}\n\n{latex_text(self._note)}"
+
+    def to_markdown(self) -> str:
+        """Return a Markdown table and its note. Names stay text."""
+        return f"{self._grid.markdown()}\n\n{markdown_text(self._note)}"
+
+
+def compare_coefficients(
+    models: Mapping[Hashable, Any], confidence_level: float = 0.95
+) -> CoefficientComparison:
+    """Set several models' coefficients side by side, above their rows and fit criteria.
+
+    Parameters
+    ----------
+    models : dict
+        Fitted estimators that have ``coef_table``, or pipelines that end in one, by name.
+    confidence_level : float, default=0.95
+        A star marks each estimate whose interval of this level excludes zero.
+
+    Returns
+    -------
+    CoefficientComparison
+        With ``table()``, ``to_latex()`` and ``to_markdown()``.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_linnerud
+    >>> from skmv import MultivariateLinearRegression, compare_coefficients
+    >>> X, y = load_linnerud(return_X_y=True, as_frame=True)
+    >>> fits = {f: MultivariateLinearRegression(formula=f).fit(X, y) for f in ["1", "Situps"]}
+    >>> print(compare_coefficients(fits).to_markdown().splitlines()[0])
+    | target | coefficient | 1 | Situps |
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise ValueError("models must be a dict of fitted estimators, such as {'full': model}.")
+    level, fitted = check_level(confidence_level), list(map(design_model, models.values()))
+    tables = [model.coef_table(level)[_COLUMNS] for model in fitted]
+    labels = list(dict.fromkeys(label for table in tables for label in table.index))
+    targets = list(dict.fromkeys(target for target, _ in labels))
+    index = coefficient_index(sorted(labels, key=lambda label: targets.index(label[0])))
+
+    cells = [
+        pd.Series(list(map(_cell, table.to_numpy())), table.index, object).reindex(
+            index, fill_value=""
+        )
+        for table in tables
+    ]
+    grid = Grid.of(pd.concat(cells, axis=1).set_axis(list(map(str, models)), axis=1))
+    footer = [["Rows", "", *(f"{model.n_samples_:,}" for model in fitted)]]
+    for attribute, name in _CRITERIA.items():
+        values = np.array([getattr(model, attribute, np.nan) for model in fitted])
+        if not np.isnan(values).all():
+            footer.append([name, "", *("" if np.isnan(v) else f"{v:.1f}" for v in values)])
+    note = (
+        "Standard errors, or posterior standard deviations, are in parentheses. "
+        f"A star marks a {100 * level:g}% interval that excludes zero."
+    )
+    numbers = pd.concat([table.reindex(index) for table in tables], axis=1)
+    names = pd.Index(list(models), tupleize_cols=False)
+    numbers.columns = pd.MultiIndex.from_product([names, _COLUMNS], names=["model", None])
+    return CoefficientComparison(numbers, replace(grid, footer=tuple(footer)), note)
+
+
+def _cell(row: np.ndarray) -> str:
+    estimate, error, lower, upper = row.tolist()
+    if np.isnan(error) and estimate == 0:
+        return "aliased"
+    star = "*" if error > 0 and (lower > 0 or upper < 0) else ""
+    return f"{number_text(estimate, 4)}{star} ({number_text(error, 4)})"

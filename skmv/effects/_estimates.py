@@ -1,0 +1,168 @@
+"""Labelled estimates that can be tabled, contrasted and tested."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmv._arguments import check_level
+from skmv._inputs._limits import MAX_COLUMNS
+from skmv._linalg._constraints import Constraints, wald_statistic
+from skmv._messages import listing
+from skmv._report._formats import Grid
+from skmv._report._results import TestResult, chi_square_test
+from skmv._report._tables import square_table
+from skmv.effects._contrasts import Family, contrasts
+from skmv.effects._intervals import check_adjustment, classical_table, posterior_table
+from skmv.effects._quantities import Quantities
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates:
+    """Functions of a fit's coefficients, with their uncertainty. It prints as its table."""
+
+    _index: pd.Index
+    _quantities: Quantities
+    _family: Family | None = None
+    _are_means: bool = False
+
+    def __repr__(self) -> str:
+        return repr(self.table())
+
+    def _repr_html_(self) -> str:
+        return Grid.of(self.table()).html()
+
+    def __skmv_are_means__(self) -> bool:
+        """Tell a plot whether these are levels, which zero says nothing about."""
+        return self._are_means
+
+    def table(self, confidence_level: float = 0.95, *, adjust: str | None = None) -> pd.DataFrame:
+        """Return the estimates with standard errors and intervals.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The coverage of each interval, or of each family of them under ``adjust``.
+        adjust : {None, "tukey", "dunnett", "bonferroni", "holm"}, default=None
+            How to allow for several comparisons. A family is the rows that differ only in the level
+            last contrasted, or else all rows. Tukey's is for ``"pairwise"`` contrasts, and
+            Dunnett's for ``"control"``; after MCMC both give intervals with that joint posterior
+            probability. Holm's p-values come with Bonferroni's intervals.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate, std_error, lower, upper``, and for a classical fit ``statistic, df,
+            p_value``. What the design cannot estimate is NaN.
+        """
+        family = self._family or Family(None, np.zeros(len(self._index), dtype=np.intp))
+        check_adjustment(adjust, family)
+        make = posterior_table if self._quantities.is_drawn else classical_table
+        index, level = self._index.copy(), check_level(confidence_level)
+        return make(self._quantities, index, family, level, adjust)
+
+    def contrast(self, level: Hashable, method: Any = "pairwise") -> "Estimates":
+        """Return differences along one level of the index, within each value of the others.
+
+        Parameters
+        ----------
+        level : str
+            The level's name, which may be ``"target"``.
+        method : {"pairwise", "control", "poly"} or dict, default="pairwise"
+            Each value less each earlier one; each less the first; trends over equally spaced
+            values, with R's whole-number weights; or for each label, the weights by value.
+
+        Returns
+        -------
+        Estimates
+            In which the level keeps its name and place.
+        """
+        index, weights, family = contrasts(self._index, level, method, len(self._quantities.values))
+        are_means = self._are_means and np.allclose(weights.sum(axis=1), 1)
+        return Estimates(index, self._quantities.combined(weights), family, are_means)
+
+    def covariance(self) -> pd.DataFrame:
+        """Return the covariance of the estimates.
+
+        Returns
+        -------
+        DataFrame
+            With the index of ``table`` on both axes.
+        """
+        quantities = self._few_enough()
+        if quantities.is_drawn:
+            matrix = np.atleast_2d(np.cov(quantities.values, rowvar=False))
+        else:
+            matrix = quantities.classical.covariance_of(quantities.gradient.toarray())
+        estimable = quantities.estimable()
+        return square_table(np.where(np.outer(estimable, estimable), matrix, np.nan), self._index)
+
+    def test(self) -> TestResult:
+        """Test that all the estimates are zero. Rows that follow from others add nothing.
+
+        Returns
+        -------
+        TestResult
+            Wald's test on the F scale. After MCMC it is the chi-square that takes the posterior
+            as normal.
+        """
+        quantities = self._few_enough()
+        if not (estimable := quantities.estimable()).all():
+            raise ValueError(
+                f"{listing(self._index[~estimable])} cannot be estimated, as in an empty cell, so "
+                "the hypothesis cannot be tested. Leave those levels out with at=."
+            )
+        values, estimate = quantities.values, quantities.values.mean(axis=0)
+        directions = (values - estimate).T if quantities.is_drawn else quantities.gradient.toarray()
+        own = Constraints.of(directions, np.zeros(len(estimate))).independent
+        if not len(own):
+            raise ValueError("The estimates do not vary, so there is nothing to test.")
+        if quantities.is_drawn:
+            covariance = np.atleast_2d(np.cov(directions[own]))
+            result = chi_square_test(wald_statistic(estimate[own], covariance), len(own))
+        else:
+            result = quantities.classical.test_of(directions[own], estimate[own])
+        if np.isnan(result.statistic) or (quantities.is_drawn and len(own) >= len(values) - 1):
+            raise ValueError(
+                f"The covariance of these {len(own)} estimates is singular or undefined: the rows, "
+                "clusters or draws are too few for them, or restrictions fix some. Test fewer."
+            )
+        return result
+
+    def to_latex(self, confidence_level: float = 0.95, *, adjust: str | None = None) -> str:
+        """Return ``table`` as a LaTeX tabular, in which names stay text.
+
+        Parameters
+        ----------
+        confidence_level, adjust
+            As in ``table``.
+
+        Returns
+        -------
+        str
+        """
+        return Grid.of(self.table(confidence_level, adjust=adjust)).latex()
+
+    def to_markdown(self, confidence_level: float = 0.95, *, adjust: str | None = None) -> str:
+        """Return ``table`` as a Markdown table, in which names stay text.
+
+        Parameters
+        ----------
+        confidence_level, adjust
+            As in ``table``.
+
+        Returns
+        -------
+        str
+        """
+        return Grid.of(self.table(confidence_level, adjust=adjust)).markdown()
+
+    def _few_enough(self) -> Quantities:
+        if len(self._index) > MAX_COLUMNS:
+            raise ValueError(
+                f"The covariance of {len(self._index):,} estimates is past the limit of "
+                f"{MAX_COLUMNS:,}. Contrasts with a control test the same as all pairs."
+            )
+        return self._quantities

@@ -1,0 +1,144 @@
+"""Average marginal effects (Greene 2018, Econometric Analysis, section 17.2.4)."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmv._arguments import as_list
+from skmv._base._protocols import LinkedFit
+from skmv._linalg._blocks import block_length, row_blocks
+from skmv._report._tables import labelled_index
+from skmv._typing import Data, Floats, Rows
+from skmv.effects._estimates import Estimates
+from skmv.effects._predictors import Predictors, crossing
+from skmv.effects._probabilities import Average, Probabilities
+from skmv.effects._quantities import Quantities
+from skmv.effects._slopes import design_slope
+
+
+def marginal_effects(model: Any, X: Data, features: Any = None) -> Estimates:
+    """Return the average change in the prediction that each predictor makes.
+
+    That is the slope in a numeric column, and the change from the reference level for a factor,
+    averaged over the rows of X. It runs through every term that uses the column. A classifier's
+    are changes in probability.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Anything with ``coef_table``.
+    X : array-like or frame
+        The rows to average over. Usually the training data.
+    features : str or list of str, optional
+        The columns. By default, all that the model uses.
+
+    Returns
+    -------
+    Estimates
+        Under the index ``(target, feature)``. A factor's rows are named as ``sex[T.male]``. An
+        effect that needs an empty cell is NaN.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_linnerud
+    >>> from skmv import MultivariateLinearRegression
+    >>> from skmv.effects import marginal_effects
+    >>> X, y = load_linnerud(return_X_y=True, as_frame=True)
+    >>> model = MultivariateLinearRegression(formula="np.log(Situps)").fit(X, y["Waist"])
+    >>> marginal_effects(model, X).table()["estimate"].round(3)
+    target  feature
+    Waist   Situps    -0.041
+    Name: estimate, dtype: float64
+    """
+    predictors = Predictors.of(model, X)
+    given = predictors.readers if features is None else features
+    names = list(dict.fromkeys(predictors.resolve(name, "features") for name in as_list(given)))
+    changes = {name: _changes(predictors, name) for name in names if predictors.is_factor(name)}
+    labels = [label for name in names for label in _labels(predictors, name, changes)]
+    if not labels:
+        raise ValueError(
+            "There is no effect to estimate: no numeric predictor, and no factor with two levels."
+        )
+    if isinstance(fit := predictors.fit, LinkedFit):
+        quantities = _in_probability(predictors, fit, names, changes)
+    else:
+        rows = np.vstack([_mean_rows(predictors, name, changes.get(name)) for name in names])
+        quantities = Quantities.linear(fit, rows, predictors.aliasing())
+    pairs = [(target, label) for target in fit.schema.targets.names for label in labels]
+    return Estimates(labelled_index(pairs, ["target", "feature"]), quantities)
+
+
+def _changes(predictors: Predictors, name: str) -> pd.Series:
+    """Return a factor's values under their labels, with the reference level first.
+
+    They are the fit's levels, whichever of them X has.
+    """
+    values, labels = predictors.levels(name)
+    if known := predictors.known_levels(name):
+        values, labels = pd.Series(known.labels), list(known.labels)
+    variable, reference = predictors.readers[name][0], 0
+    if variable.levels and variable.contrasts is not None:
+        bases = np.flatnonzero(~variable.contrasts.any(axis=1))
+        base = variable.levels.labels[bases[0]] if len(bases) == 1 else None
+        reference = labels.index(base) if base in labels else 0
+    order = [reference, *(j for j in range(len(labels)) if j != reference)]
+    return values.set_axis(pd.Index(labels, dtype=object, tupleize_cols=False)).iloc[order]
+
+
+def _labels(predictors: Predictors, name: str, changes: dict[str, pd.Series]) -> list[str]:
+    if name not in changes:
+        return [name]
+    only, *others = predictors.readers[name]
+    stem = name if others or predictors.holds_labels(name) else only.source.label
+    return [f"{stem}[T.{level}]" for level in changes[name].index[1:]]
+
+
+def _column_means(X: Rows) -> Floats:
+    blocks = row_blocks(X.shape[0], block_length(X.shape[1]))
+    return np.sum([X[rows].sum(axis=0) for rows in blocks], axis=0) / X.shape[0]
+
+
+def _mean_rows(predictors: Predictors, name: str, levels: pd.Series | None) -> Floats:
+    """Return the mean change in [1 X]: a covariate's one row, or a row for each later level."""
+    design = predictors.design
+    rows = np.zeros((1 if levels is None else len(levels), 1 + len(design.names)))
+    if levels is None:
+        columns, slope = design_slope(predictors, name)
+        rows[0, columns] = _column_means(slope)
+        return rows
+    for term in predictors.terms_of(name):
+        if (part := design.of_term(term)).columns_used == (name,):
+            rows[:, term.columns] = part.matrix(crossing({name: levels}), "error")[:]
+        else:
+            tables = predictors.at_each(name, levels, part.columns_used)
+            rows[:, term.columns] = [_column_means(part.matrix(t, "error")) for t in tables]
+    return rows[1:] - rows[0]
+
+
+def _in_probability(
+    predictors: Predictors, fit: LinkedFit, names: list[str], changes: dict[str, pd.Series]
+) -> Quantities:
+    aliasing, design, probabilities = (
+        predictors.aliasing(),
+        predictors.design,
+        Probabilities.of(fit),
+    )
+    frame = pd.DataFrame({name: predictors.table.column(name).array for name in predictors.readers})
+    alike = frame.groupby(list(frame), sort=False, dropna=False, observed=True).ngroup()
+    _, distinct, counts = np.unique(alike, return_index=True, return_counts=True)
+    predictors = replace(predictors, table=predictors.table.take(distinct))
+    X, weights = design.matrix(predictors.table, "error"), counts / counts.sum()
+
+    def differences(name: str) -> Iterator[Average]:
+        tables = predictors.at_each(name, changes[name], design.columns_used)
+        means = (probabilities.mean(design.matrix(table, "error"), weights) for table in tables)
+        reference = next(means)
+        return (Average(*map(np.subtract, mean, reference)) for mean in means)
+
+    slopes = [design_slope(predictors, name) for name in names if name not in changes]
+    numeric = iter(probabilities.mean_slopes(X, slopes, weights) if slopes else ())
+    effects = [differences(name) if name in changes else [next(numeric)] for name in names]
+    return probabilities.quantities([one for own in effects for one in own], aliasing)

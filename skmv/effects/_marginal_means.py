@@ -1,0 +1,155 @@
+"""Predictions averaged over a reference grid.
+
+References
+----------
+Searle, S. R., Speed, F. M. and Milliken, G. A. (1980). Population marginal means in the linear
+model: an alternative to least squares means. The American Statistician 34, 216-221.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmv._arguments import as_list, finite_array
+from skmv._base._protocols import LinkedFit
+from skmv._inputs._design import Design
+from skmv._messages import listing
+from skmv._report._tables import labelled_index
+from skmv._typing import Data, Floats
+from skmv.effects._estimates import Estimates
+from skmv.effects._predictors import Predictors, Settings, crossing
+from skmv.effects._probabilities import Probabilities
+from skmv.effects._quantities import Quantities, check_size
+
+# A classifier's probabilities are averaged over at most so many combinations of levels.
+_MAX_CELLS = 100_000
+
+
+def marginal_means(
+    model: Any, X: Data, factors: Any, *, at: Mapping[Any, Any] | None = None
+) -> Estimates:
+    """Return the prediction at each level of some factors, adjusted for the other predictors.
+
+    The levels of other factors count equally, and covariates are held at their means, as in R's
+    emmeans. A classifier's probabilities are averaged. A hierarchical model's means are for a
+    typical group, and a quantile model's are its ``quantile``.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Anything with ``coef_table``.
+    X : array-like or frame
+        Gives the factors' levels and the covariates' means. Usually the training data.
+    factors : str or list of str
+        The columns whose levels are set out.
+    at : dict, optional
+        A value at which to hold a column, or a list of values, which become a level of the index.
+
+    Returns
+    -------
+    Estimates
+        Under the index ``(target, *factors)``. A mean that needs an empty cell is NaN.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_linnerud
+    >>> from skmv import MultivariateLinearRegression
+    >>> from skmv.effects import marginal_means
+    >>> X, y = load_linnerud(return_X_y=True, as_frame=True)
+    >>> model = MultivariateLinearRegression().fit(X, y["Waist"])
+    >>> marginal_means(model, X, "Situps", at={"Situps": [100, 200]}).table()["estimate"].round(1)
+    target  Situps
+    Waist   100       37.2
+            200       33.2
+    Name: estimate, dtype: float64
+    """
+    predictors = Predictors.of(model, X)
+    fit, (shown, grid) = predictors.fit, _reference_grid(predictors, factors, at)
+    axes = [fit.schema.targets.names, *(grid[name].labels for name in shown)]
+    check_size(math.prod(map(len, axes)))
+    values = {name: grid[name].values for name in [*shown, *grid]}
+    if isinstance(fit, LinkedFit):
+        quantities = _mean_probabilities(predictors, fit, values, math.prod(map(len, axes[1:])))
+    else:
+        rows = _mean_rows(predictors.design, values, shown)
+        quantities = Quantities.linear(fit, rows, predictors.aliasing())
+    # A level of the index cannot share its name with the first.
+    names = [f"{name} (factor)" if name == "target" else name for name in shown]
+    index = labelled_index(list(itertools.product(*axes)), ["target", *names])
+    return Estimates(index, quantities, _are_means=True)
+
+
+def _reference_grid(
+    predictors: Predictors, factors: Any, at: Mapping[Any, Any] | None
+) -> tuple[list[str], dict[str, Settings]]:
+    """Return the columns that the index sets out, and the values that every predictor takes."""
+    if not isinstance(at, Mapping | None):
+        raise ValueError(f"at must be a dict such as {{'age': [30, 50]}}, not {at!r}.")
+    given = {predictors.resolve(name, "at"): value for name, value in (at or {}).items()}
+    shown = [predictors.resolve(name, "factors") for name in as_list(factors)]
+    shown = list(dict.fromkeys(shown + [name for name, value in given.items() if np.ndim(value)]))
+    grid = {}
+    for name in predictors.readers:
+        if name in given:
+            grid[name] = _chosen(predictors, name, as_list(given[name]))
+        elif predictors.is_factor(name):
+            grid[name] = predictors.levels(name)
+        elif name not in shown:
+            grid[name] = _chosen(predictors, name, [predictors.numbers(name).mean()])
+        elif len(distinct := np.unique(predictors.table.column(name))) == 2:
+            grid[name] = _chosen(predictors, name, distinct.tolist())
+        else:
+            raise ValueError(
+                f"{name!r} is numeric, so it has no levels. Give the values that you want, as in "
+                f"at={{{name!r}: [1, 2]}}, or use marginal_effects for its slope."
+            )
+    return shown, grid
+
+
+def _chosen(predictors: Predictors, name: str, labels: list[Any]) -> Settings:
+    """Check the values that ``at`` gives a column."""
+    if not labels or len(set(labels)) < len(labels):
+        raise ValueError(f"at[{name!r}] must list each value once, not {labels!r}.")
+    if not predictors.holds_labels(name):
+        return Settings(pd.Series(finite_array(f"at[{name!r}]", labels), name=name), labels)
+    known = (predictors.known_levels(name) or predictors.levels(name)).labels
+    if unknown := [label for label in labels if label not in known]:
+        raise ValueError(
+            f"at gives {name!r} the level {listing(unknown)}, which it does not have. Use one of "
+            f"{listing(known)}."
+        )
+    return Settings(pd.Series([known[known.index(label)] for label in labels], name=name), labels)
+
+
+def _mean_rows(design: Design, values: dict[str, pd.Series], shown: list[str]) -> Floats:
+    """Return the row of [1 X] for each mean.
+
+    Each term is averaged over its own factors, so that many factors need no crossing of them all.
+    """
+    rows = np.ones((*(len(values[name]) for name in shown), 1 + len(design.names)))
+    for term in design.terms:
+        part = design.of_term(term)
+        own = {name: column for name, column in values.items() if name in part.columns_used}
+        shape = [len(own[name]) if name in own else 1 for name in shown]
+        cells = part.matrix(crossing(own), "error")[:]
+        means = cells.reshape(math.prod(shape), len(cells) // math.prod(shape), -1).mean(axis=1)
+        rows[..., term.columns] = means.reshape(*shape, len(term.columns))
+    return rows.reshape(-1, rows.shape[-1])
+
+
+def _mean_probabilities(
+    predictors: Predictors, fit: LinkedFit, values: dict[str, pd.Series], n_means: int
+) -> Quantities:
+    if (n_cells := math.prod(map(len, values.values()))) > _MAX_CELLS:
+        raise ValueError(
+            f"The factors have {n_cells:,} combinations of levels, and a classifier's means take "
+            f"at most {_MAX_CELLS:,}. Hold some at one level with at=, or use marginal_effects."
+        )
+    X, size = predictors.design.matrix(crossing(values), "error"), n_cells // n_means
+    probabilities = Probabilities.of(fit)
+    means = [probabilities.mean(X[start : start + size]) for start in range(0, n_cells, size)]
+    return probabilities.quantities(means, predictors.aliasing())

@@ -1,0 +1,178 @@
+"""The columns of X as a fit uses them: factors with levels, and covariates."""
+
+import itertools
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from skmv._base._aliasing import Aliasing, find_aliasing
+from skmv._base._estimator import fit_of
+from skmv._base._protocols import DesignFit, FillingFit
+from skmv._base._reading import later_table
+from skmv._base._wrappers import design_model, unwrap
+from skmv._inputs._columns import as_numbers, refuse_gaps
+from skmv._inputs._design import Design, Term
+from skmv._inputs._expressions import only_declares_factor
+from skmv._inputs._levels import Levels
+from skmv._inputs._spelling import why_absent
+from skmv._inputs._table import Table, as_table, is_frame
+from skmv._inputs._variables import Variable
+from skmv._messages import listing, warn
+from skmv._typing import Data, Floats
+
+
+class Settings(NamedTuple):
+    """Values to give a column, and what a table calls each."""
+
+    values: pd.Series
+    labels: list[Hashable]
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """A fit, the user's X, and for each column that the design reads, the variables that do."""
+
+    fit: DesignFit
+    table: Table
+    readers: dict[str, list[Variable]]
+
+    @classmethod
+    def of(cls, model: Any, X: Data) -> Self:
+        """Look inside any pipeline, and read X."""
+        fit = fit_of(inner := design_model(model))
+        table, design = later_table(inner, reaching := unwrap(model, X)[1]), fit.schema.design
+        if design.names and not design.terms:
+            raise ValueError(
+                "The imputed estimator is another library's, so its terms are not known. Use one "
+                "of skmv's, or derived with a function of the coefficients."
+            )
+        if reaching is not X and not _passed_through(X, table, design.columns_used):
+            warn(
+                "The pipeline changes the columns of X. Factors, values and slopes refer to the "
+                "columns that reach the model, in their units. For the original ones, put the "
+                "transformations in the model's formula."
+            )
+        readers: dict[str, list[Variable]] = {}
+        for variable in design.variables:
+            for name in variable.source.columns:
+                readers.setdefault(name, []).append(variable)
+        return cls(fit, fit.filled(table) if isinstance(fit, FillingFit) else table, readers)
+
+    @property
+    def design(self) -> Design:
+        """The fit's design."""
+        return self.fit.schema.design
+
+    def aliasing(self) -> Aliasing:
+        """Return the fit's. A pickle of format 1 may lack it, and is then judged by X."""
+        if self.fit.aliasing is not None:
+            return self.fit.aliasing
+        Y = np.zeros((self.table.n_rows, len(self.fit.schema.equations)))
+        return find_aliasing(self.fit.schema, self.design.matrix(self.table, "error"), Y)
+
+    def resolve(self, given: object, argument: str) -> str:
+        """Return the column that is given by name, by position, or as a formula spells it."""
+        spelt = {
+            v.source.label: v.source.columns[0]
+            for v in self.design.variables
+            if v.levels and len(v.source.columns) == 1
+        }
+        if isinstance(given, int | np.integer):
+            given = self.table.resolve(given, argument)
+        if isinstance(given, str) and (given in self.readers or given in spelt):
+            return given if given in self.readers else spelt[given]
+        raise ValueError(
+            f"{argument} names {listing([given])}, which is not a predictor of the model. Its "
+            f"predictors are {listing(self.readers) or 'none'}."
+            + why_absent(given, [*self.readers])
+        )
+
+    def holds_labels(self, name: str) -> bool:
+        """Tell whether the model takes a column's values as labels."""
+        return any(
+            v.levels is not None
+            if v.source.code is None or only_declares_factor(v.source)
+            else not v.numeric_inputs[v.source.columns.index(name)]
+            for v in self.readers[name]
+        )
+
+    def is_factor(self, name: str) -> bool:
+        """Tell whether a column holds labels, or numbers that the formula only cuts into levels."""
+        only_cut = all(v.levels and len(v.source.columns) == 1 for v in self.readers[name])
+        return only_cut or self.holds_labels(name)
+
+    def numbers(self, name: str) -> Floats:
+        """Return a covariate's values."""
+        return as_numbers(self.table.column(name)).astype(np.float64, copy=False)
+
+    def levels(self, name: str) -> Settings:
+        """Return a value of a factor's column for each of its levels in X, in the fit's order."""
+        refuse_gaps(column := self.table.column(name))
+        values, first = column.drop_duplicates(), self.readers[name][0]
+        if not self.holds_labels(name):
+            cuts = [v.read(as_table(values.to_frame()), "error") for v in self.readers[name]]
+            distinct, rows = np.unique(cuts, axis=1, return_index=True)
+            labels = [first.levels.labels[j] for j in distinct[0]] if first.levels else []
+            values = values.iloc[rows]
+            return Settings(values, labels if len(cuts) == 1 else values.tolist())
+        known = self.known_levels(name) or Levels.of(values, quietly=True)
+        if ((codes := known.locate(values)) < 0).any():
+            raise ValueError(
+                f"Column {name!r} has the level {listing(values[codes < 0])}, which had no rows in "
+                f"fit. Its levels are {listing(known.labels)}. Drop the other rows from X."
+            )
+        return Settings(values.iloc[codes.argsort()], [known.labels[j] for j in np.sort(codes)])
+
+    def known_levels(self, name: str) -> Levels | None:
+        """Return the levels that the fit learned, if the column is a factor as it stands."""
+        plain = (v for v in self.readers[name] if v.levels)
+        own = (v for v in plain if v.source.code is None or only_declares_factor(v.source))
+        return next((v.levels for v in own), None)
+
+    def terms_of(self, name: str) -> list[Term]:
+        """Return the terms that read a column."""
+        return self._terms[name]
+
+    @cached_property
+    def _terms(self) -> dict[str, list[Term]]:
+        terms: dict[str, list[Term]] = {name: [] for name in self.readers}
+        for term in self.design.terms:
+            for name in self.design.of_term(term).columns_used:
+                terms[name].append(term)
+        return terms
+
+    def at_each(self, name: str, values: pd.Series, columns: Sequence[str]) -> Iterator[Table]:
+        """Yield these columns of X, with every row at one value of a factor after another."""
+        for j in range(len(values)):
+            yield self.with_column(columns, name, values.array[np.full(self.table.n_rows, j)])
+
+    def with_column(self, columns: Iterable[str], name: str, values: Any) -> Table:
+        """Return these columns of X, with one of them replaced."""
+        frame = {c: values if c == name else self.table.column(c).array for c in columns}
+        return as_table(pd.DataFrame(frame, self.table.row_labels, copy=False))
+
+
+def crossing(settings: Mapping[str, pd.Series]) -> Table:
+    """Return a row for each combination of the columns' values, the last varying fastest."""
+    shape = list(map(len, settings.values()))
+    cells = np.array(list(itertools.product(*map(range, shape))), dtype=np.intp)
+    frame = {name: values.array[cells[:, j]] for j, (name, values) in enumerate(settings.items())}
+    return replace(as_table(pd.DataFrame(frame, range(len(cells)))), index=None)
+
+
+def _passed_through(X: Data, table: Table, names: Sequence[str]) -> bool:
+    """Tell whether these columns are X's own, except at its gaps."""
+    if not (is_frame(X) or isinstance(X, np.ndarray)):
+        return False
+    before = as_table(X)
+    for name in names:
+        if name not in before.names:
+            return False
+        seen = (own := before.column(name)).notna().to_numpy()
+        if not np.array_equal(own.to_numpy()[seen], table.column(name).to_numpy()[seen]):
+            return False
+    return True

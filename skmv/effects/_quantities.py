@@ -1,0 +1,83 @@
+"""Functions of a fit's coefficients, with all that their uncertainty needs."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, cast
+
+import numpy as np
+from scipy import sparse
+
+from skmv._base._aliasing import Aliasing, is_estimable
+from skmv._base._protocols import ClassicalCoefficients, DesignFit, DrawnFit
+from skmv._mcmc._chains import MAX_BYTES
+from skmv._typing import Booleans, Floats
+
+_MAX_QUANTITIES = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Quantities:
+    """m functions of the K coefficients of ``coef_table``.
+
+    Attributes
+    ----------
+    values : ndarray of shape (draw, m)
+        At each posterior draw, or in a single row at a classical fit's estimates.
+    gradient : sparse array of shape (m, K)
+        At the estimates. It gives a classical fit's errors by the delta method, which is exact for
+        linear functions.
+    aliasing : list
+        By which a gradient is seen not to be estimable.
+    """
+
+    fit: DesignFit
+    values: Floats
+    gradient: Any
+    aliasing: Aliasing = field(default_factory=list)
+
+    @classmethod
+    def linear(cls, fit: DesignFit, rows: Floats, aliasing: Aliasing) -> Self:
+        """Return each target's predictions at these rows of [1 X], one target after another."""
+        gradient = by_target(fit, [rows] * len(fit.schema.equations))
+        check_size(gradient.shape[0], len(coefficients := coefficient_values(fit)))
+        return cls(fit, coefficients @ gradient.T, gradient, aliasing)
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether they are posterior draws."""
+        return isinstance(self.fit, DrawnFit)
+
+    @property
+    def classical(self) -> ClassicalCoefficients:
+        """The coefficients of a fit that has no draws."""
+        return cast(ClassicalCoefficients, self.fit.coefficients())
+
+    def combined(self, weights: Any) -> Self:
+        """Return the combinations that the rows of a sparse matrix weigh."""
+        return replace(self, values=self.values @ weights.T, gradient=weights @ self.gradient)
+
+    def estimable(self) -> Booleans:
+        """Tell which are defined, and do not depend on how aliased columns are resolved."""
+        defined = ~np.isnan(self.values).any(axis=0)
+        return defined & is_estimable(self.gradient, self.fit.schema, self.aliasing)
+
+
+def coefficient_values(fit: DesignFit) -> Floats:
+    """Return the (draw, K) coefficients, or a classical fit's in a single row."""
+    coefficients = fit.coefficients()
+    draws = coefficients.draws
+    return coefficients.estimate[None] if draws is None else np.concatenate(draws)
+
+
+def by_target(fit: DesignFit, gradients: Any) -> Any:
+    """Join each target's gradients, which are in the columns of [1 X], into one sparse array."""
+    pairs = zip(gradients, fit.schema.equations, strict=True)
+    return sparse.block_diag([sparse.csr_array(own[:, columns]) for own, columns in pairs], "csr")
+
+
+def check_size(count: int, n_draws: int = 1) -> None:
+    """Refuse more estimates than anyone can read, or than memory can hold the draws of."""
+    if count > (limit := min(_MAX_QUANTITIES, int(MAX_BYTES / 8 / n_draws))):
+        raise ValueError(
+            f"That makes {count:,} estimates, and the limit is {limit:,}. Ask for fewer factors, "
+            "pick some of their levels with at=, or contrast them with a control."
+        )
