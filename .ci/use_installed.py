@@ -23,6 +23,9 @@ linear = skmv.MultivariateLinearRegression(formula="x + C(g)").fit(X, y)
 for model in [
     linear,
     skmv.SURRegressor(["x", "x + g"]).fit(X, y),
+    skmv.MMRMRegressor(formula="x", subject_column="g", covariance="compound_symmetry").fit(
+        X, y["u"]
+    ),
     skmv.BayesianSURRegressor(**seed).fit(X, y),
     skmv.MultipleImputationRegressor(**seed).fit(holes, y),
     skmv.MultivariateProbitClassifier(**seed).fit(X, y > 0),

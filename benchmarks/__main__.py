@@ -10,6 +10,8 @@ NAMES = [
     "effects",
     "model_building",
     "sur",
+    "clusters",
+    "mmrm",
     "distributed",
     "bayesian",
     "imputation",

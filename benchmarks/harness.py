@@ -1,6 +1,10 @@
 """Timing against peers in the same run, on one thread."""
 
 import gc
+import os
+import shutil
+import subprocess
+import tempfile
 import time
 import tracemalloc
 from dataclasses import dataclass, field
@@ -19,6 +23,22 @@ def seconds(*jobs, repeats=5):
                 job()
                 best[j] = min(best[j], time.process_time() - start)
     return best if len(jobs) > 1 else best[0]
+
+
+def seconds_in_r(package, call, frame):
+    """Return the CPU time of an R call on the frame ``d``, or None without R or the package."""
+    if not shutil.which("Rscript"):
+        return None
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        frame.to_csv(file.name, index=False)
+        script = f"""
+            if (!suppressMessages(require({package}))) quit()
+            d <- read.csv(commandArgs(TRUE), stringsAsFactors = TRUE, na.strings = "")
+            cat("\\n", sum(system.time({call})[1:2]))"""
+        one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        command = ["Rscript", "-e", script, file.name]
+        printed = subprocess.check_output(command, env=one_thread, text=True).split()
+    return float(printed[-1]) if printed else None
 
 
 def peak_bytes(job):

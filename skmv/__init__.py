@@ -8,6 +8,7 @@ from skmv._side_by_side import compare_coefficients
 from skmv.hierarchical import HierarchicalRegressor
 from skmv.imputation import MultipleImputationRegressor, pool
 from skmv.linear import MultivariateLinearRegression
+from skmv.mmrm import MMRMRegressor
 from skmv.normal import BayesianMultivariateNormal, BayesianMVNImputer
 from skmv.probit import MultivariateProbitClassifier
 from skmv.quantile import MixtureQuantileRegressor, PolyaTreeQuantileRegressor
@@ -24,6 +25,7 @@ __all__ = [
     "BayesianSURRegressor",
     "Ellipsoids",
     "HierarchicalRegressor",
+    "MMRMRegressor",
     "MixtureQuantileRegressor",
     "MultipleImputationRegressor",
     "MultivariateLinearRegression",

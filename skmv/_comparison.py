@@ -1,6 +1,7 @@
 """Ranking fitted models by their information criteria."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,14 @@ def compare_models(models: Mapping[Hashable, Any]) -> pd.DataFrame:
     Parameters
     ----------
     models : dict
-        Fitted linear or SUR models, or pipelines that end in one, by name.
+        Fitted linear, SUR or MMRM models, or pipelines that end in one, by name. Fits by REML
+        must all have the same fixed effects.
 
     Returns
     -------
     DataFrame
         By rising AIC: ``log_likelihood, n_parameters, aic, bic, delta_aic`` and Akaike's
-        ``weight``.
+        ``weight``. If some models take a subject's rows together, every BIC counts subjects.
 
     Examples
     --------
@@ -47,8 +49,19 @@ def compare_models(models: Mapping[Hashable, Any]) -> pd.DataFrame:
                 f"The models {first_name!r} and {name!r} were not fitted to the same rows and "
                 "targets, so their likelihoods cannot be compared. Fit all to the same y."
             )
+        a, b = first.likelihood.restricted_to, fit.likelihood.restricted_to
+        if len(a) != len(b) or not np.allclose(a, b, rtol=0, atol=1e-8):
+            cause = "by REML with different fixed effects" if a and b else "by REML and by ML"
+            raise ValueError(
+                f"The models {first_name!r} and {name!r} were fitted {cause}, so "
+                "their likelihoods cannot be compared. Fit all with method='ml'. REML compares "
+                "covariances under one formula."
+            )
     index = pd.Index(list(fits), name="model", tupleize_cols=False)
-    table = pd.DataFrame([fit.likelihood.attributes() for fit in fits.values()], index)
+    n = min(fit.likelihood.n for fit in fits.values())
+    table = pd.DataFrame(
+        [replace(fit.likelihood, n=n).attributes() for fit in fits.values()], index
+    )
     table = table.drop(columns="n_samples_").rename(columns=lambda name: name.rstrip("_"))
     table = table.sort_values("aic", kind="stable")
     table["delta_aic"] = table["aic"] - table["aic"].min()

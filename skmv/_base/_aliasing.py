@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from skmv._inputs._design import Design
 from skmv._inputs._schema import Schema
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
@@ -12,6 +13,12 @@ from skmv._typing import Booleans, Floats, Rows
 
 #: The targets whose equation has an aliased column, each with a least-squares fit on that equation.
 Aliasing: TypeAlias = list[tuple[int, LeastSquares]]
+
+
+def aliased_columns(design: Design, fit: LeastSquares) -> list[str]:
+    """Name the design columns that a fit on them all has dropped."""
+    kept = set(fit.kept.tolist())
+    return [name for j, name in enumerate(design.names, 1) if j not in kept]
 
 
 def aliasing_of(schema: Schema, fits: Iterable[LeastSquares]) -> Aliasing:

@@ -35,6 +35,7 @@ class WaldCoefficients:
     matrix: Callable[[], Floats]
     covariance_of: Callable[[Floats], Floats]
     draws: None = None
+    shows_df: bool = field(default=False, kw_only=True)
 
     def df_of(self, weights: Floats) -> Floats:
         """Return the fewest degrees of freedom among the coefficients that each row weighs."""
@@ -53,7 +54,31 @@ class WaldCoefficients:
     def table(self, level: float, n_comparisons: int = 1) -> pd.DataFrame:
         """Return ``coef_table``, with Bonferroni's adjustment for several comparisons."""
         index, level = coefficient_index(self.labels), check_level(level)
-        return wald_table(index, self.estimate, self.std_error, self.df, level, n_comparisons)
+        table = wald_table(index, self.estimate, self.std_error, self.df, level, n_comparisons)
+        df = np.where(np.isnan(self.std_error), np.nan, self.df)
+        return table.assign(df=df) if self.shows_df else table
+
+
+@dataclass(frozen=True, kw_only=True)
+class SmallSampleCoefficients(WaldCoefficients):
+    """Coefficients in which each combination has degrees of freedom of its own.
+
+    ``reference`` takes q independent combinations. It returns what Wald's statistic over q is
+    multiplied by to follow an F distribution, and that distribution's denominator df.
+    """
+
+    reference: Callable[[Floats], tuple[float, float]]
+    shows_df: bool = True
+
+    def df_of(self, weights: Floats) -> Floats:
+        """Return those of each row's t statistic."""
+        return np.array([self.reference(row[None])[1] if row.any() else np.nan for row in weights])
+
+    def test_of(self, weights: Floats, departure: Floats) -> TestResult:
+        """Return the scaled F test."""
+        wald, q = wald_statistic(departure, self.covariance_of(weights)), len(weights)
+        scale, den_df = (np.nan, np.nan) if np.isnan(wald) else self.reference(weights)
+        return f_test(scale * wald / q, q, den_df)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from sklearn.utils import Tags
 from skmv._base._protocols import Fit
 from skmv._messages import warn
 
-#: The layout of pickled state. A change to any fit's fields raises it.
+#: The layout of pickled state. A change to a released fit's fields raises it, unless it merely adds
+#: one with a default.
 FORMAT_VERSION = 2
 
 #: For each earlier format, the function that turns an estimator's state into the next one's.
@@ -45,7 +46,13 @@ class Estimator(BaseEstimator, Generic[_Fit]):
             )
         for step in range(version, FORMAT_VERSION):
             state = MIGRATIONS[step](type(self), state)
-        super().__setstate__(state)
+        super().__setstate__(_defaults(type(self)) | state)
+
+
+def _defaults(cls: type) -> dict[str, Any]:
+    """Return the defaults of skmv's keyword parameters. A pickle lacks those added after it."""
+    own = next(base for base in cls.__mro__ if base.__module__.startswith("skmv."))
+    return getattr(vars(own).get("__init__"), "__kwdefaults__", None) or {}
 
 
 def fit_of(estimator: Estimator[_Fit]) -> _Fit:

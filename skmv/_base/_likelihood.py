@@ -37,12 +37,17 @@ def aicc(log_likelihood: float, rank: int, p: int, n: int) -> float:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """A maximised log-likelihood of n rows. It is NaN if ``singular`` says why there is none."""
+    """A maximised log-likelihood of n independent rows or subjects.
+
+    It is NaN if ``singular`` says why there is none. A restricted likelihood is that of the
+    residuals from a design, which the numbers in ``restricted_to`` identify.
+    """
 
     log_likelihood: float
     n_parameters: int
     n: int
     singular: str | None
+    restricted_to: tuple[float, ...] = ()
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's attributes that report it."""

@@ -232,10 +232,10 @@ class DesignRows:
         """Number of rows and of columns."""
         return self.n_rows, len(self.design.names)
 
-    def __getitem__(self, rows: slice) -> Floats:
+    def __getitem__(self, rows: slice | Integers) -> Floats:
         # Filled transposed, so that each column is written in one stretch.
-        block = np.empty((self.shape[1], len(range(*rows.indices(self.n_rows)))))
-        at = 0
+        count = len(range(self.n_rows)[rows] if isinstance(rows, slice) else rows)
+        block, at = np.empty((self.shape[1], count)), 0
         for term in self.design.terms:
             for (first, full), *others in term.products:
                 columns = self._columns(first, full, rows)
@@ -250,7 +250,7 @@ class DesignRows:
                     at += 1
         return block.T
 
-    def _columns(self, j: int, full: bool, rows: slice) -> Any:
+    def _columns(self, j: int, full: bool, rows: slice | Integers) -> Any:
         variable, values = self.design.variables[j], self.values[j]
         if variable.levels is None:
             return [column[rows] for column in values]
@@ -259,15 +259,20 @@ class DesignRows:
         return variable.contrasts[values[rows]].T
 
 
-def read_formula(table: Table, formula: object, fit_intercept: bool) -> Formula:
-    """Return the parsed ``formula`` parameter. None makes each column a term."""
+def read_formula(
+    table: Table, formula: object, fit_intercept: bool, reserved: str | None = None
+) -> Formula:
+    """Return the parsed ``formula`` parameter. None makes each column a term.
+
+    The ``reserved`` column is a term only where the formula names it.
+    """
     if formula is None:
-        return each_column(table.names, fit_intercept)
+        return each_column(tuple(name for name in table.names if name != reserved), fit_intercept)
     if not isinstance(formula, str) or not formula.strip():
         raise ValueError(
             f"formula must be None or a right-hand side such as 'a * b' or '1', not {formula!r}."
         )
-    return parse_formula(formula, table.names, fit_intercept)
+    return parse_formula(formula, table.names, fit_intercept, reserved)
 
 
 @lru_cache(maxsize=16)

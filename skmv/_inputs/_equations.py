@@ -14,12 +14,14 @@ from skmv._messages import listing
 Equations: TypeAlias = Mapping[Any, Any] | Sequence[Any] | None
 
 
-def read_equations(equations: Equations, X: Table, y: Table, fit_intercept: bool) -> list[Formula]:
-    """Return each target's right-hand side."""
+def read_equations(
+    equations: Equations, X: Table, y: Table, fit_intercept: bool, reserved: str | None
+) -> list[Formula]:
+    """Return each target's right-hand side. ``reserved`` is as in ``read_formula``."""
     if equations is None:
-        return [read_formula(X, None, fit_intercept)] * len(y.names)
+        return [read_formula(X, None, fit_intercept, reserved)] * len(y.names)
     return [
-        _read_side(side, name, X, fit_intercept)
+        _read_side(side, name, X, fit_intercept, reserved)
         for name, side in zip(y.names, _in_target_order(equations, y), strict=True)
     ]
 
@@ -48,9 +50,11 @@ def _in_target_order(equations: Any, y: Table) -> list[Any]:
     return [sides[name] for name in y.names]
 
 
-def _read_side(side: Any, target: str, X: Table, fit_intercept: bool) -> Formula:
+def _read_side(
+    side: Any, target: str, X: Table, fit_intercept: bool, reserved: str | None
+) -> Formula:
     if isinstance(side, str):
-        return read_formula(X, side, fit_intercept)
+        return read_formula(X, side, fit_intercept, reserved)
     if not isinstance(side, list | tuple | range | np.ndarray | pd.Index):
         raise ValueError(
             f"The equation of {target!r} must be a formula or a list of columns, not {side!r}."

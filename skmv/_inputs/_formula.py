@@ -59,8 +59,10 @@ def each_column(names: tuple[str, ...], intercept: bool) -> Formula:
 
 
 @lru_cache(maxsize=256)
-def parse_formula(text: str, names: tuple[str, ...], intercept: bool) -> Formula:
-    """Parse a right-hand side over columns with these names."""
+def parse_formula(
+    text: str, names: tuple[str, ...], intercept: bool, reserved: str | None = None
+) -> Formula:
+    """Parse a right-hand side over columns with these names. "." leaves out the reserved one."""
     quoted: dict[str, Source] = {}
     masked = QUOTED.sub(lambda match: _mask(match, quoted), text)
     bare, outline = QUOTED.sub("''", text), _outline(masked)
@@ -70,7 +72,7 @@ def parse_formula(text: str, names: tuple[str, ...], intercept: bool) -> Formula
         if not (called in formula_names() or keyword.iskeyword(called)):
             refuse_unknown_function(called, text)
     # "." stands for every column, which formulaic is given under the same disguise.
-    everything = [_disguise(Source(name, (name,)), quoted) for name in names]
+    everything = [_disguise(Source(name, (name,)), quoted) for name in names if name != reserved]
     try:
         if re.search(r"(?<![\w§])\.(?!\w)", outline) and len(names) - text.count("-") > MAX_COLUMNS:
             raise TooManyTermsError

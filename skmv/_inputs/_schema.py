@@ -72,12 +72,15 @@ class Schema(Features):
         The columns of [1 X] that each target has.
     grouping : Grouping or None
         Of a model with groups.
+    ids : tuple of pairs
+        See ``id_columns``.
     """
 
     targets: Targets
     design: Design
     equations: Sequence[Integers]
     grouping: Grouping | None = None
+    ids: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def of(
@@ -88,14 +91,20 @@ class Schema(Features):
         by_name: bool,
         equations: Sequence[Integers] | None = None,
         grouping: Grouping | None = None,
+        ids: tuple[tuple[str, str], ...] = (),
     ) -> Self:
         """Join the parts. Without ``equations``, every target has every column."""
         every = np.arange(int(not design.intercept), 1 + len(design.names))
         used = design.columns_used
         if grouping and grouping.column:
             used += (*grouping.design.columns_used, grouping.column)
-        parts = targets, design, equations or [every] * len(targets.names), grouping
+        parts = targets, design, equations or [every] * len(targets.names), grouping, ids
         return cls(features.names, features.labelled, used if by_name else None, *parts)
+
+    @property
+    def id_columns(self) -> dict[str, str]:
+        """The columns that label a row's ``cluster``, or its ``subject`` and ``occasion``."""
+        return dict(self.ids)
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's attributes that describe its input."""

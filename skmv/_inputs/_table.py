@@ -166,7 +166,7 @@ class MatrixRows:
         n_rows, width = self.values.shape
         return n_rows, width if self.columns is None else len(self.columns)
 
-    def __getitem__(self, rows: slice) -> Floats:
+    def __getitem__(self, rows: slice | Integers) -> Floats:
         block = self.values[rows] if self.columns is None else self.values[rows][:, self.columns]
         return np.asarray(block.toarray() if sparse.issparse(block) else block, dtype=np.float64)
 

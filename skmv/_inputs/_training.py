@@ -1,6 +1,6 @@
 """The arguments of ``fit``, read once into one record."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self, TypeAlias, TypeVar
 import numpy as np
 
 from skmv._arguments import check_choice, check_flag
-from skmv._inputs._columns import refuse_gaps
+from skmv._inputs._clusters import OverClusters, by_cluster, read_ids, read_labels
 from skmv._inputs._design import Design, read_formula
 from skmv._inputs._equations import read_equations
 from skmv._inputs._formula import Formula
@@ -70,28 +70,34 @@ class Terms:
         Whether the user has named the columns, so that later frames are matched by name.
     mixed : MixedFormula or None
         The groups and what varies by them.
+    ids : tuple of pairs
+        As in ``Schema``.
     """
 
     formulas: list[Formula]
     is_system: bool
     by_name: bool
     mixed: MixedFormula | None = None
+    ids: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def of(cls, estimator: Any, X: Table, y: Table) -> Self:
-        """Read whichever an estimator has of ``formula``, ``equations`` and ``group_column``."""
+        """Read whichever an estimator has of ``formula``, ``equations`` and ``…_column``."""
         handle_unknown(estimator)
         parameters = vars(estimator)
         formula = parameters.get("formula")
         intercept = check_flag("fit_intercept", parameters.get("fit_intercept", True))
+        ids = read_ids(estimator, X)
+        reserved = ids[0][1] if ids else None
         if "equations" in parameters:
-            equations = estimator.equations
-            return cls(read_equations(equations, X, y, intercept), True, equations is not None)
+            formulas = read_equations(estimator.equations, X, y, intercept, reserved)
+            return cls(formulas, True, estimator.equations is not None or bool(ids), ids=ids)
         if "group_column" in parameters:
             groups = estimator.group_column, parameters.get("random_slopes")
             mixed = read_mixed_formula(X, formula, *groups, intercept)
             return cls([mixed.fixed], False, formula is not None, mixed)
-        return cls([read_formula(X, formula, intercept)], False, formula is not None)
+        formulas = [read_formula(X, formula, intercept, reserved)]
+        return cls(formulas, False, formula is not None or bool(ids), ids=ids)
 
 
 class TrainingData(Protocol):
@@ -109,6 +115,9 @@ class TrainingData(Protocol):
         self, summarise: Callable[[Rows, Floats, Floats | None], _T], merge: Callable[[_T, _T], _T]
     ) -> _T:
         """Apply ``summarise(X, Y, weights)`` to each partition, and ``merge`` the results."""
+
+    def over_clusters(self, summarise: OverClusters) -> Iterator[Floats]:
+        """Yield the clusters' summaries in blocks. Over partitions, a cluster's are added up."""
 
 
 @dataclass(frozen=True)
@@ -148,6 +157,15 @@ class Training:
         """Apply ``summarise(X, Y, weights)``."""
         return summarise(self.X, self.Y, self.rows.weights)
 
+    def clusters(self) -> Integers:
+        """Return the number of each row's cluster."""
+        return read_labels(self.rows.X, self.schema.id_columns["cluster"], "cluster")[1]
+
+    def over_clusters(self, summarise: OverClusters) -> Iterator[Floats]:
+        """Yield the summaries of a few whole clusters at a time."""
+        batches = by_cluster(summarise, self.X, self.Y, self.rows.weights, self.clusters())
+        return (summaries for _, summaries in batches)
+
 
 def read_training(
     estimator: Any,
@@ -177,7 +195,7 @@ def read_training(
         design, matrix = Design.learn(rows.X, terms.formulas[0], in_batches=in_batches)
         equations = None
     grouping, Z, groups = _read_groups(terms.mixed, rows.X) if terms.mixed else (None, None, None)
-    schema = Schema.of(features, targets, design, terms.by_name, equations, grouping)
+    schema = Schema.of(features, targets, design, terms.by_name, equations, grouping, terms.ids)
     return Training(schema, table, rows, matrix, Y, Z, groups)
 
 
@@ -185,7 +203,5 @@ def _read_groups(mixed: MixedFormula, table: Table) -> tuple[Grouping, Rows, Int
     design, Z = Design.learn(table, mixed.varying)
     if mixed.group is None:
         return Grouping(None, Levels((), (), ()), design), Z, np.zeros(table.n_rows, dtype=np.intp)
-    column = table.column(mixed.group)
-    refuse_gaps(column, "Every training row needs a group: label those rows, or drop them.")
-    levels = replace(Levels.of(column), declared=())
-    return Grouping(mixed.group, levels, design), Z, levels.locate(column)
+    levels, groups = read_labels(table, mixed.group, "group")
+    return Grouping(mixed.group, replace(levels, declared=()), design), Z, groups

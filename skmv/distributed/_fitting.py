@@ -64,6 +64,12 @@ def fit(estimator: _Model, X: Data, y: Data, sample_weight: Data = None) -> _Mod
         data = _read_training(estimator, X, y, sample_weight, observed_rows)
         return keep_fit(estimator, fit_system(data, system))
     linear = LinearSettings.of(estimator)
+    if linear.cov_type == "CR2":
+        raise ValueError(
+            "skmv.distributed.fit cannot give cov_type='CR2', which keeps a matrix for each "
+            "cluster that can be as large as its rows. Use cov_type='CR1', which is close to it "
+            "when the clusters are many, or fit in memory."
+        )
     data = _read_training(estimator, X, y, sample_weight, usable_rows)
     return keep_fit(estimator, fit_linear(data, linear))
 
@@ -107,5 +113,5 @@ def _read_training(
         design, equations = Design.union(variables, terms.formulas, table)
     else:
         design, equations = Design.of(variables, terms.formulas[0]), None
-    schema = Schema.of(features, targets, design, terms.by_name, equations)
+    schema = Schema.of(features, targets, design, terms.by_name, equations, ids=terms.ids)
     return PartitionedTraining(schema, passes)

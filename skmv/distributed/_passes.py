@@ -1,14 +1,17 @@
 """Passes over the rows that count, as an estimator would read them in memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skmv._base._likelihood import same_totals
+from skmv._inputs._clusters import OverClusters, by_cluster, read_labels
 from skmv._inputs._design import Design
+from skmv._inputs._levels import Levels
 from skmv._inputs._schema import Schema
 from skmv._inputs._table import Table, as_table
 from skmv._inputs._targets import (
@@ -78,6 +81,12 @@ class PartitionedTraining:
         """Merge ``summarise(design matrix, Y, weights)`` over the partitions."""
         return self.passes.run(partial(_of_design, self.schema.design, summarise), merge)
 
+    def over_clusters(self, summarise: OverClusters) -> Iterator[Floats]:
+        """Yield each cluster's total of ``summarise`` over the partitions."""
+        labels, totals = self.passes.run(partial(_of_clusters, self.schema, summarise), _add_up)
+        Levels.of(pd.Series(labels, name=self.schema.id_columns["cluster"]))  # warns as in memory
+        yield totals
+
 
 def _read(
     columns: tuple[str, ...],
@@ -119,3 +128,21 @@ def _of_design(design: Design, summarise: Callable[..., Any], data: TrainingRows
     for variable in design.variables:
         variable.check_batch(data.X)
     return summarise(design.matrix(data.X, "error"), Y, data.weights)
+
+
+def _of_clusters(
+    schema: Schema, summarise: OverClusters, data: TrainingRows, Y: Floats
+) -> tuple[pd.Index, Floats]:
+    """Return the labels of a partition's clusters, and their summaries."""
+    levels, clusters = read_labels(data.X, schema.id_columns["cluster"], "cluster", quietly=True)
+    batches = _of_design(schema.design, partial(by_cluster, summarise, clusters=clusters), data, Y)
+    numbers, summaries = map(np.concatenate, zip(*batches, strict=True))
+    return pd.Index(levels.labels, dtype=object, tupleize_cols=False)[numbers], summaries
+
+
+def _add_up(a: tuple[pd.Index, Floats], b: tuple[pd.Index, Floats]) -> tuple[pd.Index, Floats]:
+    labels = a[0].union(b[0], sort=False)
+    totals = np.zeros((len(labels), *a[1].shape[1:]))
+    for own, summaries in (a, b):
+        totals[labels.get_indexer(own)] += summaries
+    return labels, totals

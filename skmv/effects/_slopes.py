@@ -8,7 +8,7 @@ import pandas as pd
 from skmv._inputs._design import DesignRows
 from skmv._inputs._variables import UndefinedTermError, Variable
 from skmv._messages import silenced
-from skmv._typing import Floats
+from skmv._typing import Floats, Integers
 from skmv.effects._predictors import Predictors
 from skmv.effects._probabilities import Slope
 
@@ -23,7 +23,7 @@ class _ProductRule:
     terms: list[list[DesignRows]]
     shape: tuple[int, int]
 
-    def __getitem__(self, rows: slice) -> Floats:
+    def __getitem__(self, rows: slice | Integers) -> Floats:
         return np.hstack([sum(product[rows] for product in term) for term in self.terms])
 
 

@@ -33,6 +33,12 @@ def blind_spots(schema: Schema, imputer: ImputerFit, gaps: pd.DataFrame) -> list
             f"The estimator uses {listing(left_out)} and the imputer does not, which pulls its "
             "effects towards zero. Take it out of passthrough."
         )
+    for role, name in schema.ids[:1]:
+        if name not in modelled or name in imputer.names:
+            cautions.append(
+                f"The imputations ignore that the rows of a {role} in {name!r} are alike, so the "
+                "standard errors may be too small."
+            )
     return cautions
 
 

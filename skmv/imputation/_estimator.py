@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 import pandas as pd
-from sklearn.base import clone, is_classifier
+from sklearn.base import is_classifier
 from sklearn.utils import Tags
 
 from skmv._arguments import as_generator, check_count
@@ -126,9 +126,7 @@ class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimato
                 "imputer must draw proper imputations and add no columns. Pass a "
                 "BayesianMVNImputer without add_indicator."
             )
-        if hasattr(imputer, "set_output"):  # its output is read here, and must stay pandas
-            imputer = clone(imputer).set_output(transform="default")
-        return estimator, imputer
+        return estimator, self.imputer
 
     @property
     def aliased_(self) -> list[str]:

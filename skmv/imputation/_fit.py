@@ -11,7 +11,9 @@ from sklearn import config_context
 from sklearn.base import clone
 
 from skmv._base._aliasing import Aliasing
+from skmv._base._coefficients import SmallSampleCoefficients
 from skmv._base._estimator import Estimator, fit_of
+from skmv._inputs._clusters import read_ids, read_labels
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
 from skmv._inputs._schema import Features, NewRows, Schema
@@ -23,6 +25,7 @@ from skmv._typing import Floats
 from skmv.imputation._congeniality import blind_spots, curved_terms
 from skmv.imputation._joint import JointData, JointLayout
 from skmv.imputation._pooling import Pooled, pool_fits
+from skmv.normal import BayesianMVNImputer
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,14 @@ class ImputedFit:
 
     def coefficients(self) -> Pooled:
         """Return the pooled coefficients."""
-        return self.pooled
+        first = self.estimators[0]
+        if not (isinstance(first, Estimator) and self.schema.ids):
+            return self.pooled
+        if not isinstance(fit_of(first).coefficients(), SmallSampleCoefficients):
+            return self.pooled
+        each = [fit_of(estimator).coefficients() for estimator in self.estimators]
+        df = np.mean([one.df for one in each], axis=0)
+        return replace(self.pooled, df_complete=df, completions=each)
 
     def _fill(self, table: Table) -> pd.DataFrame:
         unknown = np.full((table.n_rows, len(self.schema.equations)), np.nan)
@@ -85,7 +95,8 @@ class ImputedFit:
 
     def term_tests(self) -> pd.DataFrame:
         """Test each term after all that do not contain it."""
-        within, labels = self.pooled.within, self.pooled.index().get_level_values(-1)
+        pooled = self.coefficients()
+        within, labels = pooled.within, pooled.index().get_level_values(-1)
         design, estimated, rows = self.schema.design, np.diagonal(within) > 0, {}
         terms: dict[str, tuple[set[Any], list[str]]] = {}
         for term in design.terms:
@@ -103,13 +114,13 @@ class ImputedFit:
             scaled = within[np.ix_(above, above)] / np.outer(sd, sd)
             slopes = np.linalg.solve(scaled, (within[np.ix_(mine, above)] / sd).T).T / sd
             weights = np.hstack([np.eye(len(mine)), -slopes])
-            rows[name] = asdict(self.pooled.test([*mine, *above], weights))
+            rows[name] = asdict(pooled.test([*mine, *above], weights))
         columns = ["statistic", "df", "den_df", "p_value"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns, float)
 
     def summary(self) -> Summary:
         """Return the report."""
-        table = self.pooled.table(0.95)
+        table = self.coefficients().table(0.95)
         facts = {
             "Targets": ", ".join(self.schema.targets.names),
             "Estimator": type(self.estimators[0]).__name__,
@@ -144,6 +155,14 @@ def fit_imputed(
     """Fit a clone of the estimator to each of ``count`` completions, and pool them."""
     # Imputing a blank row would add noise, and degrees of freedom that are not there.
     frame = data.frame[data.frame.notna().any(axis=1).to_numpy()]
+    X = as_table(frame[list(data.layout.columns)])
+    ids = read_ids(estimator, X)
+    for role, name in ids:
+        read_labels(X, name, role, quietly=True)  # a label must not be imputed
+    if imputer is None:
+        imputer = BayesianMVNImputer(passthrough=[name for _, name in ids[:1]] or None)
+    if hasattr(imputer, "set_output"):  # its output is read here, and must stay pandas
+        imputer = clone(imputer).set_output(transform="default")
     imputer = _seeded(imputer, rng).fit(frame)
     completions = imputer.sample_imputations(frame, count, rng)
     job, *others = ((_seeded(estimator, rng), *data.layout.split(one)) for one in completions)
@@ -157,7 +176,7 @@ def fit_imputed(
     gaps = frame.isna() if pd.isna(mark) else frame.isna() | frame.isin([mark])
     df, cautions = getattr(first, "df_resid_", 0), []  # all that another library's fit tells
     if isinstance(first, Estimator):
-        df = min(np.ravel(fit_of(first).coefficients().df), default=0)
+        df = np.fmin.reduce(np.ravel(fit_of(first).coefficients().df), dtype=float, initial=np.inf)
         if isinstance(imputer, Estimator) and gaps.any(axis=None):
             cautions = blind_spots(fit_of(first).schema, fit_of(imputer), gaps)
     estimates = [f.coef_table()["estimate"] for f in fits]

@@ -2,13 +2,14 @@
 
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skmv._arguments import check_level
+from skmv._base._coefficients import SmallSampleCoefficients
 from skmv._linalg._constraints import wald_statistic
 from skmv._messages import listing
 from skmv._report._results import TestResult, f_test
@@ -30,14 +31,17 @@ class Pooled:
         Their mean covariance.
     df_complete : float
         The degrees of freedom that complete data would have.
+    completions : list of SmallSampleCoefficients
+        If each combination has its own such df, the fits whose mean gives them.
     """
 
     labels: tuple[Hashable, ...]
     label_names: tuple[Any, ...]
     estimates: Floats
     within: Floats
-    df_complete: float
+    df_complete: Floats | float
     draws: None = None
+    completions: Sequence[SmallSampleCoefficients] = ()
 
     @property
     def estimate(self) -> Floats:
@@ -50,9 +54,8 @@ class Pooled:
         between = np.diagonal(self.between())
         with np.errstate(divide="ignore", invalid="ignore"):
             share = between / (np.diagonal(self.within) + between)
-            return 1 / (
-                share**2 / (len(self.estimates) - 1) + 1 / (self._observed_df() * (1 - share))
-            )
+            observed = _observed_df(self.df_complete) * (1 - share)
+            return 1 / (share**2 / (len(self.estimates) - 1) + 1 / observed)
 
     def index(self) -> pd.Index:
         """Return the parameters' index."""
@@ -81,10 +84,6 @@ class Pooled:
         )
         return table.assign(df=df, riv=riv, fmi=fmi)
 
-    def _observed_df(self) -> float:
-        nu = self.df_complete
-        return nu if np.isinf(nu) else nu * (nu + 1) / (nu + 3)
-
     def combined(self, weights: Floats) -> "Pooled":
         """Return the combinations that these rows weigh. An aliased coefficient counts as 0."""
         undefined = np.isnan(np.diagonal(self.within)) & self.estimates.any(axis=0)
@@ -101,7 +100,11 @@ class Pooled:
 
     def df_of(self, weights: Floats) -> Floats:
         """Return Barnard and Rubin's degrees of freedom for each combination."""
-        return self.combined(weights).df
+        own = self.combined(weights)
+        if self.completions:
+            df = np.mean([one.df_of(weights) for one in self.completions], axis=0)
+            own = replace(own, df_complete=df)
+        return own.df
 
     def test_of(self, weights: Floats, departure: Floats) -> TestResult:
         """Return the D1 test of combinations that lie so far from a hypothesis."""
@@ -110,7 +113,9 @@ class Pooled:
             return TestResult(np.nan, k, np.nan)
         units = np.sqrt(np.outer(np.diagonal(own.within), np.diagonal(own.within)))
         riv = np.trace(np.linalg.solve(own.within / units, own.between() / units)) / k
-        return f_test(wald / (k * (1 + riv)), k, _d1_df(riv, k, m, self._observed_df()))
+        references = [one.reference(weights) for one in self.completions]
+        scale, df = np.mean(references, axis=0) if references else (1.0, self.df_complete)
+        return f_test(scale * wald / (k * (1 + riv)), k, _d1_df(riv, k, m, _observed_df(df)))
 
     def test(self, at: Sequence[int], weights: Floats) -> TestResult:
         """Test that these combinations of the parameters ``at`` are zero."""
@@ -175,6 +180,11 @@ class PooledResult:
             )
         at = [labels.index(name) for name in wanted]
         return self._pooled.test(at, np.eye(len(at)))
+
+
+def _observed_df(complete: Any) -> Any:
+    """Return ν(ν + 1)/(ν + 3), which is infinite if ν is."""
+    return complete * (1 - 2 / (complete + 3))
 
 
 def _d1_df(riv: float, k: int, m: int, observed_df: float) -> float:

@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skmv._base._terms import tested_terms
 from skmv._linalg._least_squares import dependent_targets
 from skmv._linalg._multivariate_tests import COLUMNS, TESTS
 from skmv._linalg._triangular import column_norms, triangle
@@ -59,7 +60,7 @@ def _f_tests(sum_sq: Floats, df: Floats, error_sq: Floats, den_df: Floats) -> di
 
 def anova_table(fit: LinearFit, ss_type: int) -> pd.DataFrame:
     """Return each target's own table, from the diagonals of H and E."""
-    terms, targets = fit.tested_terms(ss_type), fit.schema.targets.names
+    terms, targets = tested_terms(fit.schema.design, ss_type), fit.schema.targets.names
     roots = fit.term_roots(terms, ss_type)
     sum_sq = np.reshape([column_norms(root) ** 2 for root in roots], (len(terms), len(targets)))
     df = np.tile([float(len(root)) for root in roots], len(targets))

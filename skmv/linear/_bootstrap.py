@@ -22,7 +22,7 @@ _MANY_REDRAWN = 0.05
 
 @dataclass(frozen=True, eq=False)
 class BootstrapResult:
-    """Refits of a linear model to B resamples of its rows.
+    """Refits of a linear model to B resamples of its rows, or of its clusters.
 
     Attributes
     ----------
@@ -91,8 +91,9 @@ def run_bootstrap(
 
     def cause() -> str:
         terms = [t.name for t in design.terms if any(j in lost for j in t.columns)]
+        units = "clusters" if schema.ids else "rows"
         return (
-            f"{n_redrawn:,} resamples lost rank in {listing(terms)}, where few rows decide a "
+            f"{n_redrawn:,} resamples lost rank in {listing(terms)}, where few {units} decide a "
             "coefficient"
         )
 
@@ -133,6 +134,7 @@ def run_bootstrap(
             "correlations there are NaN. Summarise them with numpy.nanquantile."
         )
 
+    coef[:, :, np.setdiff1d(fit.kept, resampler.shared)] = np.nan
     estimated = np.where(np.isin(np.arange(len(fit.coef)), fit.kept), 1.0, np.nan)
     return BootstrapResult(
         coef=targets.shaped(coef[:, :, 1:]),

@@ -11,12 +11,12 @@ from skmv._linalg._triangular import column_norms
 from skmv._typing import Floats, Rows
 from skmv.linear._influence import EXACT_FIT
 
-COV_TYPES = ("classical", "HC0", "HC1", "HC2", "HC3")
+COV_TYPES = ("classical", "HC0", "HC1", "HC2", "HC3", "CR1", "CR2")
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    """A heteroscedasticity-consistent covariance of the effects Q'Y.
+    """A heteroscedasticity-consistent covariance of the effects Q'Y, or a clustered one.
 
     Attributes
     ----------
@@ -92,11 +92,14 @@ class CoefficientCovariance:
         S.
     sandwich : Sandwich or None
         None for the classical S ⊗ WW'.
+    is_clustered : bool
+        If so, a variance of zero is one that the clusters cannot show.
     """
 
     whitener: Floats
     residual_covariance: Floats
     sandwich: Sandwich | None
+    is_clustered: bool
 
     def _undefined(self) -> np.ndarray:
         undefined = ~self.whitener.any(axis=1)
@@ -115,7 +118,7 @@ class CoefficientCovariance:
 
     def matrix(self) -> Floats:
         """Return the whole matrix, NaN for coefficients without a variance."""
-        W, undefined, variances = self.whitener, self._undefined(), self.variances()
+        W, undefined = self.whitener, np.isnan(variances := self.variances())
         if self.sandwich is None:
             matrix = np.kron(self.residual_covariance, W @ W.T)
         else:
@@ -141,6 +144,9 @@ class CoefficientCovariance:
         covariance = self._between(directions)
         if self.sandwich is not None:
             undefined = self.sandwich.undefined(directions).any(axis=1)
+            if self.is_clustered:
+                classical = (self.residual_covariance @ directions * directions).sum(axis=(1, 2))
+                undefined |= np.diagonal(covariance) < 1e-13 * classical
             covariance[undefined] = covariance[:, undefined] = np.nan
         return covariance
 

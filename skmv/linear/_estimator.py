@@ -43,8 +43,13 @@ class MultivariateLinearRegression(
         term. A formula is evaluated as Python, so pass only one that you trust.
     fit_intercept : bool, default=True
         Whether the model has an intercept.
-    cov_type : {"classical", "HC0", "HC1", "HC2", "HC3"}, default="classical"
-        The covariance behind ``coef_table``, ``coef_covariance`` and ``wald_test``.
+    cov_type : {"classical", "HC0", "HC1", "HC2", "HC3", "CR1", "CR2"}, default="classical"
+        The covariance behind ``coef_table``, ``coef_covariance`` and ``wald_test``. The last two
+        need ``cluster_column``: ``"CR1"`` is Stata's, on one df fewer than there are clusters, and
+        ``"CR2"`` is Bell and McCaffrey's, which holds its level with few or unequal clusters.
+    cluster_column : str or int, optional
+        The column of X whose labels, of any type, say which rows may be correlated. It is a
+        regressor only if the formula names it, and is not otherwise needed to predict.
     handle_unknown : {"error", "warn"}, default="error"
         Whether a factor level unseen in ``fit`` raises, or is treated as the most
         frequent level under a warning.
@@ -96,11 +101,13 @@ class MultivariateLinearRegression(
         formula: str | None = None,
         fit_intercept: bool = True,
         cov_type: str = "classical",
+        cluster_column: str | int | None = None,
         handle_unknown: str = "error",
     ) -> None:
         self.formula = formula
         self.fit_intercept = fit_intercept
         self.cov_type = cov_type
+        self.cluster_column = cluster_column
         self.handle_unknown = handle_unknown
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
@@ -221,8 +228,9 @@ class MultivariateLinearRegression(
     ) -> BootstrapResult:
         """Refit the model to resamples of whole rows, which assumes no normal errors.
 
-        Factor levels and transforms stay as ``fit`` learned them. A resample that loses
-        rank is drawn again.
+        With ``cluster_column`` it resamples whole clusters. Factor levels and transforms stay as
+        ``fit`` learned them. A resample that loses rank is drawn again. If the clusters have
+        coefficients of their own, those and the intercept are NaN in the result.
 
         Parameters
         ----------
@@ -244,7 +252,7 @@ class MultivariateLinearRegression(
         data = self._read_again(X, y, sample_weight)
         n_resamples, rng = check_count("n_resamples", n_resamples, 2), as_generator(random_state)
         sizes = batch_sizes(n_resamples, len(data.Y), data.X.shape[1] + data.Y.shape[1])
-        resampler = Resampler(data.X[:], data.Y, data.rows.weights, data.schema.design.intercept)
+        resampler = Resampler(data)
         if not np.array_equal(resampler.fit.kept, fit_of(self).least_squares.kept):
             raise ValueError(
                 "These rows do not estimate the same coefficients as the fit: a level is absent, "

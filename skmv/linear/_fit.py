@@ -4,18 +4,26 @@ import itertools
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple, Self
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from skmv._arguments import check_choice
-from skmv._base._aliasing import Aliasing, aliasing_of
-from skmv._base._coefficients import WaldCoefficients
+from skmv._base._aliasing import Aliasing, aliased_columns, aliasing_of
+from skmv._base._clustering import (
+    CLUSTERED,
+    cluster_facts,
+    cluster_notes,
+    read_cov_type,
+    warn_of_mean_errors,
+    without_variance,
+)
+from skmv._base._coefficients import SmallSampleCoefficients, WaldCoefficients
 from skmv._base._design_checks import estimable, identifiers, lost_to_rounding, saturated
 from skmv._base._likelihood import Likelihood, aicc, gaussian_log_likelihood, linear_parameters
 from skmv._base._singular import why_singular
+from skmv._base._terms import term_roots, tested_terms
 from skmv._inputs._design import Term
 from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._measurements import check_range
@@ -28,13 +36,13 @@ from skmv._linalg._moments import Moments
 from skmv._linalg._multivariate_tests import COLUMNS, TESTS, eigenvalues, four_tests
 from skmv._linalg._normal import correlation
 from skmv._linalg._triangular import column_norms, log_determinant
-from skmv._messages import listing
+from skmv._messages import listing, warn
 from skmv._report._labels import RowLabels
 from skmv._report._summary import Summary, aliased, left_out
 from skmv._report._tables import labelled_index, square_table
 from skmv._typing import Floats
+from skmv.linear._clustered import Clustered, Leverages
 from skmv.linear._covariance import COV_TYPES, CoefficientCovariance, Sandwich
-from skmv.linear._hypotheses import term_roots
 from skmv.linear._influence import cooks_distance, influence_columns, leverage_and_distance
 from skmv.linear._predictive import StudentPredictive
 
@@ -59,8 +67,7 @@ class LinearSettings(NamedTuple):
     @classmethod
     def of(cls, estimator: Any) -> Self:
         """Read and check them."""
-        check_choice("cov_type", estimator.cov_type, COV_TYPES)
-        return cls(estimator.formula, estimator.fit_intercept, estimator.cov_type)
+        return cls(estimator.formula, estimator.fit_intercept, read_cov_type(estimator, COV_TYPES))
 
 
 @dataclass(frozen=True)
@@ -88,6 +95,8 @@ class LinearFit:
         Under a robust ``cov_type``.
     rows : RowDiagnostics or None
         After a fit to rows that were all in memory.
+    n_clusters, leverages : int and Leverages, or None
+        Under clustered errors, and under CR2.
     """
 
     schema: Schema
@@ -99,6 +108,8 @@ class LinearFit:
     sandwich: Sandwich | None
     cautions: list[str]
     rows: RowDiagnostics | None = None
+    n_clusters: int | None = None
+    leverages: Leverages | None = None
 
     @property
     def df_resid(self) -> int:
@@ -108,8 +119,7 @@ class LinearFit:
     @property
     def aliased(self) -> list[str]:
         """The design columns that were dropped."""
-        kept = set(self.least_squares.kept.tolist())
-        return [name for j, name in enumerate(self.schema.design.names, 1) if j not in kept]
+        return aliased_columns(self.schema.design, self.least_squares)
 
     @property
     def aliasing(self) -> Aliasing:
@@ -158,14 +168,50 @@ class LinearFit:
     def coef_covariance(self) -> CoefficientCovariance:
         """Return the coefficients' covariance under ``cov_type``."""
         whitener = self.least_squares.whitener[self.schema.equations[0]]
-        return CoefficientCovariance(whitener, self.covariance, self.sandwich)
+        return CoefficientCovariance(
+            whitener, self.covariance, self.sandwich, bool(self.n_clusters)
+        )
 
     def coefficients(self) -> WaldCoefficients:
-        """Return the coefficients, with t statistics on the residual df."""
+        """Return the coefficients, with t statistics on the residual df or on the clusters'."""
         spread, estimate = self.coef_covariance(), self.least_squares.coef[self.schema.equations[0]]
-        errors, df = np.sqrt(spread.variances()), self.df_resid or np.nan
+        values = self.schema.labels(), estimate.T.ravel(), np.sqrt(spread.variances())
         matrices = spread.matrix, spread.of_combinations
-        return WaldCoefficients(self.schema.labels(), estimate.T.ravel(), errors, df, *matrices)
+        if self.leverages is not None:
+            df = np.tile(self._satterthwaite_df, len(self.covariance))
+            return SmallSampleCoefficients(*values, df, *matrices, reference=self.reference)
+        return WaldCoefficients(*values, self._df, *matrices, shows_df=bool(self.n_clusters))
+
+    @property
+    def _df(self) -> float:
+        return self.n_clusters - 1 if self.n_clusters else self.df_resid or np.nan
+
+    @cached_property
+    def _satterthwaite_df(self) -> Floats:
+        """Those of each column's coefficient under CR2, which are the same for every target."""
+        directions = self.least_squares.whitener[self.schema.equations[0], None, None, :]
+        return np.array([cast(Leverages, self.leverages).reference(one)[1] for one in directions])
+
+    def reference(self, weights: Floats) -> tuple[float, float]:
+        """Return the scale and the denominator df of the F test of these combinations."""
+        if self.leverages is None:
+            return 1.0, self._df
+        solved = self.least_squares
+        whitener = solved.whitener[self.schema.equations[0]]
+        directions = weights.reshape(len(weights), len(self.covariance), -1) @ whitener
+        uncorrelated = solved.residual_root @ directions
+        basis = np.linalg.qr(uncorrelated.reshape(len(weights), -1).T).Q.T
+        return self.leverages.reference(basis.reshape(len(basis), -1, solved.rank))
+
+    def classical(self) -> Self:
+        """Return the fit for a test that needs independent rows, and warn if they are not."""
+        if self.n_clusters:
+            warn(
+                "These tests take the rows as independent and ignore the clusters of "
+                f"{self.schema.id_columns['cluster']!r}, so their p-values may be far too small. "
+                "wald_test(term) and skmv.effects use the clustered errors."
+            )
+        return self
 
     def regular_root(self) -> Floats:
         """Return the root of E, or raise if E is singular."""
@@ -180,6 +226,7 @@ class LinearFit:
     def predictive(self, rows: NewRows, noise: Floats) -> StudentPredictive:
         """Return the exact predictive distribution."""
         X = estimable(rows.X, self.aliased, self.least_squares.extrapolates)
+        warn_of_mean_errors(self.n_clusters, noise)
         return StudentPredictive(self.least_squares, self.df_resid, self.regular_root, X, noise)
 
     def means(self, rows: NewRows) -> Floats:
@@ -188,12 +235,6 @@ class LinearFit:
 
     def term_roots(self, terms: Sequence[Term], ss_type: int) -> list[Floats]:
         """Return the root of each term's hypothesis matrix."""
-        check_choice("ss_type", ss_type, (1, 2, 3))
-        if ss_type == 3 and self.aliased:
-            raise ValueError(
-                f"Type 3 tests are not defined, because {listing(self.aliased)} is aliased: a "
-                "cell is empty or a column depends on others. Use ss_type=2, or drop the term."
-            )
         return term_roots(self.schema.design, self.moments, self.least_squares, terms, ss_type)
 
     def tests(self, hypothesis_root: Floats, residual_root: Floats) -> Floats:
@@ -201,13 +242,9 @@ class LinearFit:
         roots = eigenvalues(hypothesis_root, residual_root)
         return four_tests(roots, len(residual_root), len(hypothesis_root), self.df_resid)
 
-    def tested_terms(self, ss_type: int) -> Sequence[Term]:
-        """Return the rows of a table of terms. As in R, Type 2 has none for the intercept."""
-        return self.schema.design.terms if ss_type == 2 else self.schema.design.all_terms()
-
     def manova(self, ss_type: int) -> pd.DataFrame:
         """Return the four tests of each term."""
-        residual_root, terms = self.regular_root(), self.tested_terms(ss_type)
+        residual_root, terms = self.regular_root(), tested_terms(self.schema.design, ss_type)
         tests = [self.tests(root, residual_root) for root in self.term_roots(terms, ss_type)]
         return manova_table([term.name for term in terms], tests)
 
@@ -253,6 +290,7 @@ class LinearFit:
             "Rows used": f"{counts.n_used}{' (weighted)' * counts.weighted}",
             "Residual df": self.df_resid,
             "Standard errors": self.settings.cov_type,
+            **cluster_facts(self.schema, self.n_clusters),
         }
         spread = {"r_squared": self.r_squared, "residual_sd": np.sqrt(np.diagonal(self.covariance))}
         tables = {
@@ -261,12 +299,13 @@ class LinearFit:
         }
         if len(names) > 1:
             tables["Residual correlations"] = square_table(correlation(self.covariance), names)
-        if self.singular is None and 0 < len(design.terms) <= _MAX_TERMS:
+        if self.singular is None and not self.n_clusters and 0 < len(design.terms) <= _MAX_TERMS:
             pillai = self.manova(2).xs("pillai", level="test")
             tables["Pillai's test of each term (Type 2, classical)"] = pillai
 
         notes = left_out(counts.n_left_out, "of weight 0")
         notes += self.cautions + aliased(self.aliased)
+        notes += cluster_notes(self.schema, self.n_clusters, self.settings.cov_type)
         if not design.intercept:
             notes.append("Without an intercept, R² is measured against zero and not the mean.")
         if self.singular is not None:
@@ -315,9 +354,15 @@ def fit_linear(
     cautions, sandwich = lost_to_rounding(design, moments, solved), None
     if complete:
         cautions += identifiers(design) or saturated(len(design.coefficient_names), solved.rank, n)
+    singular = why_singular(solved, n - solved.rank, targets)
+    fit = partial(LinearFit, data.schema, counts, settings, moments, solved, singular)
+    if cov_type in CLUSTERED:
+        sandwich, n_clusters, leverages = Clustered.of(data, solved, cov_type)
+        if n > solved.rank:
+            cautions += without_variance(design, np.isnan(sandwich.variances.sum(axis=0)))
+        return fit(sandwich, cautions, n_clusters=n_clusters, leverages=leverages)
     if cov_type != "classical":
         sandwich = data.over_rows(partial(Sandwich.of, solved, n, cov_type), Sandwich.merge)
         if len(sandwich.blind) and n > solved.rank:
             cautions.append(sandwich.why_undefined(cov_type))
-    singular = why_singular(solved, n - solved.rank, targets)
-    return LinearFit(data.schema, counts, settings, moments, solved, singular, sandwich, cautions)
+    return fit(sandwich, cautions)

@@ -7,7 +7,9 @@ import pandas as pd
 
 from skmv._arguments import check_choice
 from skmv._base._estimator import fit_of
-from skmv._inputs._restrictions import Restrictions, read_restrictions
+from skmv._base._hypotheses import read_hypothesis, read_wald_hypothesis
+from skmv._base._terms import general_root
+from skmv._inputs._restrictions import Restrictions
 from skmv._linalg._constraints import wald_statistic
 from skmv._linalg._least_squares import dependent_targets
 from skmv._linalg._multivariate_tests import COLUMNS, TESTS, four_tests
@@ -18,8 +20,6 @@ from skmv._typing import Floats
 from skmv.linear._anova import anova_table, repeated_table, within_manova
 from skmv.linear._canonical import Canonical, canonical_analysis
 from skmv.linear._fit import LinearFit
-from skmv.linear._hypotheses import general_root
-from skmv.linear._hypothesis_inputs import named_rows, read_hypothesis, testable_rows
 from skmv.linear._nesting import compare_fits
 from skmv.linear._pairwise import pairwise_tests
 
@@ -43,7 +43,7 @@ class LinearInference:
         -------
         DataFrame
             Index ``(target, coefficient)``; columns ``estimate, std_error, lower, upper,
-            statistic, p_value``.
+            statistic, p_value``, and ``df`` under clustered errors.
         """
         fit: LinearFit = fit_of(self)
         check_choice("adjust", adjust, (None, "bonferroni"))
@@ -66,30 +66,27 @@ class LinearInference:
         Returns
         -------
         TestResult
-            The Wald statistic divided by its degrees of freedom, against F.
+            The Wald statistic divided by its degrees of freedom, against F. Under ``"CR2"`` it is
+            scaled down, as in the approximate Hotelling test of R's clubSandwich.
         """
         fit: LinearFit = fit_of(self)
-        design, columns, p = fit.schema.design, fit.schema.equations[0], len(fit.schema.equations)
-        if isinstance(restrictions, str):
-            rows = named_rows([restrictions], design, fit.least_squares)[:, columns]
-            weights, values = np.kron(np.eye(p), rows), np.zeros(p * len(rows))
-        else:
-            weights, values = read_restrictions(restrictions, fit.schema.labels())
-        padded = np.zeros((len(weights), p, 1 + len(design.names)))
-        padded[:, :, columns] = weights.reshape(len(weights), p, -1)
-        tested = testable_rows(padded, values, design, fit.least_squares)
-        weights, values = weights[tested], values[tested]
-
+        weights, values = read_wald_hypothesis(restrictions, fit.schema, fit.least_squares)
         departure = weights @ fit.coefficients().estimate - values
         wald = wald_statistic(*fit.coef_covariance().whitened_contrasts(weights, departure))
-        if np.isnan(wald):
+        scale, den_df = (np.nan, np.nan) if np.isnan(wald) else fit.reference(weights)
+        if np.isnan(scale) and fit.n_clusters:
+            raise ValueError(
+                f"The {fit.n_clusters} clusters are too few for these {len(weights)} "
+                "restriction(s), or too few of them bear on those. Test fewer coefficients at once."
+            )
+        if np.isnan(scale):
             fit.regular_root()
             raise ValueError(
                 f"The robust covariance of these {len(weights)} restriction(s) is singular or "
                 "undefined: too few rows bear on them, or a row has leverage 1. Test fewer "
                 "coefficients at once, merge rare levels, or use cov_type='classical'."
             )
-        return f_test(wald / len(weights), len(weights), fit.df_resid)
+        return f_test(scale * wald / len(weights), len(weights), den_df)
 
     def manova(self: Any, ss_type: int = 2, *, within: Any = None) -> pd.DataFrame:
         """Test each term on all targets at once.
@@ -112,7 +109,7 @@ class LinearInference:
             Index ``(term, test)`` with the tests ``wilks, pillai, hotelling_lawley, roy``;
             columns ``statistic, f_value, df, den_df, p_value, partial_eta_squared``.
         """
-        fit: LinearFit = fit_of(self)
+        fit: LinearFit = fit_of(self).classical()
         return fit.manova(ss_type) if within is None else within_manova(fit, within, ss_type)
 
     def anova(self: Any, ss_type: int = 2) -> pd.DataFrame:
@@ -129,7 +126,7 @@ class LinearInference:
             Index ``(target, term)``; columns ``sum_sq, df, den_df, f_value, p_value,
             partial_eta_squared``.
         """
-        return anova_table(fit_of(self), ss_type)
+        return anova_table(fit_of(self).classical(), ss_type)
 
     def repeated_measures(self: Any, within: Any, ss_type: int = 2) -> pd.DataFrame:
         """Return the analysis of variance for targets that are one measure on several occasions.
@@ -151,7 +148,7 @@ class LinearInference:
             Greenhouse and Geisser and of Huynh and Feldt are in ``epsilon_gg, p_value_gg,
             epsilon_hf, p_value_hf``.
         """
-        return repeated_table(fit_of(self), within, ss_type)
+        return repeated_table(fit_of(self).classical(), within, ss_type)
 
     def canonical(self: Any, term: str, ss_type: int = 2) -> Canonical:
         """Find the combinations of the targets that a term moves most.
@@ -168,7 +165,7 @@ class LinearInference:
         Canonical
             With ``table()``, ``coefficients``, ``structure`` and ``transform(y)``.
         """
-        return canonical_analysis(fit_of(self), term, ss_type)
+        return canonical_analysis(fit_of(self).classical(), term, ss_type)
 
     def hypothesis_matrices(
         self: Any, term: str, ss_type: int = 2
@@ -210,7 +207,7 @@ class LinearInference:
         DataFrame
             The columns of ``manova``, under the index ``test``.
         """
-        fit: LinearFit = fit_of(self)
+        fit: LinearFit = fit_of(self).classical()
         solved, residual_root = fit.least_squares, fit.regular_root() if M is None else None
         L, M, C = read_hypothesis(L, M, C, fit.schema.design, fit.schema.targets, solved)
         if residual_root is None:
@@ -243,7 +240,7 @@ class LinearInference:
             Index ``(level_a, level_b)``; columns ``f_value, df, den_df, p_value,
             p_adjusted``.
         """
-        return pairwise_tests(fit_of(self), term, adjust)
+        return pairwise_tests(fit_of(self).classical(), term, adjust)
 
     def compare(self: Any, nested: Any) -> pd.DataFrame:
         """Test this model against a smaller one that is nested in it.
@@ -258,7 +255,7 @@ class LinearInference:
         DataFrame
             The columns of ``manova``, under the index ``test``.
         """
-        fit: LinearFit = fit_of(self)
+        fit: LinearFit = fit_of(self).classical()
         if not isinstance(nested, LinearInference):
             raise TypeError(
                 f"nested must be a fitted MultivariateLinearRegression, not {nested!r}."

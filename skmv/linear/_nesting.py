@@ -5,6 +5,7 @@ terms, by their leverages and by their residual cross-products.
 """
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from skmv._base._protocols import same_data
 from skmv._inputs._design import Design
@@ -12,7 +13,6 @@ from skmv._linalg._triangular import column_norms
 from skmv._messages import listing
 from skmv._typing import Floats
 from skmv.linear._fit import LinearFit
-from skmv.linear._hypotheses import nested_eigenvalues
 
 
 def compare_fits(larger: LinearFit, smaller: LinearFit) -> tuple[Floats, int]:
@@ -74,3 +74,10 @@ def _has_more_leverage(larger: LinearFit, smaller: LinearFit) -> bool:
     if len(big) != len(small) or larger.rows.checksum != smaller.rows.checksum:
         big, small = np.sort(big)[-n:], np.sort(small)[-n:]
     return bool((small > big * (1 + 1e-4) + 1e-12).any())
+
+
+def nested_eigenvalues(larger_root: Floats, smaller_root: Floats) -> Floats:
+    """Return the eigenvalues of (E₀ − E) E⁻¹, from the residual roots of two fits."""
+    ratio = solve_triangular(larger_root, smaller_root.T, trans="T")
+    singular = np.linalg.svd(ratio, compute_uv=False)
+    return (singular - 1) * (singular + 1)

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from skmv._arguments import check_choice
+from skmv._base._terms import general_root
 from skmv._inputs._recoding import marginal_rows
 from skmv._messages import listing, warn
 from skmv._report._multiplicity import adjusted_p_values
 from skmv._report._tables import labelled_index
 from skmv.linear._fit import LinearFit
-from skmv.linear._hypotheses import general_root
 
 _ADJUSTMENTS = ("holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh", "fdr_by", None)
 

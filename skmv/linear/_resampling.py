@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from skmv._inputs._schema import Schema
+from skmv._inputs._training import Training
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
 from skmv._linalg._triangular import column_norms
@@ -46,23 +48,47 @@ class Resampler:
     identity, so they can be solved directly however ill-conditioned X is.
     """
 
-    def __init__(self, X: Floats, Y: Floats, weights: Floats | None, intercept: bool) -> None:
+    def __init__(self, data: Training) -> None:
+        X, Y, weights, intercept = (
+            data.X[:],
+            data.Y,
+            data.rows.weights,
+            data.schema.design.intercept,
+        )
         self._X, self._Y, self._weights, self._intercept = X, Y, weights, intercept
         self.fit = fit = LeastSquares.solve(Moments.of(X, Y, weights), Y.shape[1], intercept)
         residuals = (Y - fit.predict(X)) * (column_norms(fit.residual_root) > 0)
         self._rows = np.ascontiguousarray(np.hstack([fit.whiten(X), residuals]))
         if weights is not None:
             self._rows *= np.sqrt(weights)[:, None]
+        self._clusters = data.clusters() if data.schema.ids else None
+        #: The columns of [1 X] that every resample must estimate.
+        self.shared = _shared_columns(data.schema, fit)
 
     def draw(self, size: int, rng: np.random.Generator) -> Batch:
         """Refit ``size`` resamples of full rank, or fewer if too many lose it."""
         batch = Batch()
         while (wanted := size - len(batch.coef)) and batch.n_redrawn < MAX_ATTEMPTS * size:
-            n = len(self._rows)
-            self._refit(rng.integers(n, size=(wanted, n)), batch)
+            self._refit(self._resamples(wanted, rng), batch)
         return batch
 
-    def _refit(self, resamples: Integers, batch: Batch) -> None:
+    def _resamples(self, count: int, rng: np.random.Generator) -> Integers | list[Integers]:
+        """Return the rows of each resample."""
+        n, clusters = len(self._rows), self._clusters
+        if clusters is None:
+            return rng.integers(n, size=(count, n))
+        G = clusters.max() + 1
+        times = rng.multinomial(G, np.full(G, 1 / G), count)
+        return [np.repeat(np.arange(n), drawn[clusters]) for drawn in times]
+
+    def _lost(self, refit: LeastSquares) -> list[int]:
+        """Return the shared columns whose coefficients a refit does not estimate."""
+        lost = ~np.isin(self.shared, refit.kept)
+        if len(self.shared) < self.fit.rank:  # an absent cluster can alias a column in their place
+            lost |= ~refit.is_estimable(np.eye(len(refit.coef))[self.shared])
+        return self.shared[lost].tolist()
+
+    def _refit(self, resamples: Integers | list[Integers], batch: Batch) -> None:
         rank = self.fit.rank
         grams = np.array([(z := self._rows.take(rows, axis=0)).T @ z for rows in resamples])
         xx, xy, yy = grams[:, :rank, :rank], grams[:, :rank, rank:], grams[:, rank:, rank:]
@@ -76,7 +102,7 @@ class Resampler:
         for rows, is_safe, coef, product in zip(resamples, safe, coefs, products, strict=True):
             if not is_safe:
                 refit = self._exact_fit(rows)
-                if lost := set(self.fit.kept.tolist()) - set(refit.kept.tolist()):
+                if lost := self._lost(refit):
                     batch.n_redrawn += 1
                     batch.lost.update(lost)
                     continue
@@ -88,3 +114,16 @@ class Resampler:
         weights = None if self._weights is None else self._weights[rows]
         moments = Moments.of(self._X[rows], self._Y[rows], weights)
         return LeastSquares.solve(moments, self._Y.shape[1], self._intercept)
+
+
+def _shared_columns(schema: Schema, fit: LeastSquares) -> Integers:
+    """Return the estimated columns, without those of clusters that a resample may not have."""
+    design, cluster = schema.design, schema.id_columns.get("cluster")
+    reading = {
+        j for j, v in enumerate(design.variables) if v.levels and cluster in v.source.columns
+    }
+    if not reading:
+        return fit.kept
+    own = [0, *(j for term in design.terms if reading & {*term.variables} for j in term.columns)]
+    others = np.setdiff1d(fit.kept, own)
+    return others[fit.is_estimable(np.eye(len(fit.coef))[others])]

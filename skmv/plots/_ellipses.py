@@ -131,7 +131,7 @@ def plot_hypothesis(
     model, _ = fitted_model(model, "hypothesis_matrices", "plot_hypothesis")
     pair = _pair(model, targets, "plot_hypothesis")
     check_probability("significance", significance, 0.05)
-    fit = fit_of(model)
+    fit = fit_of(model).classical()
     p, nu = len(fit.regular_root()), fit.df_resid
     (root,) = fit.term_roots([fit.schema.design.term(term)], ss_type)
     if not len(root):

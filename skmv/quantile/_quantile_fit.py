@@ -11,7 +11,7 @@ from skmv._linalg._blocks import with_constant
 from skmv._mcmc._chains import Chains
 from skmv._mcmc._posterior import Parameter, Sample, disagreement
 from skmv._messages import Caution, listing, warn
-from skmv._report._summary import Summary
+from skmv._report._summary import Summary, left_out
 from skmv._typing import Floats
 from skmv.quantile._copula import Copula
 from skmv.quantile._distribution import QuantilePredictive
@@ -65,7 +65,11 @@ class QuantileFit(SampledFit):
         tables = {heading: self.coefficients().table(0.95)}
         if self.schema.design.names:
             tables["Change in spread"] = self.sample.table("scale_coef")
-        notes = [*self.cautions, *filter(None, [self.dependence])]
+        notes = [
+            *left_out(self.counts.n_left_out),
+            *self.cautions,
+            *filter(None, [self.dependence]),
+        ]
         return Summary(self.title, facts | self.facts | self.sample.facts(), tables, notes)
 
 

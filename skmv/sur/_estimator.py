@@ -10,7 +10,7 @@ from skmv._base._weighted import WeightedGaussianMethods
 from skmv._inputs._equations import Equations
 from skmv._inputs._restrictions import Restrictions
 from skmv._inputs._training import observed_rows, read_training
-from skmv._report._results import TestResult, chi_square_test
+from skmv._report._results import TestResult, chi_square_test, f_test
 from skmv._typing import Data
 from skmv.sur._fit import SystemFit, fit_system
 from skmv.sur._restrictions import restate
@@ -37,8 +37,12 @@ class SURRegressor(
         weighted sum must have.
     fit_intercept : bool, default=True
         Whether the equations have intercepts.
-    cov_type : {"classical", "HC0"}, default="classical"
-        The covariance behind ``coef_table``, ``coef_covariance`` and ``wald_test``.
+    cov_type : {"classical", "HC0", "CR1"}, default="classical"
+        The covariance behind ``coef_table``, ``coef_covariance`` and ``wald_test``. ``"CR1"`` needs
+        ``cluster_column``, and has one df fewer than there are clusters.
+    cluster_column : str or int, optional
+        The column of X whose labels, of any type, say which rows may be correlated. It is a
+        regressor only if an equation names it, and is not otherwise needed to predict.
     df_correction : bool or "auto", default="auto"
         True divides residual products by √((n − kᵢ)(n − kⱼ)) and uses t on n − kᵢ df.
         False divides by n and uses z. ``"auto"`` is True for ``"fgls"`` alone.
@@ -93,6 +97,7 @@ class SURRegressor(
         restrictions: Restrictions | None = None,
         fit_intercept: bool = True,
         cov_type: str = "classical",
+        cluster_column: str | int | None = None,
         df_correction: bool | str = "auto",
         max_iter: int = 5000,
         tol: float = 1e-10,
@@ -103,6 +108,7 @@ class SURRegressor(
         self.restrictions = restrictions
         self.fit_intercept = fit_intercept
         self.cov_type = cov_type
+        self.cluster_column = cluster_column
         self.df_correction = df_correction
         self.max_iter = max_iter
         self.tol = tol
@@ -140,7 +146,7 @@ class SURRegressor(
         Returns
         -------
         TestResult
-            On the chi-square scale.
+            On the chi-square scale, or under clustered errors on the F scale.
         """
         fit = fit_of(self)
         weights, values, _ = restate(restrictions, fit.schema.labels(), fit.basis)
@@ -151,9 +157,13 @@ class SURRegressor(
             raise ValueError(
                 fit.likelihood.singular
                 or "These restrictions have a singular covariance: the fit already imposes some "
-                "of them, or too few rows bear on them. Test them on a fit without restrictions."
+                "of them, or too few rows or clusters bear on them. Test fewer, or test them on a "
+                "fit without restrictions."
             )
-        return chi_square_test(np.sum((departure @ axes / spread) ** 2), len(values))
+        wald, q = np.sum((departure @ axes / spread) ** 2), len(values)
+        if fit.cluster_df is None:
+            return chi_square_test(wald, q)
+        return f_test(wald / q, q, fit.cluster_df[fit.basis.owner[weights.any(axis=0)]].min())
 
     def breusch_pagan_test(self) -> TestResult:
         """Test that the equations' errors are uncorrelated, so that separate fits lose nothing.

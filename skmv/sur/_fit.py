@@ -9,7 +9,7 @@ for aggregation bias. Journal of the American Statistical Association 57, 348-36
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,12 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from skmv._base._aliasing import Aliasing, aliasing_of
+from skmv._base._clustering import (
+    cluster_facts,
+    cluster_notes,
+    warn_of_mean_errors,
+    without_variance,
+)
 from skmv._base._coefficients import WaldCoefficients
 from skmv._base._design_checks import estimable, saturated
 from skmv._base._likelihood import Likelihood
@@ -32,15 +38,18 @@ from skmv._report._summary import Summary, aliased
 from skmv._report._tables import square_table
 from skmv._typing import Floats
 from skmv.sur import _gls, _measures
-from skmv.sur._information import sandwich_root, score_products
 from skmv.sur._model import design_cautions, never_together, row_facts, summarise_rows
 from skmv.sur._predictive import NormalPredictive
 from skmv.sur._restrictions import restate
+from skmv.sur._sandwich import Scores, clustered_meat, sandwich_root
 from skmv.sur._solving import SystemSettings, solve_alike, solve_jointly
 from skmv.sur._system import Basis, Equation, System
 
 # Residual degrees of freedom for each equation below which Σ is too noisy to be taken as known.
 _FEW_ROWS = 5
+
+# Rows below which z tests are visibly too liberal.
+_SMALL_SAMPLE = 100
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,8 @@ class SystemFit:
         That test's statistic.
     notes : list of str
         What the summary says of the method, beyond the ``cautions``.
+    n_clusters, cluster_df : int and ndarray of shape (p,), or None
+        Under clustered errors, whose t statistics have these df.
     """
 
     schema: Schema
@@ -81,6 +92,8 @@ class SystemFit:
     n_iter: int
     cautions: list[Caution]
     notes: list[str]
+    n_clusters: int | None = None
+    cluster_df: Floats | None = None
 
     @cached_property
     def aliased(self) -> list[str]:
@@ -115,7 +128,7 @@ class SystemFit:
         root[column_norms(root.T) <= 1e-13 * size] = 0.0
         root[size == 0] = np.nan
         errors = np.where(size > 0, column_norms(root.T), np.nan)
-        df = self.df[self.schema.cells()[0]]
+        df = (self.df if self.cluster_df is None else self.cluster_df)[self.schema.cells()[0]]
         estimate = self.basis.coefficients(self.shift)
 
         def covariance_of(weights: Floats) -> Floats:
@@ -124,7 +137,9 @@ class SystemFit:
             return own @ own.T
 
         matrices = (lambda: root @ root.T), covariance_of
-        return WaldCoefficients(self.schema.labels(), estimate, errors, df, *matrices)
+        return WaldCoefficients(
+            self.schema.labels(), estimate, errors, df, *matrices, shows_df=bool(self.n_clusters)
+        )
 
     def covariance_root(self) -> Floats:
         """Return a root of Σ, or raise if it is singular."""
@@ -136,6 +151,7 @@ class SystemFit:
         """Return the large-sample predictive distribution."""
         fitted = self.basis, self.shift, self.shift_root, self.covariance, self.covariance_root
         X = estimable(rows.X, self.aliased, self.basis.extrapolates)
+        warn_of_mean_errors(self.n_clusters, noise)
         return NormalPredictive(*fitted, self.df, X, noise)
 
     def means(self, rows: NewRows) -> Floats:
@@ -152,9 +168,11 @@ class SystemFit:
         """Return the report."""
         names, (facts, notes) = self.schema.targets.names, row_facts(self.schema, self.counts)
         iterated = f"maximum likelihood, {self.n_iter} iteration(s)"
+        is_normal = np.isinf(self.df).all() and not self.n_clusters
         facts |= {
             "Method": iterated if self.method == "ml" else "two-step GLS",
-            "Standard errors": f"{self.cov_type}, {'z' if np.isinf(self.df).all() else 't'} tests",
+            "Standard errors": f"{self.cov_type}, {'z' if is_normal else 't'} tests",
+            **cluster_facts(self.schema, self.n_clusters),
             **self.likelihood.facts(),
             "McElroy's R²": self.mcelroy_r_squared,
         }
@@ -173,11 +191,18 @@ class SystemFit:
         if len(names) > 1:
             tables["Residual correlations"] = square_table(correlation(self.covariance), names)
         notes += [*self.cautions, *aliased(self.aliased), *filter(None, [self.likelihood.singular])]
+        notes += cluster_notes(self.schema, self.n_clusters, self.cov_type)
+        if is_normal and (fewest := int(self.counts.totals[0].min())) < _SMALL_SAMPLE:
+            notes.append(
+                f"The z tests hold in large samples. With {fewest} rows in an equation they reject "
+                "too often: set df_correction=True. For repeated measures in a trial, use "
+                "MMRMRegressor with df_method='kenward_roger'."
+            )
         return Summary("Seemingly unrelated regressions", facts, tables, [*notes, *self.notes])
 
 
 def fit_system(data: TrainingData, settings: SystemSettings) -> SystemFit:
-    """Fit each equation alone, and then all together. HC0 reads the rows again."""
+    """Fit each equation alone, and then all together. A sandwich reads the rows again."""
     rows, moments, pilots = summarise_rows(data)
     schema, counts, names = data.schema, data.counts, data.schema.targets.names
     if reason := never_together(rows, names):
@@ -210,10 +235,21 @@ def fit_system(data: TrainingData, settings: SystemSettings) -> SystemFit:
     if not estimate.converged:
         message = f"The fit did not converge in max_iter={settings.max_iter} steps. Raise max_iter."
         cautions.append(ConvergenceWarning(message))
+    n_clusters, cluster_df = None, None
+    precision, bread_root, adjustment = solution.scoring
+    scores = Scores(basis, rows.origin, shift, precision, adjustment)
     if settings.cov_type == "HC0" and (spare > 0).all():
-        precision, bread_root, adjustment = solution.scoring
-        part = partial(score_products, basis, rows.origin, shift, precision, adjustment)
-        table_root = sandwich_root(bread_root, data.over_rows(part, np.add))
+        table_root = sandwich_root(bread_root, data.over_rows(scores.products, np.add))
+    elif settings.cov_type == "CR1" and (spare > 0).all():
+        meat, n_clusters, cluster_df = clustered_meat(data, scores, len(shift) - len(values))
+        table_root = sandwich_root(bread_root, meat)
+        robust, classical = (
+            column_norms((basis.to_coefficients @ r).T) for r in (table_root, solution.root)
+        )
+        unseen = schema.cells()[1][robust < 1e-7 * classical]
+        cautions += without_variance(
+            schema.design, np.isin(range(1 + len(schema.design.names)), unseen)
+        )
 
     log_likelihood = mcelroy = np.nan
     if solution.singular is None:
@@ -235,6 +271,8 @@ def fit_system(data: TrainingData, settings: SystemSettings) -> SystemFit:
         shift_root=solution.root,
         table_root=table_root,
         df=df_resid if settings.corrected else np.full(p, np.inf),
+        cluster_df=cluster_df,
+        n_clusters=n_clusters,
         covariance=estimate.covariance * np.outer(basis.scale * inflation, basis.scale * inflation),
         likelihood=Likelihood(log_likelihood, n_parameters, counts.n_used, solution.singular),
         r_squared=np.concatenate(r_squared),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skmv._arguments import check_choice, check_count
+from skmv._base._clustering import read_cov_type
 from skmv._base._singular import why_singular
 from skmv._inputs._restrictions import Restrictions
 from skmv._linalg._least_squares import LeastSquares
@@ -36,15 +37,13 @@ class SystemSettings(NamedTuple):
         """Read and check them."""
         method, correction, tol = estimator.method, estimator.df_correction, estimator.tol
         check_choice("method", method, ("fgls", "ml"))
-        check_choice("cov_type", estimator.cov_type, ("classical", "HC0"))
+        cov_type = read_cov_type(estimator, ("classical", "HC0", "CR1"))
         check_choice("df_correction", correction, ("auto", True, False))
         max_iter = check_count("max_iter", estimator.max_iter)
         if not (isinstance(tol, numbers.Real) and 0 <= float(tol) < 1):
             raise ValueError(f"tol must be a small number such as 1e-10, not {tol!r}.")
         corrected = method == "fgls" if correction == "auto" else correction
-        return cls(
-            method, estimator.cov_type, corrected, estimator.restrictions, max_iter, float(tol)
-        )
+        return cls(method, cov_type, corrected, estimator.restrictions, max_iter, float(tol))
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ class Solution:
     root : ndarray
         A root of the classical covariance of δ.
     scoring : tuple
-        What HC0 needs: Σ⁻¹, a root of the bread, and the adjustment for profiling Σ.
+        What a sandwich needs: Σ⁻¹, a root of the bread, and the adjustment for profiling Σ.
     singular : str or None
         Why Σ is singular, if it is.
     caution : str or None

@@ -55,6 +55,12 @@ class Case:
 CASES = {
     "linear": Case(skmv.MultivariateLinearRegression),
     "sur": Case(skmv.SURRegressor),
+    "mmrm": Case(
+        skmv.MMRMRegressor,
+        {"subject_column": 1, "covariance": "compound_symmetry"},
+        X.assign(g=np.arange(120) // 3),
+        Y["u"],
+    ),
     "bayesian_sur": Case(skmv.BayesianSURRegressor, SHORT),
     "probit": Case(skmv.MultivariateProbitClassifier, SHORT, y=Y > 0),
     "pairwise": Case(skmv.MultivariateProbitClassifier, {"method": "pairwise"}, y=Y > 0),

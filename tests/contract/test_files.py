@@ -52,6 +52,16 @@ ANALYSES = {
     "grunfeld5": regression(
         skmv.SURRegressor, "invest_ge invest_wh", equations=["value_ge", ["capital_wh"]]
     ),
+    "fatalities": regression(
+        Linear, "night day", formula="beertax + year", cluster_column="state", cov_type="CR2"
+    ),
+    "fev": regression(
+        skmv.MMRMRegressor,
+        "FEV1",
+        formula="ARMCD * AVISIT",
+        subject_column="USUBJID",
+        occasion_column="AVISIT",
+    ),
     "reading": normal,
     "pima_tr2": imputation,
     "pima_tr2 pooled": regression(

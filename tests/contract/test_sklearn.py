@@ -31,7 +31,7 @@ def test_every_estimator_is_among_the_cases():
 
 @each(ALL)
 def test_check_estimator(case):
-    parameters = {k: v for k, v in case.parameters.items() if k != "group_column"}
+    parameters = {k: v for k, v in case.parameters.items() if not k.endswith("_column")}
     passes_sklearn_checks(case.estimator(**parameters))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

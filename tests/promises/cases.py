@@ -245,7 +245,48 @@ def read_one_label(model):
     return {"proba": model.predict_proba(ARRAY[:5]), "new": model.predict(ARRAY) == "new"}
 
 
+VISITS = load_data("fev").head(120)
+
+
+def mmrm():
+    model = skmv.MMRMRegressor(
+        formula="ARMCD + AVISIT", covariance="ar1", df_method="kenward_roger"
+    )
+    return model.set_params(subject_column="USUBJID", occasion_column="AVISIT").fit(
+        VISITS, VISITS["FEV1"]
+    )
+
+
+def read_mmrm(model):
+    return {
+        "coef_table": model.coef_table(),
+        "anova": model.anova(),
+        "interval": model.predict_interval(VISITS[:4]),
+        "conditional": model.predict_conditional(VISITS[:8], VISITS["FEV1"][:8]),
+    }
+
+
+def read_clustered(model):
+    return {
+        "coef_table": model.coef_table(),
+        "test": model.wald_test([({(1, "n_bids"): 1}, 0)]).p_value,
+    }
+
+
+CLUSTERED = {"cluster_column": "seller rate", "cov_type": "CR2", "formula": "n_bids + cond"}
+
 CASES = {
+    "mmrm": (mmrm, read_mmrm),
+    "linear_clustered": (
+        lambda: linear().set_params(**CLUSTERED).fit(CARS, PRICES),
+        read_clustered,
+    ),
+    "sur_clustered": (
+        lambda: skmv.SURRegressor(
+            ["cond", "n_bids"], cluster_column="duration", cov_type="CR1"
+        ).fit(CARS, GAPS),
+        read_clustered,
+    ),
     "linear_curves": (
         lambda: skmv.MultivariateLinearRegression(formula=CURVES).fit(CARS, PRICES),
         read_curves_and_draws,

@@ -34,6 +34,7 @@ def test_stored_estimators_give_the_same_tables(path):
         assert results[name]["labels"] == expected["labels"]
         close(results[name]["values"], expected["values"], 1e-7)
     assert [name for name in vars(model) if name.startswith("_")] == ["_fit"]
+    assert model.get_params(deep=False).keys() <= vars(model).keys()
     if hasattr(model, "summary"):
         assert "Rows used" in str(model.summary())
 

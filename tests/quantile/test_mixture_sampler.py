@@ -66,7 +66,8 @@ def replicate(layout, jacobian=True):
         layout = subjects.astype(np.uint32), mixture_of, has_effects
         data = prior.MixtureData(X, Y * observed, observed, *layout, np.zeros(M), SDS)
         drawn = Draws(*(np.empty((N_DRAWS, *value.shape)) for value in true))
-        Chain.start(rng, data, drawn, 40, thinning=7).advance(-40, N_DRAWS)
+        # Data from the prior are far from the start, and shorter chains understate the spread.
+        Chain.start(rng, data, drawn, 40, thinning=25).advance(-40, N_DRAWS)
         draws = scalars(*drawn)
         if not jacobian:  # reweighting by the scales gives the draws of a sampler that omits it
             weights = special.softmax((observed * np.log(scales_of(drawn.theta))).sum(axis=(1, 2)))

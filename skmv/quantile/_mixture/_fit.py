@@ -124,8 +124,6 @@ def _least_variance(y: Floats, unit: float) -> float:
 
 def _facts(data: Training, settings: MixtureSettings) -> dict[str, object]:
     facts: dict[str, object] = {}
-    if data.counts.n_left_out:
-        facts["Rows without a target"] = data.counts.n_left_out
     if data.counts.n_gaps:
         facts["Gaps in y"] = data.counts.n_gaps
     if column := _group_column(data):

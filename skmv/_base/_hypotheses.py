@@ -1,4 +1,4 @@
-"""Checks of the L, M and C that users pass."""
+"""Reading the hypotheses that users pass: L, M and C, or restrictions for a Wald test."""
 
 from typing import Any
 
@@ -8,6 +8,8 @@ import pandas as pd
 from skmv._arguments import by_label, finite_array
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
+from skmv._inputs._restrictions import Restrictions, read_restrictions
+from skmv._inputs._schema import Schema
 from skmv._inputs._targets import Targets
 from skmv._linalg._constraints import Constraints
 from skmv._linalg._least_squares import LeastSquares
@@ -36,6 +38,22 @@ def read_hypothesis(
         )
     tested = testable_rows(L[:, None, :], C, design, fit)
     return L[tested], M, C[tested]
+
+
+def read_wald_hypothesis(
+    restrictions: Restrictions | str, schema: Schema, fit: LeastSquares
+) -> tuple[Floats, Floats]:
+    """Return independent rows of R and q, for R β = q. A term's name stands for every target."""
+    design, columns, p = schema.design, schema.equations[0], len(schema.equations)
+    if isinstance(restrictions, str):
+        rows = named_rows([restrictions], design, fit)[:, columns]
+        weights, values = np.kron(np.eye(p), rows), np.zeros(p * len(rows))
+    else:
+        weights, values = read_restrictions(restrictions, schema.labels())
+    padded = np.zeros((len(weights), p, 1 + len(design.names)))
+    padded[:, :, columns] = weights.reshape(len(weights), p, -1)
+    tested = testable_rows(padded, values, design, fit)
+    return weights[tested], values[tested]
 
 
 def named_rows(names: list[str], design: Design, fit: LeastSquares) -> Floats:

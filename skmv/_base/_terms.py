@@ -5,10 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from skmv._arguments import check_choice
+from skmv._base._aliasing import aliased_columns
 from skmv._inputs._design import Design, Term
 from skmv._inputs._recoding import recoding_matrix
 from skmv._linalg._least_squares import LeastSquares, rotate_onto
 from skmv._linalg._moments import Moments
+from skmv._messages import listing
 from skmv._typing import Floats
 
 
@@ -45,17 +48,21 @@ def general_root(fit: LeastSquares, L: Floats, M: Floats, C: Floats) -> Floats:
     return basis.T @ fit.effects @ M - solve_triangular(upper, C, trans="T")
 
 
-def nested_eigenvalues(larger_root: Floats, smaller_root: Floats) -> Floats:
-    """Return the eigenvalues of (E₀ − E) E⁻¹, from the residual roots of two fits."""
-    ratio = solve_triangular(larger_root, smaller_root.T, trans="T")
-    singular = np.linalg.svd(ratio, compute_uv=False)
-    return (singular - 1) * (singular + 1)
+def tested_terms(design: Design, ss_type: int) -> Sequence[Term]:
+    """Return the rows of a table of terms. As in R, Type 2 has none for the intercept."""
+    return design.terms if ss_type == 2 else design.all_terms()
 
 
 def term_roots(
     design: Design, moments: Moments, fit: LeastSquares, terms: Sequence[Term], ss_type: int
 ) -> list[Floats]:
-    """Return the root of each term's hypothesis matrix. Type 3 needs a design of full rank."""
+    """Return the root of each term's hypothesis matrix."""
+    check_choice("ss_type", ss_type, (1, 2, 3))
+    if ss_type == 3 and (aliased := aliased_columns(design, fit)):
+        raise ValueError(
+            f"Type 3 tests are not defined, because {listing(aliased)} is aliased: a cell is empty "
+            "or a column depends on others. Use ss_type=2, or drop the term."
+        )
     if ss_type == 1:
         return [sequential_root(fit, term.columns) for term in terms]
     if ss_type == 2:

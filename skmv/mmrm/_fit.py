@@ -1,0 +1,336 @@
+"""The fit of a mixed model for repeated measures."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from skmv._arguments import check_choice
+from skmv._base._aliasing import Aliasing, aliased_columns, aliasing_of
+from skmv._base._coefficients import SmallSampleCoefficients
+from skmv._base._design_checks import estimable, identifiers, lost_to_rounding
+from skmv._base._likelihood import Likelihood
+from skmv._base._singular import why_singular
+from skmv._base._terms import term_roots, tested_terms
+from skmv._inputs._measurements import check_range
+from skmv._inputs._schema import NewRows, Schema
+from skmv._inputs._targets import RowCounts, TrainingRows, target_values
+from skmv._inputs._training import Training, observed_rows
+from skmv._linalg._blocks import by_blocks
+from skmv._linalg._least_squares import LeastSquares
+from skmv._linalg._moments import Moments
+from skmv._linalg._normal import conditional_means, correlation
+from skmv._linalg._triangular import column_norms, invert
+from skmv._messages import listing
+from skmv._report._summary import Summary, aliased, left_out
+from skmv._report._tables import labelled_index, square_table
+from skmv._typing import Floats
+from skmv.mmrm._likelihood import Maximum, NoMaximumError, maximise
+from skmv.mmrm._patterns import Patterns
+from skmv.mmrm._predictive import VisitPredictive
+from skmv.mmrm._small_sample import Uncertainty, adjusted_covariance
+from skmv.mmrm._structures import STRUCTURES, Structure, structure_named
+from skmv.mmrm._visits import Visits
+
+# A summary leaves a larger covariance to the attributes.
+_MAX_SHOWN = 12
+
+#: What to try where a covariance does not converge.
+_SIMPLER = {
+    "unstructured": ("heterogeneous_ar1", "toeplitz", "ar1", "compound_symmetry"),
+    "heterogeneous_ar1": ("ar1", "compound_symmetry"),
+    "toeplitz": ("ar1", "compound_symmetry"),
+    "ar1": ("compound_symmetry",),
+}
+
+
+def observed_visits(rows: TrainingRows) -> tuple[TrainingRows, Floats]:
+    """Take the rows where y is not NaN, and refuse more than one target."""
+    if len(rows.y.names) > 1:
+        raise ValueError(
+            f"MMRMRegressor takes one target, with a row for each subject and occasion, and y has "
+            f"{listing(rows.y.names)}. If those are occasions, stack them with DataFrame.melt."
+        )
+    return observed_rows(rows, partial(target_values, single_gaps=True))
+
+
+class MMRMSettings(NamedTuple):
+    """The parameters of ``MMRMRegressor`` that say how to estimate."""
+
+    covariance: str
+    method: str
+    df_method: str
+
+    @classmethod
+    def of(cls, estimator: Any) -> Self:
+        """Read and check them."""
+        covariance, method, df_method = estimator.covariance, estimator.method, estimator.df_method
+        check_choice("covariance", covariance, STRUCTURES)
+        check_choice("method", method, ("reml", "ml"))
+        check_choice("df_method", df_method, ("satterthwaite", "kenward_roger"))
+        if (method, df_method) == ("ml", "kenward_roger"):
+            raise ValueError(
+                "Kenward and Roger's correction is derived for REML. Use method='reml', or "
+                "df_method='satterthwaite'."
+            )
+        has_subjects = estimator.subject_column is not None
+        if has_subjects and estimator.occasion_column is None and covariance != "compound_symmetry":
+            raise ValueError(
+                f"covariance={covariance!r} needs occasion_column, to say which visit a row is. If "
+                "a subject's rows have no order, use covariance='compound_symmetry'."
+            )
+        return cls(covariance, method, df_method)
+
+
+@dataclass(frozen=True)
+class MMRMFit:
+    """A ``JointFit`` and ``LikelihoodFit``, as a correction to ordinary least squares.
+
+    Attributes
+    ----------
+    moments, least_squares : Moments and LeastSquares
+        The summary of [X y] and its ordinary fit, whose basis Q makes the design orthonormal.
+    shift : ndarray of shape (r,)
+        The correction, in that basis.
+    root : ndarray of shape (r, r)
+        A root of its covariance at the estimate of Σ, which defines the coordinates γ.
+    inflation : ndarray of shape (r, r)
+        A root of the covariance of γ: the identity, or that of Kenward and Roger.
+    n_visits : ndarray of shape (T,)
+        The subjects seen at each occasion.
+    """
+
+    schema: Schema
+    counts: RowCounts
+    settings: MMRMSettings
+    visits: Visits
+    moments: Moments
+    least_squares: LeastSquares
+    shift: Floats
+    root: Floats
+    inflation: Floats
+    covariance: Floats
+    uncertainty: Uncertainty
+    likelihood: Likelihood
+    n_subjects: int
+    n_visits: Floats
+    n_iter: int
+    cautions: list[str]
+
+    @property
+    def aliased(self) -> list[str]:
+        """The design columns that were dropped."""
+        return aliased_columns(self.schema.design, self.least_squares)
+
+    @property
+    def aliasing(self) -> Aliasing:
+        """What the rows cannot estimate."""
+        return aliasing_of(self.schema, [self.least_squares])
+
+    @property
+    def coef(self) -> Floats:
+        """The (1 + k, 1) coefficients."""
+        return self.least_squares.coef + self.least_squares.whitener @ self.shift[:, None]
+
+    @cached_property
+    def _to_gamma(self) -> Floats:
+        """The direction of each coefficient of ``coef_table``."""
+        return self.least_squares.whitener[self.schema.equations[0]] @ self.root
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the estimator's fitted attributes."""
+        return {
+            **self.schema.coefficient_attributes(self.coef),
+            **self.likelihood.attributes(),
+            "aliased_": self.aliased,
+            "occasions_": pd.Index(self.visits.occasions.labels, tupleize_cols=False).to_numpy(),
+            "covariance_": self.covariance,
+            "correlation_": correlation(self.covariance),
+            "n_samples_": self.counts.n_used,
+            "n_subjects_": self.n_subjects,
+            "n_iter_": self.n_iter,
+        }
+
+    def coefficients(self) -> SmallSampleCoefficients:
+        """Return the coefficients, NaN in all but the estimate where one is aliased."""
+        directions, uncertainty = self._to_gamma, self.uncertainty
+        estimated = np.where(directions.any(axis=1), 1.0, np.nan)
+        root = estimated[:, None] * directions @ self.inflation
+        is_adjusted = self.settings.df_method == "kenward_roger"
+        reference = uncertainty.kenward_roger if is_adjusted else uncertainty.fai_cornelius
+
+        def covariance_of(weights: Floats) -> Floats:
+            own = weights @ directions @ self.inflation
+            return own @ own.T
+
+        return SmallSampleCoefficients(
+            self.schema.labels(),
+            self.coef[self.schema.equations[0], 0],
+            estimated * column_norms(root.T),
+            estimated * uncertainty.df(directions),
+            lambda: root @ root.T,
+            covariance_of,
+            reference=lambda weights: reference(weights @ directions),
+        )
+
+    def anova(self, ss_type: int) -> pd.DataFrame:
+        """Test each term. As in SAS, the hypotheses are those of ordinary least squares."""
+        design, solved = self.schema.design, self.least_squares
+        terms, coefficients = tested_terms(design, ss_type), self.coefficients()
+        rows: list[tuple[float | None, ...]] = []
+        # With the basis Q as targets, a term's root is its hypothesis in that basis.
+        k = len(design.names)
+        own = np.hstack([np.eye(1 + k)[:, 1:], solved.whitener])
+        moments = self.moments.select(np.arange(k)).recode(own)
+        on_basis = LeastSquares.solve(moments, solved.rank, design.intercept)
+        for hypothesis in term_roots(design, moments, on_basis, terms, ss_type):
+            if not len(weights := hypothesis @ solved.root[:, self.schema.equations[0]]):
+                rows.append((0, np.nan, np.nan, np.nan))
+                continue
+            test = coefficients.test_of(weights, hypothesis @ (solved.effects[:, 0] + self.shift))
+            rows.append((test.df, test.den_df, test.statistic, test.p_value))
+        labels = [(self.schema.targets.names[0], term.name) for term in terms]
+        index = labelled_index(labels, ["target", "term"])
+        return pd.DataFrame(rows, index, ["df", "den_df", "f_value", "p_value"], float)
+
+    def means(self, rows: NewRows) -> Floats:
+        """Return the (n, 1) predictions."""
+        solved = self.least_squares
+        X = estimable(rows.X, self.aliased, solved.extrapolates)
+        return by_blocks(lambda x: solved.predict(x) + solved.whiten(x) @ self.shift[:, None], X)
+
+    def predictive(self, rows: NewRows, noise: Floats) -> VisitPredictive:
+        """Return the distribution of these rows."""
+        read = rows.table, rows.handle_unknown
+        return VisitPredictive(
+            self.means(rows),
+            by_blocks(self.least_squares.whiten, rows.X) @ self.root,
+            self.inflation,
+            self.covariance,
+            self.uncertainty,
+            noise,
+            self.visits.places(*read) if noise.any() else np.zeros(len(noise), dtype=np.intp),
+            partial(self.visits.later_schedule, *read),
+        )
+
+    def conditional_means(self, rows: NewRows, y: Floats) -> Floats:
+        """Replace each NaN of y by its expectation given the subject's other rows."""
+        schedule = self.visits.later_schedule(rows.table, rows.handle_unknown)
+        present, filled = schedule >= 0, np.empty(len(y))
+        wide, means = np.where(present, y[schedule], np.nan), self.means(rows)[schedule, 0]
+        root = np.linalg.cholesky(self.covariance).T
+        filled[schedule[present]] = conditional_means(wide, means, root)[present]
+        return filled
+
+    def summary(self) -> Summary:
+        """Return the report."""
+        settings, design, labels = self.settings, self.schema.design, self.visits.occasions.labels
+        by_whom = "Kenward-Roger" if settings.df_method == "kenward_roger" else "Satterthwaite"
+        facts = {
+            "Target": self.schema.targets.names[0],
+            "Terms": " + ".join(term.name for term in design.all_terms()) or "none",
+            "Rows used": self.counts.n_used,
+            "Subjects": self.n_subjects,
+            "Covariance": f"{settings.covariance}, by {settings.method.upper()}",
+            "Degrees of freedom": by_whom,
+        }
+        tables = {"Coefficients, with 95% intervals": self.coefficients().table(0.95)}
+        each = {"subjects": self.n_visits, "residual_sd": np.sqrt(np.diagonal(self.covariance))}
+        tables["Occasions"] = pd.DataFrame(each, names := list(map(str, labels)))
+        if 1 < len(names) <= _MAX_SHOWN:
+            tables["Residual correlations"] = square_table(correlation(self.covariance), names)
+        notes = left_out(self.counts.n_left_out, "with no observed target")
+        notes += [*self.cautions, *aliased(self.aliased), *self.visits.notes(settings.covariance)]
+        title = "Mixed model for repeated measures"
+        return Summary(title, facts | self.likelihood.facts(), tables, notes)
+
+
+def fit_mmrm(data: Training, settings: MMRMSettings) -> MMRMFit:
+    """Fit the residuals of ordinary least squares, on the orthonormal design."""
+    schema, design, table, n = data.schema, data.schema.design, data.rows.X, len(data.Y)
+    ids = schema.id_columns
+    visits, schedule = Visits.learn(table, ids.get("subject"), ids.get("occasion"))
+    visits.refuse_uninformative(schedule >= 0, settings.covariance)
+    cautions = visits.check_order(table, settings.covariance)
+
+    moments = Moments.of(data.X, data.Y)
+    check_range(moments.sizes(), design.names + schema.targets.names)
+    solved = LeastSquares.solve(moments, 1, design.intercept)
+    if reason := why_singular(solved, n - solved.rank, schema.targets.names):
+        raise ValueError(f"{reason} There are {n} sample(s).")
+    cautions += lost_to_rounding(design, moments, solved) + identifiers(design)
+    unit = float(column_norms(solved.residual_root)[0] / np.sqrt(n))
+    residuals = (data.Y - by_blocks(solved.predict, data.X)) / unit
+    patterns = Patterns.of(np.hstack([by_blocks(solved.whiten, data.X), residuals]), schedule)
+
+    structure = structure_named(settings.covariance, schedule.shape[1])
+    found = _search(patterns, structure, settings, cautions)
+    gls, derivatives = found.gls, structure.derivatives(found.theta)
+    theta_root = invert(np.linalg.cholesky(found.derivatives.observed).T)
+    uncertainty = Uncertainty(
+        np.tensordot(theta_root.T, found.derivatives.slopes, axes=1),
+        unit**2 * theta_root.T @ np.diagonal(derivatives, axis1=1, axis2=2),
+    )
+    inflation = np.eye(solved.rank)
+    if settings.df_method == "kenward_roger":
+        parts = derivatives, theta_root @ theta_root.T, uncertainty.slopes
+        inflation = np.linalg.cholesky(adjusted_covariance(patterns, gls, *parts))
+    return MMRMFit(
+        schema,
+        data.counts,
+        settings,
+        visits,
+        moments,
+        solved,
+        shift=unit * gls.beta,
+        root=unit * gls.root,
+        inflation=inflation,
+        covariance=unit**2 * structure.covariance(found.theta),
+        uncertainty=uncertainty,
+        likelihood=_likelihood(found, solved, residuals, unit, len(schedule), settings.method),
+        n_subjects=len(schedule),
+        n_visits=patterns.n_visits,
+        n_iter=found.n_iter,
+        cautions=cautions,
+    )
+
+
+def _search(
+    patterns: Patterns, structure: Structure, settings: MMRMSettings, cautions: list[str]
+) -> Maximum:
+    """Return the maximum, or explain that there is none."""
+    try:
+        found = maximise(patterns, structure, settings.method == "reml")
+        covariance = structure.covariance(found.theta)
+        if np.linalg.eigvalsh(correlation(covariance))[0] > 1e-10:
+            return found
+    except (NoMaximumError, np.linalg.LinAlgError):
+        pass
+    remedy = "If a subject's rows are no more alike than any others, leave subject_column out."
+    if simpler := _SIMPLER.get(settings.covariance):
+        remedy = f"Otherwise try a simpler covariance: {listing(simpler)}."
+    raise ValueError(
+        f"covariance={settings.covariance!r} did not converge: the likelihood has no maximum at "
+        f"which the covariance is regular. The {patterns.counts.sum():,} subjects, with "
+        f"{patterns.n_visits.min():,} at the rarest occasion, may be too few for it. Or some "
+        "occasion is constant or follows from others, as a change from baseline does at baseline: "
+        "drop those rows. A term for the subject itself has the same effect. "
+        + " ".join([remedy, *cautions])
+    )
+
+
+def _likelihood(
+    found: Maximum, solved: LeastSquares, residuals: Floats, unit: float, subjects: int, method: str
+) -> Likelihood:
+    """Return it in the user's units, with parameters and BIC counted as by SAS and R's mmrm."""
+    free = len(residuals) - solved.rank * (method == "reml")
+    value = found.gls.log_likelihood - free * np.log(np.sqrt(2 * np.pi) * unit)
+    full = Likelihood(float(value), len(found.theta) + solved.rank, subjects, None)
+    if method == "ml":
+        return full
+    log_volume = float(np.log(np.abs(np.diagonal(solved.root[:, solved.kept]))).sum())  # ½ log|X′X|
+    design = solved.rank, log_volume, float(np.log(unit)), float(np.abs(residuals).mean())
+    restricted = {"log_likelihood": float(value - log_volume), "n_parameters": len(found.theta)}
+    return replace(full, restricted_to=design, **restricted)  # type: ignore[arg-type]
