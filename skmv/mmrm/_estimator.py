@@ -16,7 +16,8 @@ from skmv._inputs._targets import target_values
 from skmv._inputs._training import read_training
 from skmv._report._results import TestResult
 from skmv._typing import Data, Floats
-from skmv.mmrm._fit import MMRMFit, MMRMSettings, fit_mmrm, observed_visits
+from skmv.mmrm._fit import MMRMFit, MMRMSettings
+from skmv.mmrm._fitting import fit_mmrm, observed_visits
 
 
 class MMRMRegressor(CoefficientMethods, JointMethods, RegressorMethods, Estimator[MMRMFit]):
