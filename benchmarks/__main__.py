@@ -17,6 +17,7 @@ NAMES = [
     "imputation",
     "probit",
     "hierarchical",
+    "multilevel",
     "quantile",
     "quantile_accuracy",
     "limits",

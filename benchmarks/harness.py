@@ -25,8 +25,8 @@ def seconds(*jobs, repeats=5):
     return best if len(jobs) > 1 else best[0]
 
 
-def seconds_in_r(package, call, frame):
-    """Return the CPU time of an R call on the frame ``d``, or None without R or the package."""
+def value_in_r(package, call, frame):
+    """Return the number that an R call gives on the frame ``d``, or None without that package."""
     if not shutil.which("Rscript"):
         return None
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
@@ -34,11 +34,16 @@ def seconds_in_r(package, call, frame):
         script = f"""
             if (!suppressMessages(require({package}))) quit()
             d <- read.csv(commandArgs(TRUE), stringsAsFactors = TRUE, na.strings = "")
-            cat("\\n", sum(system.time({call})[1:2]))"""
+            cat("\\n", {call})"""
         one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         command = ["Rscript", "-e", script, file.name]
         printed = subprocess.check_output(command, env=one_thread, text=True).split()
     return float(printed[-1]) if printed else None
+
+
+def seconds_in_r(package, call, frame):
+    """Return the CPU time of such a call."""
+    return value_in_r(package, f"sum(system.time({call})[1:2])", frame)
 
 
 def peak_bytes(job):

@@ -260,14 +260,16 @@ class DesignRows:
 
 
 def read_formula(
-    table: Table, formula: object, fit_intercept: bool, reserved: str | None = None
+    table: Table, formula: object, fit_intercept: bool, reserved: tuple[str, ...] = ()
 ) -> Formula:
     """Return the parsed ``formula`` parameter. None makes each column a term.
 
-    The ``reserved`` column is a term only where the formula names it.
+    A ``reserved`` column is a term only where the formula names it.
     """
     if formula is None:
-        return each_column(tuple(name for name in table.names if name != reserved), fit_intercept)
+        return each_column(
+            tuple(name for name in table.names if name not in reserved), fit_intercept
+        )
     if not isinstance(formula, str) or not formula.strip():
         raise ValueError(
             f"formula must be None or a right-hand side such as 'a * b' or '1', not {formula!r}."

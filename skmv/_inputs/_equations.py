@@ -15,7 +15,7 @@ Equations: TypeAlias = Mapping[Any, Any] | Sequence[Any] | None
 
 
 def read_equations(
-    equations: Equations, X: Table, y: Table, fit_intercept: bool, reserved: str | None
+    equations: Equations, X: Table, y: Table, fit_intercept: bool, reserved: tuple[str, ...]
 ) -> list[Formula]:
     """Return each target's right-hand side. ``reserved`` is as in ``read_formula``."""
     if equations is None:
@@ -51,7 +51,7 @@ def _in_target_order(equations: Any, y: Table) -> list[Any]:
 
 
 def _read_side(
-    side: Any, target: str, X: Table, fit_intercept: bool, reserved: str | None
+    side: Any, target: str, X: Table, fit_intercept: bool, reserved: tuple[str, ...]
 ) -> Formula:
     if isinstance(side, str):
         return read_formula(X, side, fit_intercept, reserved)

@@ -60,9 +60,9 @@ def each_column(names: tuple[str, ...], intercept: bool) -> Formula:
 
 @lru_cache(maxsize=256)
 def parse_formula(
-    text: str, names: tuple[str, ...], intercept: bool, reserved: str | None = None
+    text: str, names: tuple[str, ...], intercept: bool, reserved: tuple[str, ...] = ()
 ) -> Formula:
-    """Parse a right-hand side over columns with these names. "." leaves out the reserved one."""
+    """Parse a right-hand side over columns with these names. "." leaves out the reserved ones."""
     quoted: dict[str, Source] = {}
     masked = QUOTED.sub(lambda match: _mask(match, quoted), text)
     bare, outline = QUOTED.sub("''", text), _outline(masked)
@@ -72,7 +72,9 @@ def parse_formula(
         if not (called in formula_names() or keyword.iskeyword(called)):
             refuse_unknown_function(called, text)
     # "." stands for every column, which formulaic is given under the same disguise.
-    everything = [_disguise(Source(name, (name,)), quoted) for name in names if name != reserved]
+    everything = [
+        _disguise(Source(name, (name,)), quoted) for name in names if name not in reserved
+    ]
     try:
         if re.search(r"(?<![\w§])\.(?!\w)", outline) and len(names) - text.count("-") > MAX_COLUMNS:
             raise TooManyTermsError

@@ -1,106 +1,156 @@
-"""The grouping factor of a hierarchical model, and the terms that vary by it."""
+"""The grouping factors of a hierarchical model: their groups, and what varies by them."""
 
-import re
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skmv._inputs._design import read_formula
-from skmv._inputs._formula import QUOTED, Formula, each_column, parse_formula
+from skmv._inputs._clusters import read_labels
+from skmv._inputs._coding import INTERCEPT
+from skmv._inputs._design import Design
+from skmv._inputs._formula import Formula
 from skmv._inputs._levels import Levels
+from skmv._inputs._mixed_formula import GroupingTerm
 from skmv._inputs._table import Table
-from skmv._typing import Integers
-
-_SUPPORTED = "One term such as (1 + x | group) is supported, with correlated effects."
+from skmv._messages import listing
+from skmv._typing import Integers, Rows
 
 
 @dataclass(frozen=True)
-class MixedFormula:
-    """The fixed terms, the terms that vary by group, and the column that holds the group."""
+class Crossing:
+    """Several columns with their labels, and the (group, column) labels of each combination."""
 
-    fixed: Formula
-    varying: Formula
-    group: str | None
+    columns: tuple[str, ...]
+    levels: tuple[Levels, ...]
+    cells: Integers
+
+    def locate(self, table: Table) -> Integers:
+        """Return the number of each row's combination, with new ones after the known."""
+        pairs = zip(self.levels, self.columns, strict=True)
+        codes = np.column_stack([locate_groups(own, table.column(name)) for own, name in pairs])
+        numbers, _ = pd.MultiIndex.from_arrays(np.vstack([self.cells, codes]).T).factorize()
+        return numbers[len(self.cells) :]
 
 
-def read_mixed_formula(
-    table: Table, formula: Any, group_column: Any, random_slopes: Any, intercept: bool
-) -> MixedFormula:
-    """Read either way to state a hierarchical model."""
-    fixed, varying, group = _split(formula) if isinstance(formula, str) else (formula, None, None)
-    if varying is not None and group is not None:
-        if group_column is not None or random_slopes is not None:
-            raise ValueError(
-                "The formula names the group, so group_column and random_slopes must be None."
-            )
-        name, random = _group_name(group, table), read_formula(table, varying, True)
-    elif group_column is not None:
-        slopes = () if random_slopes is None else random_slopes
-        if not isinstance(slopes, list | tuple | range | np.ndarray | pd.Index):
-            raise ValueError(f"random_slopes must be a list of columns, not {slopes!r}.")
-        name = table.resolve(group_column, "group_column")
-        names = dict.fromkeys(table.resolve(column, "random_slopes") for column in slopes)
-        random = each_column(tuple(names), True)
-    elif random_slopes is not None:
-        raise ValueError("random_slopes needs group_column, to say by what the slopes vary.")
+@dataclass(frozen=True)
+class Grouping:
+    """A grouping factor.
+
+    Attributes
+    ----------
+    column : str or None
+        Its name, such as ``school:class``. None stands for a model without groups.
+    levels : Levels
+        Its groups.
+    design : Design
+        What varies by them.
+    terms : tuple of int
+        The term of each varying coefficient, if they are several. Terms are uncorrelated.
+    crossing : Crossing or None
+        Of a factor that has several columns.
+    """
+
+    column: str | None
+    levels: Levels
+    design: Design
+    terms: tuple[int, ...] = ()
+    crossing: Crossing | None = None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns of X that label the groups."""
+        if self.crossing is not None:
+            return self.crossing.columns
+        return () if self.column is None else (self.column,)
+
+    def locate(self, table: Table) -> Integers:
+        """Return the number of each later row's group, as ``locate_groups`` does."""
+        if self.crossing is not None:
+            return self.crossing.locate(table)
+        if self.column is None:
+            return np.zeros(table.n_rows, dtype=np.intp)
+        return locate_groups(self.levels, table.column(self.column))
+
+
+class GroupedRows(NamedTuple):
+    """Some rows' design that varies by a factor, without its constant, and their groups."""
+
+    Z: Rows
+    groups: Integers
+
+
+def learn_groupings(
+    terms: Sequence[GroupingTerm], table: Table
+) -> list[tuple[Grouping, GroupedRows]]:
+    """Return each factor with its training rows, after those in which it is nested."""
+    if not terms:
+        design, Z = Design.learn(table, Formula(False, ()))
+        rows = GroupedRows(Z, np.zeros(table.n_rows, dtype=np.intp))
+        return [(Grouping(None, Levels((), (), ()), design), rows)]
+    by_factor: dict[frozenset[str], list[GroupingTerm]] = {}
+    for term in terms:
+        by_factor.setdefault(frozenset(term.columns), []).append(term)
+    waiting, ordered = [_learn(own, table) for own in by_factor.values()], []
+    while waiting:
+        groups = [rows.groups for _, rows in waiting]
+        is_inner = [any(a.max() > b.max() and is_nested(a, b) for b in groups) for a in groups]
+        ordered.append(waiting.pop(is_inner.index(False)))
+    return ordered
+
+
+def parents_of(inner: Integers, outer: Integers) -> Integers:
+    """Return, for each inner group, the outer group of one of its rows."""
+    parents = np.empty(inner.max() + 1, dtype=outer.dtype)
+    parents[inner] = outer
+    return parents
+
+
+def is_nested(inner: Integers, outer: Integers) -> bool:
+    """Tell whether every inner group lies within one outer group."""
+    return np.array_equal(parents_of(inner, outer)[inner], outer)
+
+
+def _learn(terms: list[GroupingTerm], table: Table) -> tuple[Grouping, GroupedRows]:
+    """Join the terms of one factor."""
+    columns, name = terms[0].columns, ":".join(terms[0].columns)
+    if len(terms) == 1:
+        design, Z = Design.learn(table, terms[0].varying)
+        own = [np.arange(not design.intercept, 1 + len(design.names))]
     else:
-        return MixedFormula(read_formula(table, fixed, intercept), Formula(False, ()), None)
-
-    if any(name in source.columns for term in random.terms for source in term):
+        design, Z, own = Design.learn_union(table, [term.varying for term in terms])
+    times = np.bincount(np.concatenate(own), minlength=1)
+    if repeated := [[INTERCEPT, *design.names][j] for j in np.flatnonzero(times > 1)]:
         raise ValueError(
-            f"The group {name!r} cannot be one of its own slopes. Remove it from them."
+            f"{listing(repeated)} varies by {name!r} in more than one term, and those cannot be "
+            f"told apart. State it once: (x | {name}) has an intercept, and (0 + x | {name}) none."
         )
-    if not (random.intercept or random.terms):
-        raise ValueError(f"Nothing varies by {name!r}. {_SUPPORTED}")
-    if isinstance(fixed, str) and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", fixed):
-        stated = read_formula(table, fixed, intercept).terms
-        if any(name in source.columns for term in stated for source in term):
-            raise ValueError(f"The group {name!r} cannot be a fixed effect too. Remove that term.")
-    others = table.select([j for j, column in enumerate(table.names) if column != name])
-    return MixedFormula(read_formula(others, fixed, intercept), random, name)
+    numbers = np.zeros(1 + len(design.names), dtype=int)
+    for term, members in zip(terms, own, strict=True):
+        numbers[members] = members[0] if term.correlated else members
+    numbers = numbers[not design.intercept :]
+
+    levels, groups, crossing = _read_groups(table, columns)
+    blocks = tuple(numbers.tolist()) if len(set(numbers)) > 1 else ()
+    return Grouping(name, levels, design, blocks, crossing), GroupedRows(Z, groups)
 
 
-def _split(text: str) -> tuple[str, str | None, str | None]:
-    """Cut lme4's ``(terms | group)`` out of a formula."""
-    bare = QUOTED.sub(lambda match: "_" * len(match[0]), text)
-    opened: list[int] = []
-    bars: dict[int, list[int]] = {}
-    found = []
-    for at, sign in enumerate(bare):
-        if sign in "({[":
-            opened.append(at)
-        elif sign == "|":
-            bars.setdefault(opened[-1] if opened else -1, []).append(at)
-        elif sign in ")}]" and opened:
-            start = opened.pop()
-            is_code = bare[start] != "(" or re.search(r"[\w\])]$", bare[:start])
-            if start in bars and not opened and not is_code:
-                found.append((start, bars[start], at))
-    if -1 in bars:
-        raise ValueError(f"The '|' of the formula {text!r} needs parentheses. {_SUPPORTED}")
-    if not found:
-        return text, None, None
-    start, (bar, *further), end = found[0]
-    if len(found) > 1 or further:
-        problem = "'||'" if further else "more than one grouping term"
-        raise ValueError(f"The formula {text!r} has {problem}. {_SUPPORTED}")
-    before, after = text[:start].strip(), text[end + 1 :].strip()
-    if "~" not in bare and (before[-1:] not in "+" or after[:1] not in "+-"):
-        raise ValueError(f"The grouping term of {text!r} must be joined on with '+'. {_SUPPORTED}")
-    rest = f"{before.removesuffix('+')} {after}".strip().removeprefix("+").strip()
-    return rest or "1", text[start + 1 : bar].strip() or "1", text[bar + 1 : end].strip()
-
-
-def _group_name(text: str, table: Table) -> str:
-    terms = parse_formula(text, table.names, False).terms if text else ()
-    if len(terms) != 1 or len(terms[0]) != 1 or terms[0][0].code is not None:
-        raise ValueError(
-            f"The group {text!r} must be a single column, without nesting or crossing. "
-            f"{_SUPPORTED} For groups within groups, make one column that labels the inner ones."
-        )
-    return terms[0][0].columns[0]
+def _read_groups(
+    table: Table, columns: tuple[str, ...]
+) -> tuple[Levels, Integers, Crossing | None]:
+    read = [read_labels(table, name, "group") for name in columns]
+    parts = tuple(replace(levels, declared=()) for levels, _ in read)
+    if len(columns) == 1:
+        return parts[0], read[0][1], None
+    groups, combinations = pd.MultiIndex.from_arrays([c for _, c in read]).factorize(sort=True)
+    cells = np.array(combinations.tolist())
+    labels = tuple(
+        ":".join(str(part.labels[j]) for part, j in zip(parts, cell, strict=True))
+        for cell in cells.tolist()
+    )
+    levels = Levels(labels, tuple(np.bincount(groups).tolist()), ())
+    return levels, groups, Crossing(columns, parts, cells)
 
 
 def locate_groups(groups: Levels, column: pd.Series) -> Integers:

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
-from skmv._inputs._grouping import locate_groups
-from skmv._inputs._levels import Levels
+from skmv._inputs._grouping import GroupedRows, Grouping
 from skmv._inputs._spelling import refuse_unsplit
 from skmv._inputs._table import Table, as_table
 from skmv._inputs._targets import Targets
@@ -50,15 +49,6 @@ def read_features(X: Data) -> tuple[Table, Features]:
 
 
 @dataclass(frozen=True)
-class Grouping:
-    """The column of the groups, if any, their labels, and the design that varies by them."""
-
-    column: str | None
-    levels: Levels
-    design: Design
-
-
-@dataclass(frozen=True)
 class Schema(Features):
     """The columns of X, the design that they give, and the targets.
 
@@ -70,8 +60,8 @@ class Schema(Features):
         Of all targets together.
     equations : list of ndarray
         The columns of [1 X] that each target has.
-    grouping : Grouping or None
-        Of a model with groups.
+    grouping, inner_groupings : Grouping or None, and tuple of Grouping
+        See ``groupings``.
     ids : tuple of pairs
         See ``id_columns``.
     """
@@ -81,6 +71,7 @@ class Schema(Features):
     equations: Sequence[Integers]
     grouping: Grouping | None = None
     ids: tuple[tuple[str, str], ...] = ()
+    inner_groupings: tuple[Grouping, ...] = ()
 
     @classmethod
     def of(
@@ -90,16 +81,22 @@ class Schema(Features):
         design: Design,
         by_name: bool,
         equations: Sequence[Integers] | None = None,
-        grouping: Grouping | None = None,
+        groupings: Sequence[Grouping] = (),
         ids: tuple[tuple[str, str], ...] = (),
     ) -> Self:
         """Join the parts. Without ``equations``, every target has every column."""
         every = np.arange(int(not design.intercept), 1 + len(design.names))
         used = design.columns_used
-        if grouping and grouping.column:
-            used += (*grouping.design.columns_used, grouping.column)
-        parts = targets, design, equations or [every] * len(targets.names), grouping, ids
-        return cls(features.names, features.labelled, used if by_name else None, *parts)
+        for grouping in groupings:
+            used += (*grouping.design.columns_used, *grouping.columns)
+        parts = targets, design, equations or [every] * len(targets.names)
+        groups = groupings[0] if groupings else None, ids, tuple(groupings[1:])
+        return cls(features.names, features.labelled, used if by_name else None, *parts, *groups)
+
+    @property
+    def groupings(self) -> list[Grouping]:
+        """The grouping factors of a model that takes any, outer ones first."""
+        return [] if self.grouping is None else [self.grouping, *self.inner_groupings]
 
     @property
     def id_columns(self) -> dict[str, str]:
@@ -146,10 +143,9 @@ class NewRows:
         """The design matrix, without the constant."""
         return self.schema.design.matrix(self.table, self.handle_unknown)
 
-    def grouped(self) -> tuple[Rows, Integers]:
-        """Return the design that varies by group, and the number of each row's group."""
-        grouping = cast(Grouping, self.schema.grouping)
-        Z = grouping.design.matrix(self.table, self.handle_unknown)
-        if grouping.column is None:
-            return Z, np.zeros(self.table.n_rows, dtype=np.intp)
-        return Z, locate_groups(grouping.levels, self.table.column(grouping.column))
+    def grouped(self) -> list[GroupedRows]:
+        """Return each grouping factor's varying design, and the number of each row's group."""
+        return [
+            GroupedRows(own.design.matrix(self.table, self.handle_unknown), own.locate(self.table))
+            for own in self.schema.groupings
+        ]

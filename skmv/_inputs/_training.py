@@ -1,7 +1,7 @@
 """The arguments of ``fit``, read once into one record."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
@@ -12,9 +12,9 @@ from skmv._inputs._clusters import OverClusters, by_cluster, read_ids, read_labe
 from skmv._inputs._design import Design, read_formula
 from skmv._inputs._equations import read_equations
 from skmv._inputs._formula import Formula
-from skmv._inputs._grouping import MixedFormula, read_mixed_formula
-from skmv._inputs._levels import Levels
-from skmv._inputs._schema import Grouping, Schema, read_features
+from skmv._inputs._grouping import GroupedRows, learn_groupings
+from skmv._inputs._mixed_formula import MixedFormula, read_mixed_formula
+from skmv._inputs._schema import Schema, read_features
 from skmv._inputs._table import Table
 from skmv._inputs._targets import (
     RowCounts,
@@ -88,7 +88,7 @@ class Terms:
         formula = parameters.get("formula")
         intercept = check_flag("fit_intercept", parameters.get("fit_intercept", True))
         ids = read_ids(estimator, X)
-        reserved = ids[0][1] if ids else None
+        reserved = tuple(name for _, name in ids[:1])
         if "equations" in parameters:
             formulas = read_equations(estimator.equations, X, y, intercept, reserved)
             return cls(formulas, True, estimator.equations is not None or bool(ids), ids=ids)
@@ -134,8 +134,8 @@ class Training:
         The rows that are used, with their weights.
     X, Y : matrices of shapes (n, k) and (n, p)
         Their design and their targets.
-    Z, groups : matrix of shape (n, r) and ndarray of shape (n,)
-        In a model with groups, the design that varies and the number of each row's group.
+    grouped : list of GroupedRows
+        For each of the schema's grouping factors.
     """
 
     schema: Schema
@@ -143,8 +143,12 @@ class Training:
     rows: TrainingRows
     X: Rows
     Y: Floats
-    Z: Any = None
-    groups: Any = None
+    grouped: Sequence[GroupedRows] = ()
+
+    @property
+    def groups(self) -> Integers:
+        """The number of each row's group, at the outermost level."""
+        return self.grouped[0].groups
 
     @cached_property
     def counts(self) -> RowCounts:
@@ -194,14 +198,7 @@ def read_training(
     else:
         design, matrix = Design.learn(rows.X, terms.formulas[0], in_batches=in_batches)
         equations = None
-    grouping, Z, groups = _read_groups(terms.mixed, rows.X) if terms.mixed else (None, None, None)
-    schema = Schema.of(features, targets, design, terms.by_name, equations, grouping, terms.ids)
-    return Training(schema, table, rows, matrix, Y, Z, groups)
-
-
-def _read_groups(mixed: MixedFormula, table: Table) -> tuple[Grouping, Rows, Integers]:
-    design, Z = Design.learn(table, mixed.varying)
-    if mixed.group is None:
-        return Grouping(None, Levels((), (), ()), design), Z, np.zeros(table.n_rows, dtype=np.intp)
-    levels, groups = read_labels(table, mixed.group, "group")
-    return Grouping(mixed.group, replace(levels, declared=()), design), Z, groups
+    learned = learn_groupings(terms.mixed.terms, rows.X) if terms.mixed else []
+    groupings, grouped = [own for own, _ in learned], [own for _, own in learned]
+    schema = Schema.of(features, targets, design, terms.by_name, equations, groupings, terms.ids)
+    return Training(schema, table, rows, matrix, Y, grouped)

@@ -3,13 +3,15 @@
 Its parameters and public attributes are the same in both formats.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from skmv._base._likelihood import Likelihood
-from skmv._inputs._schema import Features, Grouping, Schema
+from skmv._inputs._grouping import Grouping
+from skmv._inputs._schema import Features, Schema
 from skmv._inputs._targets import RowCounts
 from skmv._legacy._tree_draws import JointErrors, StoredTreeFit
 from skmv._mcmc._posterior import Sample
@@ -53,8 +55,8 @@ class _Format1:
     def features(self) -> Features:
         return Features(self._column_names, "feature_names_in_" in self.state, None)
 
-    def schema(self, equations: Any = None, grouping: Grouping | None = None) -> Schema:
-        parts = self._targets, self._design, self._matches_names, equations, grouping
+    def schema(self, equations: Any = None, groupings: Sequence[Grouping] = ()) -> Schema:
+        parts = self._targets, self._design, self._matches_names, equations, groupings
         return Schema.of(self.features(), *parts)
 
     def counts(self, n_gaps: int = 0) -> RowCounts:
@@ -114,7 +116,7 @@ def _bayesian_system(old: _Format1) -> BayesianSystemFit:
 
 def _hierarchical(old: _Format1) -> HierarchicalFit:
     old.read.add("_effects")  # the posterior holds them too
-    schema = old.schema(grouping=Grouping(old._group, old._levels, old._varying))
+    schema = old.schema(groupings=[Grouping(old._group, old._levels, old._varying)])
     return HierarchicalFit(schema, old.counts(), old.sample(), old._cautions)
 
 

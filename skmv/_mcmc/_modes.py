@@ -6,7 +6,7 @@ large. A chain never crosses between the two, so its start must be chosen.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,6 +19,9 @@ _PILOT_SWEEPS = 100
 
 # A prior whose mean lies within this squared Mahalanobis distance of the data makes no second mode.
 _COMPATIBLE = 16
+
+# A mode this far below the highest in log density holds no mass that matters.
+_NEGLIGIBLE = 12
 
 _CONFLICT = (
     "{} conflicts with the data, and the posterior has two modes: one near the data, and one near "
@@ -33,7 +36,7 @@ class Mode:
 
     Attributes
     ----------
-    point : ndarray
+    point : ndarray, or a sampler's state
         A start for the chains.
     log_density : float
         There.
@@ -43,7 +46,7 @@ class Mode:
         How far those can differ by chance within one mode.
     """
 
-    point: Floats
+    point: Any
     log_density: float
     log_scales: Floats
     noise: float = 0.0
@@ -60,6 +63,11 @@ def distinct(modes: Iterable[Mode]) -> list[Mode]:
         if all(map(mode.differs_from, kept)):
             kept.append(mode)
     return kept
+
+
+def holding_mass(modes: list[Mode]) -> list[Mode]:
+    """Return the highest mode, which comes first, and those that rival it."""
+    return [mode for mode in modes if mode.log_density > modes[0].log_density - _NEGLIGIBLE]
 
 
 def conflicting_modes(

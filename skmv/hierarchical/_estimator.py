@@ -1,22 +1,22 @@
 """The hierarchical linear model."""
 
-import itertools
 from typing import Self
 
 import pandas as pd
-from sklearn.utils import Tags
 
+from skmv._base import _predictive
 from skmv._base._estimator import Estimator, fit_of, keep_fit
 from skmv._base._regressor import CoefficientMethods, RegressorMethods
 from skmv._base._unweighted import JointMethods
-from skmv._inputs._priors import check_kind
 from skmv._inputs._training import read_training
+from skmv._linalg._normal import correlation
 from skmv._mcmc._chains import Chains
-from skmv._mcmc._posterior import draws_table
-from skmv._report._tables import labelled_index
-from skmv._typing import Data, Seed
-from skmv.hierarchical._fit import HierarchicalFit, draw_hierarchical, one_target
-from skmv.hierarchical._scaling import UserPriors
+from skmv._typing import Data, Floats, Seed
+from skmv.hierarchical import _tables
+from skmv.hierarchical._checks import check_sizes, continuous_rows
+from skmv.hierarchical._fit import draw_hierarchical
+from skmv.hierarchical._multilevel._fitting import draw_multilevel
+from skmv.hierarchical._priors import RESIDUAL, UserPriors
 from skmv.priors import (
     LKJ,
     HalfCauchy,
@@ -30,21 +30,24 @@ from skmv.priors import (
 
 
 class HierarchicalRegressor(
-    CoefficientMethods, JointMethods, RegressorMethods, Estimator[HierarchicalFit]
+    CoefficientMethods, JointMethods, RegressorMethods, Estimator[_tables.LevelledFit]
 ):
-    """Regression whose intercept and slopes vary by group, and are partly pooled.
+    """Regression whose intercepts and slopes vary by group, and are partly pooled.
 
-    In group g, y = X β + Z b_g + e. The effects b_g are normal with a covariance that is
-    estimated. The group is a column of X, so that cross-validation passes it to ``predict``.
+    A row has y = X β + Σ Z b + e, with a term Z b for each grouping factor. The effects b of a
+    group are normal with a covariance that is estimated. With several targets, a term's effects are
+    correlated across them, and so are the errors. The groups are columns of X, so that
+    cross-validation passes them to ``predict``.
 
     Parameters
     ----------
     formula : str, optional
-        A right-hand side as in lme4, such as ``"Days + (Days | Subject)"``, with one
-        grouping term.
+        A right-hand side as in lme4, such as ``"Days + (Days | Subject)"``. Grouping terms may be
+        nested, as ``(1 | school/class)``, or crossed, as ``(1 | a) + (1 | b) + (1 | a:b)``.
+        ``(x || g)`` makes a term's coefficients uncorrelated.
     group_column : str or int, optional
-        The other way to name the group. Without a formula, every other column is a fixed
-        effect.
+        The other way to name a single grouping factor. Without a formula, every other column is a
+        fixed effect.
     random_slopes : list, optional
         With ``group_column``, the columns whose slopes vary, besides the intercept.
     fit_intercept : bool, default=True
@@ -52,16 +55,18 @@ class HierarchicalRegressor(
     coef_prior : Normal or MultivariateNormal, optional
         By default each coefficient of the whitened design has a standard deviation of 2.5
         times the target's, or that of the fitted X β if it is larger.
-    covariance_prior : LKJ or InverseWishart, optional
-        For the group effects. By default ``LKJ(1)`` with half-normal standard deviations,
-        for the effects at the mean of the slopes' columns.
+    covariance_prior : LKJ, InverseWishart or dict, optional
+        For the effects of every level, listed target by target; or a dict of such priors by the
+        names in ``levels_`` and ``"residual"``. By default ``LKJ(1)`` with half-normal standard
+        deviations, for the effects at the mean of the slopes' columns.
     sigma_prior : HalfCauchy, HalfNormal, LogNormal or InverseGamma, optional
-        For the residual standard deviation. By default half-Cauchy, scaled to the target.
+        For each residual standard deviation. By default half-Cauchy, scaled to the target.
     handle_unknown : {"error", "warn"}, default="error"
         Whether a factor level unseen in ``fit`` raises, or is treated as the most
         frequent level under a warning. A new group is never an error.
     n_draws, n_warmup : int or "auto", default="auto"
-        Draws that each chain keeps and discards: 1000 and 250, or fewer for large models.
+        Draws that each chain keeps and discards: 1000 and 250, or fewer for large models. A model
+        with several targets or terms has a shared pilot run, and discards 100.
     n_chains : int, default=4
         Number of chains.
     random_state : int, RandomState or Generator, optional
@@ -75,22 +80,20 @@ class HierarchicalRegressor(
     ----------
     posterior_ : Posterior
         Draws of the parameters below.
-    coef_ : ndarray of shape (k,)
+    coef_ : ndarray of shape (p, k), or (k,) for one target
         The fixed effects.
-    intercept_, sigma_ : float
-        The fixed intercept, and the residual standard deviation.
-    groups_ : ndarray of shape (m,)
-        The groups' labels.
-    random_names_ : list of str
-        The r coefficients that vary.
-    group_effects_ : ndarray of shape (m, r)
-        Each group's deviations from the fixed effects.
-    group_sd_ : ndarray of shape (r,)
-        The standard deviations of the effects in the population of groups.
-    group_correlation_, group_covariance_ : ndarray of shape (r, r)
-        Their correlations and covariances.
+    intercept_, sigma_ : ndarray of shape (p,), or float for one target
+        The fixed intercepts, and the residual standard deviations.
+    group_sd_ : ndarray of shape (d,)
+        The standard deviations of the effects, in the order of ``variance_table``.
+    group_correlation_, group_covariance_ : ndarray of shape (d, d)
+        Their correlations and covariances, which are 0 between terms.
+    groups_, random_names_ : ndarray of shape (m,) and list of str
+        With one grouping factor, its labels and the r coefficients that vary.
+    group_effects_ : ndarray of shape (m, p, r), or (m, r) for one target
+        With one grouping factor, each group's deviations from the fixed effects.
     design_names_, target_names_ : list of str
-        Names of the k design columns and of the target.
+        Names of the k design columns and the p targets.
     n_samples_, n_features_in_ : int
         Rows and columns of X.
     feature_names_in_ : ndarray of str
@@ -106,6 +109,8 @@ class HierarchicalRegressor(
     (11, 1)
     """
 
+    predict_conditional = _predictive.predict_conditional
+
     def __init__(
         self,
         *,
@@ -114,7 +119,7 @@ class HierarchicalRegressor(
         random_slopes: list[str] | list[int] | None = None,
         fit_intercept: bool = True,
         coef_prior: Normal | MultivariateNormal | None = None,
-        covariance_prior: LKJ | InverseWishart | None = None,
+        covariance_prior: LKJ | InverseWishart | dict[str, LKJ | InverseWishart] | None = None,
         sigma_prior: HalfCauchy | HalfNormal | LogNormal | InverseGamma | None = None,
         handle_unknown: str = "error",
         n_draws: int | str = "auto",
@@ -135,36 +140,46 @@ class HierarchicalRegressor(
         self.n_draws, self.n_warmup, self.n_chains = n_draws, n_warmup, n_chains
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = False
-        return tags
-
     def fit(self, X: Data, y: Data) -> Self:
         """Draw from the posterior.
 
         Parameters
         ----------
         X : array-like, sparse matrix or frame of shape (n, n_features)
-            The predictors and the group.
-        y : array-like of shape (n,)
-            The target.
+            The predictors and the groups.
+        y : array-like or frame of shape (n, p) or (n,)
+            The targets. Among several, NaN marks one that was not observed. A single column is
+            taken as one-dimensional.
 
         Returns
         -------
         self
         """
-        check_kind("coef_prior", self.coef_prior, (Normal, MultivariateNormal))
-        check_kind("covariance_prior", self.covariance_prior, (LKJ, InverseWishart))
-        check_kind(
-            "sigma_prior", self.sigma_prior, (HalfCauchy, HalfNormal, LogNormal, InverseGamma)
-        )
-        priors = UserPriors(self.coef_prior, self.covariance_prior, self.sigma_prior)
-        data = read_training(self, X, y, usable=one_target, flatten=True)
-        return keep_fit(self, draw_hierarchical(data, priors, Chains.of(self)))
+        data = read_training(self, X, y, usable=continuous_rows, flatten=True)
+        check_sizes(schema := data.schema)
+        priors, (first, *others) = UserPriors.read(self, schema), schema.groupings
+        is_simple = schema.targets.flat and not others and not first.terms
+        is_simple &= first.column == RESIDUAL or priors.of(RESIDUAL) is None
+        draw = draw_hierarchical if is_simple else draw_multilevel
+        return keep_fit(self, draw(data, priors, Chains.of(self)))
 
-    def group_table(self, confidence_level: float = 0.95) -> pd.DataFrame:
-        """Return each group's deviations from the fixed effects, with central intervals.
+    @property
+    def levels_(self) -> list[str]:
+        """The grouping factors, each after those in which it is nested."""
+        return _tables.level_names(fit_of(self).schema)
+
+    @property
+    def covariance_(self) -> Floats:
+        """The (p, p) covariance of the residuals."""
+        return fit_of(self).level_covariances()[-1].mean(axis=(0, 1))
+
+    @property
+    def correlation_(self) -> Floats:
+        """The (p, p) correlations of the residuals."""
+        return correlation(fit_of(self).level_covariances()[-1]).mean(axis=(0, 1))
+
+    def variance_table(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Return the standard deviations of the effects at each level, and of the residuals.
 
         Parameters
         ----------
@@ -174,14 +189,46 @@ class HierarchicalRegressor(
         Returns
         -------
         DataFrame
-            Index ``(group, coefficient)``; columns ``estimate, std_error, lower, upper``.
+            Index ``(level, target, coefficient)``, which ends with ``("residual", target, "")``;
+            the columns of ``coef_table``.
         """
-        fit = fit_of(self)
-        if fit.grouping.column is None:
-            raise ValueError("The model has no groups. Name them in formula or in group_column.")
-        flat = (block.reshape(1, len(block), -1) for block in fit.effects.blocks())
-        tables = [draws_table(d, pd.RangeIndex(d.shape[2]), confidence_level, ()) for d in flat]
-        labels = list(
-            itertools.product(fit.grouping.levels.labels, fit.grouping.design.coefficient_names)
-        )
-        return pd.concat(tables).set_axis(labelled_index(labels, ["group", "coefficient"]))
+        return _tables.variance_table(fit_of(self), confidence_level)
+
+    def correlation_table(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Return the correlations of the effects at each level, and of the residuals.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The posterior probability in each interval.
+
+        Returns
+        -------
+        DataFrame
+            Index ``(level, a, b)``, where an effect is ``"target:coefficient"`` and a residual is
+            ``"target"``; the columns of ``coef_table``. Effects of different terms have no row.
+        """
+        return _tables.correlation_table(fit_of(self), confidence_level)
+
+    def group_table(
+        self, confidence_level: float = 0.95, *, level: str | None = None
+    ) -> pd.DataFrame:
+        """Return each group's effects, with central intervals.
+
+        They are deviations from the fixed effects and from those of any outer groups.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The posterior probability in each interval.
+        level : str, optional
+            One of ``levels_``. It is needed where there are several.
+
+        Returns
+        -------
+        DataFrame
+            Index ``(group, coefficient)``, or ``(group, target, coefficient)`` for several targets;
+            columns ``estimate, std_error, lower, upper``. A group of ``a:b`` has both its labels,
+            joined by a colon.
+        """
+        return _tables.group_table(fit_of(self), level, confidence_level)

@@ -1,4 +1,4 @@
-"""The posterior of a hierarchical model."""
+"""The posterior of a hierarchical model with one target and one grouping term."""
 
 from dataclasses import dataclass
 from typing import Any, cast
@@ -10,38 +10,33 @@ from skmv._arguments import as_generator
 from skmv._base._aliasing import aliasing_of
 from skmv._base._coefficients import SampledFit, coefficient_parameters
 from skmv._inputs._schema import Grouping, NewRows
-from skmv._inputs._targets import TrainingRows, target_values
 from skmv._inputs._training import Training
 from skmv._linalg._blocks import with_constant
 from skmv._mcmc._chains import Chains
-from skmv._mcmc._posterior import Parameter, Sample, covariance_parameters, disagreement
-from skmv._messages import Caution, listing
+from skmv._mcmc._posterior import (
+    Parameter,
+    Sample,
+    covariance_parameters,
+    disagreement,
+    draws_table,
+)
+from skmv._messages import Caution
 from skmv._report._summary import Summary
 from skmv._typing import Floats, Integers
 from skmv.hierarchical._checks import disagreeing_slopes, unsuited
 from skmv.hierarchical._effects import GroupEffects
 from skmv.hierarchical._predictive import GroupPredictive
-from skmv.hierarchical._scaling import Scaling, UserPriors
-
-_MAX_VARYING = 20
+from skmv.hierarchical._priors import UserPriors
+from skmv.hierarchical._scaling import Scaling
+from skmv.hierarchical._tables import group_attributes, group_facts
 
 # Multiplications that an automatic length may spend: some ten seconds' worth.
 _BUDGET = 1e11
 
 
-def one_target(rows: TrainingRows) -> tuple[TrainingRows, Floats]:
-    """Take every row, and refuse more than one target."""
-    if len(rows.y.names) > 1:
-        raise ValueError(
-            f"HierarchicalRegressor takes one target, and y has {listing(rows.y.names)}. "
-            "Fit a model for each."
-        )
-    return rows, target_values(rows.y)
-
-
 @dataclass(frozen=True)
 class HierarchicalFit(SampledFit):
-    """A ``JointFit`` with draws of the fixed effects, the variances and the groups' effects."""
+    """A ``LevelledFit`` with draws of the fixed effects, the variances and the groups' effects."""
 
     @property
     def grouping(self) -> Grouping:
@@ -55,13 +50,26 @@ class HierarchicalFit(SampledFit):
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's fitted attributes."""
-        groups = pd.Series(self.grouping.levels.labels, dtype=object).infer_objects().to_numpy()
-        names = self.grouping.design.coefficient_names
-        return super().attributes() | {"groups_": groups, "random_names_": names}
+        return super().attributes() | group_attributes(self.schema)
+
+    def level_covariances(self) -> list[Floats]:
+        """Return the draws of the effects' covariance, and of σ² as a matrix."""
+        return [self.sample["group_covariance"], self.sample["sigma"][:, :, None, None] ** 2]
+
+    def effect_summaries(self, level: int, confidence_level: float) -> Floats:
+        """Return a row for each group and effect: its mean, standard deviation and interval."""
+        flat = (block.reshape(1, len(block), -1) for block in self.effects.blocks())
+        return np.vstack(
+            [draws_table(d, pd.RangeIndex(d.shape[2]), confidence_level, ()) for d in flat]
+        )
+
+    def covariance_root(self) -> Floats:
+        """Return the root of the posterior mean of σ²."""
+        return np.sqrt(self.level_covariances()[-1].mean(axis=(0, 1)))
 
     def _designs(self, rows: NewRows) -> tuple[Floats, Floats, Integers]:
         """Return both designs with their constants, and each row's group as a number."""
-        Z, groups = rows.grouped()
+        ((Z, groups),) = rows.grouped()
         return with_constant(rows.X), with_constant(Z, self.grouping.design.intercept), groups
 
     def means(self, rows: NewRows) -> Floats:
@@ -86,13 +94,9 @@ class HierarchicalFit(SampledFit):
             "Targets": self.schema.targets.names[0],
             "Rows used": self.counts.n_used,
         }
-        notes, group, sizes = list(self.cautions), self.grouping.column, self.grouping.levels.counts
-        if group is None:
-            notes.append("No group was given, so this is an ordinary Bayesian regression.")
-        else:
-            spread = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
-            facts["Groups"] = f"{len(sizes)} of {group}, with {spread} rows"
-        return Summary("Hierarchical regression", facts | self.sample.facts(), tables, notes)
+        groups, notes = group_facts(self.schema)
+        facts |= groups | self.sample.facts()
+        return Summary("Hierarchical regression", facts, tables, [*self.cautions, *notes])
 
 
 def draw_hierarchical(data: Training, priors: UserPriors, chains: Chains) -> HierarchicalFit:
@@ -100,19 +104,12 @@ def draw_hierarchical(data: Training, priors: UserPriors, chains: Chains) -> Hie
     schema, grouping = data.schema, cast(Grouping, data.schema.grouping)
     names, labels = tuple(grouping.design.coefficient_names), grouping.levels.labels
     q, P, m = len(names), len(schema.equations[0]), len(labels)
-    if q > _MAX_VARYING:
-        raise ValueError(
-            f"{q} coefficients would vary by group, and the limit is {_MAX_VARYING}. Let fewer "
-            "vary, or merge the levels of a factor."
-        )
-    if grouping.column is None and priors.covariance is not None:
-        raise ValueError("covariance_prior is for group effects. Name a group, or leave it out.")
     work = (4 + q * q) * (m * q * (P + q + 4) ** 2 + P**3 / 3)
     chains = chains.plan(P + 2 + q + 3 * q * q, _BUDGET / max(work, 1), least=250)
 
     # The search for the mode would magnify the rounding that another memory layout brings.
     rows = np.ascontiguousarray(np.hstack([data.X[:], data.Y]))
-    scaling = Scaling.of(data, rows, centre=priors.covariance is None)
+    scaling = Scaling.of(data, rows, centre=priors.of(grouping.column) is None)
     pilot = scaling.pilot
     cautions: list[Caution] = [*pilot.cautions]
     if group := grouping.column:

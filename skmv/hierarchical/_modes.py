@@ -28,15 +28,6 @@ from skmv.hierarchical._reduction import Reduced
 _LOG_RATIOS = np.arange(-3.0, 17.0)
 
 
-# A mode this far below the highest in log density holds no mass that matters.
-_NEGLIGIBLE = 12
-
-
-def holding_mass(modes: list[Mode]) -> list[Mode]:
-    """Return the highest mode, which comes first, and those that rival it."""
-    return [mode for mode in modes if mode.log_density > modes[0].log_density - _NEGLIGIBLE]
-
-
 class Density:
     """The collapsed posterior of u, which keeps L and K of the point last evaluated."""
 

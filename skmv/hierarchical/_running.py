@@ -6,13 +6,14 @@ import numpy as np
 
 from skmv._inputs._schema import Schema
 from skmv._mcmc._chains import Advance, Chains, explaining_singularity, run_chains
-from skmv._mcmc._modes import Mode, conflicting_modes, distinct
+from skmv._mcmc._modes import Mode, conflicting_modes, distinct, holding_mass
 from skmv._typing import Floats
 from skmv.hierarchical._collapsed import Prior
-from skmv.hierarchical._modes import Density, holding_mass
+from skmv.hierarchical._modes import Density
+from skmv.hierarchical._priors import UserPriors
 from skmv.hierarchical._reduction import Reduced
 from skmv.hierarchical._sampler import Draws, Proposal, State, advance
-from skmv.hierarchical._scaling import Scaling, UserPriors
+from skmv.hierarchical._scaling import Scaling
 
 # A pilot's draws, and those that it discards.
 _PILOT_DRAWS, _PILOT_WARMUP = 200, 10

@@ -5,7 +5,7 @@ of Z are scaled.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,34 +17,22 @@ from skmv._inputs._priors import (
     normal_root,
     scale_prior,
 )
-from skmv._inputs._schema import Grouping, Schema
+from skmv._inputs._schema import Schema
 from skmv._inputs._training import Training
 from skmv._linalg._blocks import with_constant
 from skmv._linalg._moments import Moments
 from skmv._linalg._triangular import ROUNDING, column_norms
 from skmv._typing import Booleans, Floats
+from skmv.hierarchical._priors import UserPriors
 from skmv.hierarchical._reduction import Reduced
 from skmv.priors import (
     LKJ,
     HalfCauchy,
     HalfNormal,
-    InverseGamma,
-    InverseWishart,
-    LogNormal,
-    MultivariateNormal,
-    Normal,
 )
 
 # With fewer residual degrees of freedom within the groups, σ is barely told from the effects.
 _FEW_SPARE_ROWS = 3
-
-
-class UserPriors(NamedTuple):
-    """The estimator's priors on β, on the effects' covariance and on σ. None asks for a default."""
-
-    coef: Normal | MultivariateNormal | None
-    covariance: LKJ | InverseWishart | None
-    sigma: HalfCauchy | HalfNormal | LogNormal | InverseGamma | None
 
 
 @dataclass(frozen=True)
@@ -76,8 +64,8 @@ class Scaling:
         white, residuals = pilot.restate(X, y)
         data = np.hstack([white, residuals / pilot.units])
 
-        constant = cast(Grouping, schema.grouping).design.intercept
-        Z, codes = with_constant(training.Z, constant), training.groups
+        constant = schema.groupings[0].design.intercept
+        Z, codes = with_constant(training.grouped[0].Z, constant), training.groups
         size, origin = column_norms(Z) / np.sqrt(n), Z.mean(axis=0) * constant
         origin[:1] = 0.0
         spread = column_norms(Z - origin) / np.sqrt(n)
@@ -129,13 +117,14 @@ class Scaling:
         if spread is None and root is None:
             rows = rows[~self.estimable]
 
-        units, prior = np.diagonal(self.effects_to_raw), given.covariance or LKJ(1)
+        grouping = schema.groupings[0]
+        units, prior = np.diagonal(self.effects_to_raw), given.of(grouping.column) or LKJ(1)
         if isinstance(prior, LKJ) and prior.sd is None:
             widths = DEFAULT_WIDTH * (spread or own_spread) * units / unit
             prior = LKJ(
                 prior.eta, [(HalfNormal if spread else HalfCauchy)(width) for width in widths]
             )
-        names = cast(Grouping, schema.grouping).design.coefficient_names
+        names = grouping.design.coefficient_names
         on_effects = covariance_prior(prior, names, units, units, 0)
         on_sigma = scale_prior(given.sigma or HalfCauchy(DEFAULT_WIDTH * own_spread), unit)
         by_total = bool(names) and self.data.spare_rows() < _FEW_SPARE_ROWS

@@ -11,7 +11,7 @@ from skmv.normal._imputer_fit import ImputerFit
 def blind_spots(schema: Schema, imputer: ImputerFit, gaps: pd.DataFrame) -> list[str]:
     """Describe the analysis's columns that the imputer left out, or took as mere numbers."""
     design, encoding = schema.design, imputer.encoding
-    group = [schema.grouping.column] if schema.grouping and schema.grouping.column else []
+    group = list(dict.fromkeys(name for own in schema.groupings for name in own.columns))
     factors = [v.source for v in design.variables if v.levels and len(v.levels.labels) > 2]
     used_as_levels = [column for source in factors for column in source.columns] + group
     as_numbers = [name for name in used_as_levels if name in imputer.names]

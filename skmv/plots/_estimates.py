@@ -96,7 +96,9 @@ def plot_correlation(model: Any, *, ax: Axes = None) -> Axes:
     return ax
 
 
-def plot_group_effects(model: Any, *, ax: Axes = None, confidence_level: float = 0.95) -> Axes:
+def plot_group_effects(
+    model: Any, *, ax: Axes = None, confidence_level: float = 0.95, level: str | None = None
+) -> Axes:
     """Plot each group's effects with their intervals, in order, in a panel for each coefficient.
 
     Parameters
@@ -104,23 +106,25 @@ def plot_group_effects(model: Any, *, ax: Axes = None, confidence_level: float =
     model : HierarchicalRegressor
         A fitted model. Its groups are named if there are at most 40.
     ax : array of Axes, optional
-        One for each varying coefficient.
+        One for each target and varying coefficient.
     confidence_level : float, default=0.95
         The posterior probability in each interval.
+    level : str, optional
+        One of the model's ``levels_``. It is needed where there are several.
 
     Returns
     -------
     ndarray of Axes
     """
     model, _ = fitted_model(model, "group_table", "plot_group_effects")
-    table, m = model.group_table(confidence_level), len(model.groups_)
-    axes = panels(ax, len(model.random_names_), (4.0, 1.5 + 0.18 * m if m <= 40 else 5.0))
-    for panel, name in zip(axes, model.random_names_, strict=True):
-        part = table.xs(name, level="coefficient").sort_values("estimate")
+    table, schema = model.group_table(confidence_level, level=level), fit_of(model).schema
+    effects = table.groupby(table.index.names[1:], sort=False)
+    m, ylabel = len(table) // len(effects), label(level or schema.grouping.column)
+    axes = panels(ax, len(effects), (4.0, 1.5 + 0.18 * m if m <= 40 else 5.0))
+    for panel, (names, own) in zip(axes, effects, strict=True):
+        part = own.droplevel(table.index.names[1:]).sort_values("estimate")
         draw_intervals(panel, part, np.arange(m), 4 if m <= 40 else 1.5)
         panel.set_yticks(*((range(m), [label(g, 40) for g in part.index]) if m <= 40 else ([],)))
         xlabel = f"Deviation, {100 * confidence_level:g}% interval"
-        panel.set(
-            title=label(name), xlabel=xlabel, ylabel=label(fit_of(model).schema.grouping.column)
-        )
+        panel.set(title=label(": ".join(names)), xlabel=xlabel, ylabel=ylabel)
     return axes

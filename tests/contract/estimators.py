@@ -65,6 +65,7 @@ CASES = {
     "probit": Case(skmv.MultivariateProbitClassifier, SHORT, y=Y > 0),
     "pairwise": Case(skmv.MultivariateProbitClassifier, {"method": "pairwise"}, y=Y > 0),
     "hierarchical": Case(skmv.HierarchicalRegressor, SHORT | {"group_column": 1}, y=Y["u"]),
+    "multilevel": Case(skmv.HierarchicalRegressor, SHORT | {"group_column": 1}),
     "quantile": Case(skmv.PolyaTreeQuantileRegressor, SHORT | {"n_draws": 8}, y=Y[["u", "w"]]),
     "mixture": Case(skmv.MixtureQuantileRegressor, SHORT | {"n_draws": 8}, y=Y[["u", "w"]]),
     "pooled": Case(

@@ -72,6 +72,9 @@ ANALYSES = {
     "sleepstudy": regression(
         skmv.HierarchicalRegressor, "Reaction", formula="Days + (Days | Subject)", **SHORT
     ),
+    "egsingle": regression(
+        skmv.HierarchicalRegressor, "math", formula="year + (1 | school/child)", **SHORT
+    ),
     "engel": regression(Quantiles, "foodexp", formula="income", **TINY),
     "sleepstudy quantiles": regression(
         skmv.MixtureQuantileRegressor, "Reaction", formula="Days + (1 | Subject)", **TINY

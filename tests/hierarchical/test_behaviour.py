@@ -135,13 +135,6 @@ def test_the_plot(model):
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [
-        (
-            {"formula": "(1 | Subject) + (1 | Days)"},
-            "more than one grouping term. One term such as",
-        ),
-        ({"formula": "(1 | Subject/Days)"}, "without nesting"),
-        ({"formula": "(1 | Subject:Days)"}, "without nesting"),
-        ({"formula": "Days + (Days || Subject)"}, r"'\|\|'. One term"),
         ({"formula": "Days | Subject"}, "needs parentheses"),
         ({"formula": "Days * (1 | Subject)"}, "joined on with"),
         ({"formula": "Reaction ~ (1 | Subject)"}, "targets come from y"),
@@ -156,7 +149,6 @@ def test_the_plot(model):
             "keys 'Intercept'",
         ),
         ({"group_column": 1, "X": X.assign(Subject=X.Subject.mask(X.Days == 3))}, "needs a group"),
-        ({"group_column": 1, "y": SLEEP[["Reaction", "Days"]]}, "takes one target"),
     ],
 )
 def test_refusals(parameters, message):

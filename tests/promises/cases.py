@@ -275,7 +275,23 @@ def read_clustered(model):
 
 CLUSTERED = {"cluster_column": "seller rate", "cov_type": "CR2", "formula": "n_bids + cond"}
 
+
+def multilevel():
+    formula = "cond + (wheels || duration) + (1 | duration:photo)"
+    return skmv.HierarchicalRegressor(formula=formula, **SHORT).fit(CARS, GAPS)
+
+
+def read_multilevel(model):
+    rows = CARS.head(4).assign(duration=[1, 3, 99, np.nan])
+    return read_posterior(model) | {
+        "groups": model.group_table(level="duration:photo"),
+        "interval": model.predict_interval(rows),
+        "density": model.log_density(rows, GAPS.head(4)),
+    }
+
+
 CASES = {
+    "multilevel": (multilevel, read_multilevel),
     "mmrm": (mmrm, read_mmrm),
     "linear_clustered": (
         lambda: linear().set_params(**CLUSTERED).fit(CARS, PRICES),

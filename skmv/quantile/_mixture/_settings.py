@@ -39,6 +39,11 @@ def _check_groups(schema: Schema) -> None:
             "the subject effect ties either a group's rows or a row's targets. Fit one target at a "
             "time, or drop the group's column if each row is one subject."
         )
+    if schema.inner_groupings:
+        raise ValueError(
+            f"The formula has the grouping factors {listing(g.column for g in schema.groupings)}, "
+            "and the quantile mixture takes one. For the mean, HierarchicalRegressor takes several."
+        )
     if grouping.design.names:
         raise ValueError(
             f"The slope of {listing(grouping.design.names)} cannot vary by {grouping.column!r}: a "

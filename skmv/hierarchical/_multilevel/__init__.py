@@ -1,0 +1,1 @@
+"""Several targets, or several grouping terms."""

@@ -1,0 +1,72 @@
+"""The posterior of one level's effects, of which a large model keeps evenly spaced draws."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from skmv._linalg._blocks import row_blocks
+from skmv._typing import Floats, Integers
+
+#: The room for all levels' draws. Past it they lose digits, and then are thinned.
+KEPT_BYTES = 3e7
+
+#: The quantiles of fewer thinned draws than this are noisier than a normal's are biased.
+ENOUGH_DRAWS = 1000
+
+
+@dataclass(frozen=True)
+class LevelEffects:
+    """Stands for the (chain, draw, group, effect) draws, in the user's units.
+
+    Attributes
+    ----------
+    means, sds : ndarray of shape (group, effect)
+        Over all the draws.
+    standardised : ndarray of shape (kept draw, group, effect)
+        In units of those. So three digits are enough where room is short.
+    shape : tuple
+        That of the draws as ``posterior_`` shows them.
+    """
+
+    means: Floats
+    sds: Floats
+    standardised: Floats
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls, origin: Floats, kept: Floats, moments: Floats, shape: tuple[int, ...], dtype: type
+    ) -> Self:
+        """Take the kept departures from an origin, with the mean and mean square of them all."""
+        mean, square = moments.reshape(2, *origin.shape)
+        sds = np.sqrt(np.maximum(square - mean**2, 0.0))
+        standardised: Floats = np.empty((len(kept), *origin.shape), dtype)
+        for own, departures in zip(standardised, kept, strict=True):
+            own[:] = (departures.reshape(origin.shape) - mean) / np.where(sds > 0, sds, 1.0)
+        return cls(origin + mean, sds, standardised, shape)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether thinning has left too few draws for their quantiles."""
+        return len(self.standardised) < min(ENOUGH_DRAWS, self.shape[0] * self.shape[1])
+
+    def draws(self, which: Integers, groups: Integers) -> Floats:
+        """Return these kept draws of these groups, shaped (draw, group, effect)."""
+        return self.means[groups] + self.sds[groups] * self.standardised[np.ix_(which, groups)]
+
+    def summaries(self, level: float) -> Floats:
+        """Return a row for each effect: its mean, standard deviation and central interval."""
+        tails, bounds = [(1 - level) / 2, (1 + level) / 2], np.empty((2, *self.means.shape))
+        bounds[:] = special.ndtri(tails)[:, None, None]
+        for groups in () if self.is_sparse else row_blocks(len(self.means), 64):
+            bounds[:, groups] = np.quantile(self.standardised[:, groups].astype(float), tails, 0)
+        return np.reshape([self.means, self.sds, *(self.means + self.sds * bounds)], (4, -1)).T
+
+    def mean(self) -> Floats:
+        """Return the posterior means, shaped as a draw."""
+        return self.means.reshape(self.shape[2:])
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
+        return (self.means + self.sds * self.standardised).reshape(self.shape)

@@ -1,0 +1,123 @@
+"""The predictive distribution of rows whose group at each level is known or new."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skmv._linalg._blocks import row_blocks
+from skmv._linalg._mixtures import evenly, log_mean_exp, means_by_draw, mixture_quantile
+from skmv._linalg._normal import correlation
+from skmv._typing import Floats, Integers, Rows
+from skmv.hierarchical._multilevel._effects import LevelEffects
+
+
+class LevelRows(NamedTuple):
+    """A level's kept draws of D and of its effects, and some rows' Z and groups."""
+
+    covariances: Floats
+    effects: LevelEffects
+    Z: Floats
+    groups: Integers
+
+    @property
+    def is_new(self) -> Floats:
+        """Which rows' groups were not in the fit."""
+        return self.groups >= len(self.effects.means)
+
+
+@dataclass(frozen=True)
+class MultilevelPredictive:
+    """A mixture over the kept draws of (p, 1 + k) coefficients, Σ and each level."""
+
+    coef: Floats
+    errors: Floats
+    levels: list[LevelRows]
+    X: Rows
+    with_errors: bool
+
+    def _means(self, rows: slice, draws: Integers) -> Floats:
+        """Return the (row, draw, target) means, in which a new group's effects are zero."""
+        means = means_by_draw(self.X[rows], self.coef[draws])
+        for level in self.levels:
+            known = ~level.is_new[rows]
+            Z, effects = level.Z[rows][known], level.effects.draws(draws, level.groups[rows][known])
+            by_target = effects.reshape(len(draws), len(Z), means.shape[2], Z.shape[1])
+            means[known] += np.einsum("dnpq,nq->ndp", by_target, Z)
+        return means
+
+    def _components(self) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Yield rows, with (p, row, draw) means and (p, p, row, draw) covariances."""
+        draws, p = evenly(np.arange(len(self.coef))), self.coef.shape[1]
+        errors = self.with_errors * self.errors[draws].transpose(1, 2, 0)[:, :, None, :]
+        spreads = [level.covariances[draws] for level in self.levels]
+        for rows in row_blocks(self.X.shape[0], max(8, 2**18 // (len(draws) * p * p))):
+            covariances = np.repeat(errors, rows.stop - rows.start, axis=2)
+            for level, D in zip(self.levels, spreads, strict=True):
+                if (new := level.is_new[rows]).any():
+                    Z, q = level.Z[rows][new], level.Z.shape[1]
+                    parts = Z[:, :, None] * Z[:, None, :], D.reshape(len(D), p, q, p, q)
+                    covariances[:, :, new] += np.einsum("nab,dkamb->kmnd", *parts, optimize=True)
+            yield rows, self._means(rows, draws).transpose(2, 0, 1), covariances
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        """Return quantiles of the mixtures, or of the draws where nothing is added to them."""
+        tails = np.array([1 - level, 1 + level]) / 2
+        bounds = np.empty((2, self.coef.shape[1], self.X.shape[0]))
+        for rows, means, covariances in self._components():
+            sds, own = (
+                np.sqrt(np.maximum(np.einsum("kknd->knd", covariances), 0)),
+                bounds[:, :, rows],
+            )
+            smooth = (sds > 0).all(axis=2)
+            if smooth.any():
+                own[:, smooth] = [mixture_quantile(means[smooth], sds[smooth], t) for t in tails]
+            bare = means[~smooth]
+            if any(one.effects.is_sparse for one in self.levels):
+                own[:, ~smooth] = bare.mean(axis=1) + special.ndtri(tails)[:, None] * bare.std(
+                    axis=1
+                )
+            else:
+                own[:, ~smooth] = np.quantile(bare, tails, axis=1)
+        return bounds[0].T, bounds[1].T
+
+    def log_density(self, Y: Floats) -> Floats:
+        """Return the log of the mean density, taking each target given the earlier ones."""
+        densities = np.empty(len(Y))
+        for rows, means, covariances in self._components():
+            seen, total = ~np.isnan(Y[rows].T)[:, :, None], np.zeros(means.shape[1:])
+            residuals = np.nan_to_num(Y[rows].T)[:, :, None] - means
+            for k, variance in enumerate(np.einsum("kknd->knd", covariances)):
+                total -= seen[k] * (residuals[k] ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+                slopes = seen[k] * covariances[k + 1 :, k] / variance
+                residuals[k + 1 :] -= slopes * residuals[k]
+                covariances[k + 1 :, k + 1 :] -= slopes[:, None] * covariances[k, k + 1 :]
+            densities[rows] = log_mean_exp(total, axis=1)
+        return densities
+
+    def sample(self, n_samples: int, rng: np.random.Generator) -> Floats:
+        """Draw targets. Within a sample, the rows of one new group share its effects."""
+        picked, (n, p) = (
+            rng.integers(len(self.coef), size=n_samples),
+            (self.X.shape[0], self.coef.shape[1]),
+        )
+        samples = _normal(self.errors[picked], n, rng).transpose(2, 1, 0).copy()
+        for rows in row_blocks(n, max(8, 2**18 // (n_samples * p))):
+            samples[rows] += self._means(rows, picked).mT
+        for level in self.levels:
+            new = level.is_new
+            labels, which = np.unique(level.groups[new], return_inverse=True)
+            effects = _normal(level.covariances[picked], len(labels), rng)[:, :, which]
+            by_target = effects.reshape(n_samples, p, level.Z.shape[1], len(which))
+            samples[new] += np.einsum("spqn,nq->nps", by_target, level.Z[new])
+        return samples
+
+
+def _normal(covariances: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Return (covariance, variable, count) centred draws. A covariance may be nearly singular."""
+    values, axes = np.linalg.eigh(correlation(covariances))
+    sds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    roots = sds[:, :, None] * axes * np.sqrt(np.maximum(values, 0))[:, None, :]
+    return roots @ rng.standard_normal((*sds.shape, count))
