@@ -15,6 +15,7 @@ NAMES = [
     "distributed",
     "bayesian",
     "imputation",
+    "surveys",
     "probit",
     "hierarchical",
     "multilevel",

@@ -25,8 +25,8 @@ def seconds(*jobs, repeats=5):
     return best if len(jobs) > 1 else best[0]
 
 
-def value_in_r(package, call, frame):
-    """Return the number that an R call gives on the frame ``d``, or None without that package."""
+def value_in_r(package, call, frame, n_values=1):
+    """Return the numbers that an R call gives on the frame ``d``, or None without that package."""
     if not shutil.which("Rscript"):
         return None
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
@@ -38,7 +38,8 @@ def value_in_r(package, call, frame):
         one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         command = ["Rscript", "-e", script, file.name]
         printed = subprocess.check_output(command, env=one_thread, text=True).split()
-    return float(printed[-1]) if printed else None
+    values = list(map(float, printed[-n_values:]))
+    return values[0] if len(values) == 1 else values or None
 
 
 def seconds_in_r(package, call, frame):

@@ -34,6 +34,7 @@ FINDINGS = {
     "lung_trial": [r"VIS4 \| 4\.398 \| 1\.681 .* 133\.4 ", r"model *\nunstructured"],
     "exam_scores": [r"course:Intercept +0\.[34]\d", r"residual +written +course +0\.48"],
     "school_growth": [r"year +0\.76\d+ +0\.01[56]", r"school:child +math +Intercept +0\.80"],
+    "wage_survey": [r"Matched +wages", r"Male - Female \| 3\.[345]"],
     "cafes": [r"eta = 2: +correlation -0\.4"],
     "sleep_study": [r"Days +10\.\d"],
     "ohio_wheeze": [r"wheeze8 +wheeze9 +0\.6"],

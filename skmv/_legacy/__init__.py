@@ -9,6 +9,7 @@ from types import ModuleType, SimpleNamespace
 
 from skmv._base._estimator import MIGRATIONS
 from skmv._legacy._format_1 import from_format_1
+from skmv._legacy._latent_imputer import LatentImputerFit
 from skmv._legacy._tree_draws import JointErrors, StoredTreeDraws, StoredTreeFit
 from skmv.hierarchical import HierarchicalRegressor
 from skmv.imputation import MultipleImputationRegressor
@@ -23,6 +24,7 @@ _MOVED: dict[str, dict[str, type]] = {
     "skmv.hierarchical._regression": {"HierarchicalRegressor": HierarchicalRegressor},
     "skmv.imputation._regression": {"MultipleImputationRegressor": MultipleImputationRegressor},
     "skmv.linear._regression": {"MultivariateLinearRegression": MultivariateLinearRegression},
+    "skmv.normal._imputer_fit": {"ImputerFit": LatentImputerFit},
     "skmv.probit._classifier": {"MultivariateProbitClassifier": MultivariateProbitClassifier},
     "skmv.quantile._errors": {"JointErrors": JointErrors},
     "skmv.quantile._estimator": {"PolyaTreeQuantileRegressor": PolyaTreeQuantileRegressor},

@@ -13,6 +13,7 @@ from skmv._base._likelihood import Likelihood
 from skmv._inputs._grouping import Grouping
 from skmv._inputs._schema import Features, Schema
 from skmv._inputs._targets import RowCounts
+from skmv._legacy._latent_imputer import LatentImputerFit
 from skmv._legacy._tree_draws import JointErrors, StoredTreeFit
 from skmv._mcmc._posterior import Sample
 from skmv._typing import Floats
@@ -26,7 +27,6 @@ from skmv.linear import MultivariateLinearRegression
 from skmv.linear._fit import LinearFit, LinearSettings, RowDiagnostics
 from skmv.normal import BayesianMultivariateNormal, BayesianMVNImputer
 from skmv.normal._fit import NormalFit
-from skmv.normal._imputer_fit import ImputerFit
 from skmv.normal._relations import Relations
 from skmv.probit import MultivariateProbitClassifier
 from skmv.probit._fit import PairwiseProbit, SampledProbit
@@ -144,11 +144,11 @@ def _normal(old: _Format1) -> NormalFit:
     return NormalFit(old.features(), old._column_names, old.sample(), *rows, old._cautions)
 
 
-def _imputer(old: _Format1) -> ImputerFit:
+def _imputer(old: _Format1) -> LatentImputerFit:
     normal: dict[str, Any] = vars(_normal(old)) | {"names": tuple(old.continuous_features_)}
     own = ("encoding", "mark", "with_gaps", "indicated", "draws", "typical")
     fields = {name: getattr(old, f"_{name}") for name in own}
-    return ImputerFit(**normal, **fields, relations=Relations(len(old._typical.mean)))
+    return LatentImputerFit(**normal, **fields, relations=Relations(len(old._typical.mean)))
 
 
 def _imputed(old: _Format1) -> ImputedFit:

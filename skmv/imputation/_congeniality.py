@@ -1,27 +1,66 @@
 """What an analysis uses and its imputations did not know, which pulls estimates towards zero."""
 
+from typing import Any, cast
+
 import pandas as pd
 
+from skmv._base._estimator import Estimator
+from skmv._inputs._clusters import read_ids, read_labels
 from skmv._inputs._design import Design
+from skmv._inputs._formula import Formula
+from skmv._inputs._grouping import learn_groupings
+from skmv._inputs._mixed_formula import GroupingTerm, MixedFormula
 from skmv._inputs._schema import Schema
-from skmv._messages import listing
-from skmv.normal._imputer_fit import ImputerFit
+from skmv._inputs._table import Table
+from skmv._inputs._training import Terms
+from skmv._messages import listing, silenced
+from skmv.normal import BayesianMVNImputer
+from skmv.normal._imputing._fit import ImputerFit
+
+
+def label_columns(estimator: Any, X: Table) -> list[str]:
+    """Return the columns of an estimator's groups, subjects or clusters, the outermost first.
+
+    None of them, nor an occasion, may have a gap, since a label must not be imputed.
+    """
+    ids = read_ids(estimator, X)
+    for role, name in ids:
+        read_labels(X, name, role, quietly=True)
+    if not (isinstance(estimator, Estimator) and "group_column" in vars(estimator)):
+        return [name for _, name in ids[:1]]
+    terms = cast(MixedFormula, Terms.of(estimator, X, X).mixed).terms
+    alone = [
+        GroupingTerm(term.columns, Formula(True, ()))
+        for term in {frozenset(t.columns): t for t in terms}.values()
+    ]
+    with silenced():
+        return list(
+            dict.fromkeys(name for own, _ in learn_groupings(alone, X) for name in own.columns)
+        )
+
+
+def default_imputer(frame: pd.DataFrame, labels: list[str]) -> BayesianMVNImputer:
+    """Return an imputer whose groups are the first of these columns, and which passes the rest."""
+    is_grouped = bool(labels) and 1 < frame[labels[0]].nunique() < len(frame)
+    group, others = (labels[0], labels[1:]) if is_grouped else (None, labels)
+    return BayesianMVNImputer(group_column=group, passthrough=others or None)
 
 
 def blind_spots(schema: Schema, imputer: ImputerFit, gaps: pd.DataFrame) -> list[str]:
     """Describe the analysis's columns that the imputer left out, or took as mere numbers."""
     design, encoding = schema.design, imputer.encoding
-    group = list(dict.fromkeys(name for own in schema.groupings for name in own.columns))
+    group = imputer.groups.column if imputer.groups else None
+    labels = [name for own in schema.groupings for name in own.columns]
+    labels = list(dict.fromkeys(labels + [name for _, name in schema.ids[:1]]))
     factors = [v.source for v in design.variables if v.levels and len(v.levels.labels) > 2]
-    used_as_levels = [column for source in factors for column in source.columns] + group
-    as_numbers = [name for name in used_as_levels if name in imputer.names]
+    as_numbers = [name for source in factors for name in source.columns if name in imputer.names]
     if imputed := [name for name in as_numbers if gaps[name].any()]:
         raise ValueError(
             f"The estimator takes {listing(imputed)} as a factor, but its gaps were imputed as "
-            "numbers. Make it an ordered Categorical, or list it in discrete_features."
+            "numbers. Make it a Categorical, or list it in discrete_features."
         )
-    modelled = {imputer.schema.names[j] for j in (*encoding.owners(), *encoding.fixed)}
-    left_out = [name for name in (*design.columns_used, *group) if name not in modelled]
+    modelled = {imputer.schema.names[j] for j in (*encoding.owners(), *encoding.fixed)} | {group}
+    left_out = [name for name in design.columns_used if name not in modelled and name not in labels]
     cautions = []
     if as_numbers:
         cautions.append(
@@ -33,12 +72,15 @@ def blind_spots(schema: Schema, imputer: ImputerFit, gaps: pd.DataFrame) -> list
             f"The estimator uses {listing(left_out)} and the imputer does not, which pulls its "
             "effects towards zero. Take it out of passthrough."
         )
-    for role, name in schema.ids[:1]:
-        if name not in modelled or name in imputer.names:
-            cautions.append(
-                f"The imputations ignore that the rows of a {role} in {name!r} are alike, so the "
-                "standard errors may be too small."
-            )
+    ignored = [name for name in labels if name not in modelled or name in imputer.names]
+    if ignored:
+        remedy = f"Give the imputer group_column={ignored[0]!r}."
+        if group is not None:
+            remedy = f"The imputer takes one grouping, and has {group!r}."
+        cautions.append(
+            f"The imputations ignore that rows with one label in {listing(ignored)} are alike. "
+            f"That shrinks the variation between them, and can bias slopes. {remedy}"
+        )
     return cautions
 
 

@@ -6,16 +6,17 @@ import pandas as pd
 from sklearn.base import is_classifier
 from sklearn.utils import Tags
 
-from skmv._arguments import as_generator, check_count
+from skmv._arguments import as_generator, check_count, check_flag
 from skmv._base._estimator import Estimator, fit_of, keep_fit
 from skmv._base._regressor import CoefficientMethods, RegressorMethods
 from skmv._messages import warning_once
 from skmv._parallel import count_threads
 from skmv._typing import Data, Seed
-from skmv.imputation._fit import ImputedFit, fit_imputed
+from skmv.imputation._fit import ImputationSettings, ImputedFit, fit_imputed
 from skmv.imputation._joint import read_joint
 from skmv.linear import MultivariateLinearRegression
 from skmv.normal import BayesianMVNImputer
+from skmv.sur import SURRegressor
 
 
 class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimator[ImputedFit]):
@@ -31,9 +32,14 @@ class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimato
         Anything with ``coef_table`` and ``coef_covariance``. By default
         ``MultivariateLinearRegression()``.
     imputer : BayesianMVNImputer, optional
-        It sees the columns of X, then those of y. By default ``BayesianMVNImputer()``.
+        It sees the columns of X, then those of y. By default ``BayesianMVNImputer()``, with the
+        estimator's outermost group, subject or cluster as its ``group_column``.
     n_imputations : int, default=20
         Number of completions. Use at least 100 times the largest ``fmi``.
+    compatible : bool, default=False
+        Whether to draw the gaps in X so that they agree with the estimator's formula, with its
+        interactions and powers. It is for the linear and SUR estimators, and for predictors that
+        are roughly normal.
     random_state : int, RandomState or Generator, optional
         The same value gives the same result, whatever ``n_jobs`` is.
     n_jobs : int, optional
@@ -73,12 +79,14 @@ class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimato
         *,
         imputer: BayesianMVNImputer | None = None,
         n_imputations: int = 20,
+        compatible: bool = False,
         random_state: Seed = None,
         n_jobs: int | None = None,
     ) -> None:
         self.estimator = estimator
         self.imputer = imputer
         self.n_imputations = n_imputations
+        self.compatible = compatible
         self.random_state = random_state
         self.n_jobs = n_jobs
 
@@ -102,11 +110,10 @@ class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimato
         self
         """
         count = check_count("n_imputations", self.n_imputations, 2)
-        rng, parts = as_generator(self.random_state), self._parts()
+        compatible, rng = check_flag("compatible", self.compatible), as_generator(self.random_state)
+        settings = ImputationSettings(*self._parts(), count, compatible, count_threads(self.n_jobs))
         with warning_once():
-            return keep_fit(
-                self, fit_imputed(read_joint(X, y), *parts, count, rng, count_threads(self.n_jobs))
-            )
+            return keep_fit(self, fit_imputed(read_joint(X, y), settings, rng))
 
     def _parts(self) -> tuple[Any, Any]:
         estimator = MultivariateLinearRegression() if self.estimator is None else self.estimator
@@ -125,6 +132,12 @@ class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimato
             raise ValueError(
                 "imputer must draw proper imputations and add no columns. Pass a "
                 "BayesianMVNImputer without add_indicator."
+            )
+        is_linear = isinstance(estimator, MultivariateLinearRegression | SURRegressor)
+        if self.compatible and not (is_linear and isinstance(imputer, BayesianMVNImputer)):
+            raise ValueError(
+                "compatible=True is for MultivariateLinearRegression or SURRegressor, with a "
+                "BayesianMVNImputer. For other models use compatible=False."
             )
         return estimator, self.imputer
 

@@ -2,7 +2,7 @@
 
 from contextvars import copy_context
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,17 @@ from sklearn.base import clone
 from skmv._base._aliasing import Aliasing
 from skmv._base._coefficients import SmallSampleCoefficients
 from skmv._base._estimator import Estimator, fit_of
-from skmv._inputs._clusters import read_ids, read_labels
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
 from skmv._inputs._schema import Features, NewRows, Schema
 from skmv._inputs._table import Table, as_table
 from skmv._inputs._variables import UndefinedTermError, one_basis
-from skmv._messages import listing, warning_once
+from skmv._messages import listing, silenced, warning_once
 from skmv._report._summary import Summary, aliased, left_out
 from skmv._typing import Floats
-from skmv.imputation._congeniality import blind_spots, curved_terms
+from skmv.imputation._congeniality import blind_spots, curved_terms, default_imputer, label_columns
 from skmv.imputation._joint import JointData, JointLayout
 from skmv.imputation._pooling import Pooled, pool_fits
-from skmv.normal import BayesianMVNImputer
 
 
 @dataclass(frozen=True)
@@ -44,6 +42,7 @@ class ImputedFit:
     n_incomplete: int
     n_left_out: int
     cautions: list[str]
+    compatible: bool = False
 
     @property
     def aliased(self) -> list[str]:
@@ -125,15 +124,19 @@ class ImputedFit:
             "Targets": ", ".join(self.schema.targets.names),
             "Estimator": type(self.estimators[0]).__name__,
             "Rows used": f"{self.n_rows}, of which {self.n_incomplete} have gaps",
-            "Imputations": len(self.estimators),
+            "Imputations": f"{len(self.estimators)}{', compatible' * self.compatible}",
         }
         notes = left_out(self.n_left_out) + aliased(getattr(self, "aliased", ())) + self.cautions
         inner = (fit_of(e) for e in (self.imputer, *self.estimators) if isinstance(e, Estimator))
         notes += dict.fromkeys(str(caution) for fit in inner for caution in fit.cautions)
-        if self.n_incomplete and (curved := curved_terms(self.schema.design)):
+        if (
+            self.n_incomplete
+            and not self.compatible
+            and (curved := curved_terms(self.schema.design))
+        ):
             notes.append(
                 f"The imputations know no interactions or curves, which can pull {listing(curved)} "
-                "towards zero."
+                "towards zero. For the linear and SUR estimators, compatible=True allows for them."
             )
         if (fmi := table["fmi"].max()) > len(self.estimators) / 100:
             notes.append(
@@ -144,27 +147,35 @@ class ImputedFit:
         return Summary("Regression after multiple imputation", facts, tables, notes)
 
 
+class ImputationSettings(NamedTuple):
+    """The estimator's parameters, checked. None asks for the default imputer."""
+
+    estimator: Any
+    imputer: Any
+    n_imputations: int
+    compatible: bool
+    n_threads: int
+
+
 def fit_imputed(
-    data: JointData,
-    estimator: Any,
-    imputer: Any,
-    count: int,
-    rng: np.random.Generator,
-    n_threads: int,
+    data: JointData, settings: ImputationSettings, rng: np.random.Generator
 ) -> ImputedFit:
-    """Fit a clone of the estimator to each of ``count`` completions, and pool them."""
+    """Fit a clone of the estimator to each completion, and pool them."""
+    estimator, imputer, count, compatible, n_threads = settings
     # Imputing a blank row would add noise, and degrees of freedom that are not there.
     frame = data.frame[data.frame.notna().any(axis=1).to_numpy()]
-    X = as_table(frame[list(data.layout.columns)])
-    ids = read_ids(estimator, X)
-    for role, name in ids:
-        read_labels(X, name, role, quietly=True)  # a label must not be imputed
+    labels = label_columns(estimator, as_table(frame[list(data.layout.columns)]))
     if imputer is None:
-        imputer = BayesianMVNImputer(passthrough=[name for _, name in ids[:1]] or None)
+        imputer = default_imputer(frame, labels)
     if hasattr(imputer, "set_output"):  # its output is read here, and must stay pandas
         imputer = clone(imputer).set_output(transform="default")
-    imputer = _seeded(imputer, rng).fit(frame)
-    completions = imputer.sample_imputations(frame, count, rng)
+    imputer, cautions = _seeded(imputer, rng).fit(frame), list[str]()
+    if compatible:
+        completions, cautions = _compatible(frame, data.layout, estimator, imputer, count, rng)
+    else:
+        with silenced() as gathered:
+            completions = imputer.sample_imputations(frame, count, rng)
+        cautions = [*gathered]
     job, *others = ((_seeded(estimator, rng), *data.layout.split(one)) for one in completions)
     with one_basis():
         first = _fit_completion(*job)
@@ -174,17 +185,47 @@ def fit_imputed(
 
     mark = getattr(imputer, "missing_values", np.nan)
     gaps = frame.isna() if pd.isna(mark) else frame.isna() | frame.isin([mark])
-    df, cautions = getattr(first, "df_resid_", 0), []  # all that another library's fit tells
+    df = getattr(first, "df_resid_", 0)  # all that another library's fit tells
     if isinstance(first, Estimator):
         df = np.fmin.reduce(np.ravel(fit_of(first).coefficients().df), dtype=float, initial=np.inf)
         if isinstance(imputer, Estimator) and gaps.any(axis=None):
-            cautions = blind_spots(fit_of(first).schema, fit_of(imputer), gaps)
+            cautions += blind_spots(fit_of(first).schema, fit_of(imputer), gaps)
     estimates = [f.coef_table()["estimate"] for f in fits]
     covariances = [f.coef_covariance() for f in fits]
     pooled = pool_fits(estimates, covariances, float(df) if df > 0 else None)
     schema = outer_schema(data.features, data.layout, first)
     sizes = len(frame), int(gaps.any(axis=1).sum()), len(data.frame) - len(frame)
-    return ImputedFit(schema, data.layout, imputer, fits, pooled, *sizes, cautions)
+    return ImputedFit(schema, data.layout, imputer, fits, pooled, *sizes, cautions, compatible)
+
+
+def _compatible(
+    frame: pd.DataFrame,
+    layout: JointLayout,
+    estimator: Any,
+    imputer: Any,
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[list[pd.DataFrame], list[str]]:
+    """Return completions that agree with the estimator's design, and any warning."""
+    from skmv.imputation._compatible import CompatibleChain, skewed_predictors
+
+    fit, table = fit_of(imputer), as_table(frame)
+    if fit.groups is not None:
+        raise ValueError(
+            f"compatible=True takes the rows as independent, and they lie in groups of "
+            f"{fit.groups.column!r}. Use compatible=False, whose imputations keep the groups."
+        )
+    with silenced():
+        (start,) = imputer.sample_imputations(frame, 1, rng)
+        design = fit_of(_fit_completion(clone(estimator), *layout.split(start))).schema.design
+    if both := [name for name in layout.target_columns if name in design.columns_used]:
+        raise ValueError(
+            f"compatible=True cannot take {listing(both)} as both a target and a predictor. Use "
+            "compatible=False."
+        )
+    chain = CompatibleChain(table, as_table(start), fit, design)
+    with silenced():
+        return list(chain.completions(count, rng)), skewed_predictors(table, fit, design)
 
 
 def outer_schema(features: Features, layout: JointLayout, estimator: Any) -> Schema:

@@ -1,43 +1,52 @@
 """The expected values, and most probable levels, of a row's gaps under fixed parameters."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import special
 
 from skmv._linalg._blocks import row_blocks
 from skmv._linalg._normal import precision_of
 from skmv._typing import Floats, Integers
-from skmv.normal._encoding import Encoding, indicators, truncated_moments
-
-_PROPAGATION_SWEEPS = 8
+from skmv.normal._encoding import Discrete
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """A normal vector, and the cuts of its latents. Any leading axis counts draws."""
+    """A normal vector. Any leading axis counts draws. ``cuts`` are those of an older pickle."""
 
     mean: Floats
     covariance: Floats
-    cuts: Floats
+    cuts: Floats | None = None
+
+    @cached_property
+    def precision(self) -> Floats:
+        """Q, the inverse of a single covariance."""
+        return precision_of(self.covariance)
+
+    def draw(self, i: int) -> Self:
+        """Return one of the draws."""
+        return type(self)(self.mean[i].copy(), self.covariance[i])
+
+    def of(self, variables: Integers) -> Self:
+        """Return the distribution of some variables."""
+        return type(self)(self.mean[variables], self.covariance[np.ix_(variables, variables)])
 
 
-def best_fill(
-    encoding: Encoding,
-    at: Parameters,
-    values: Floats,
-    codes: Integers,
-    wanted: Integers,
-    rng: np.random.Generator | None = None,
-) -> dict[int, Integers]:
-    """Replace the NaN in the ``wanted`` rows by their expectations, in place.
+class Conditional(NamedTuple):
+    """Rows with equally many unknown variables, those variables, and their distribution."""
 
-    Returns the most probable level of each discrete column, for every row. With ``rng``, the
-    levels of the columns that enter by indicators are drawn instead.
-    """
-    precision, d = precision_of(at.covariance), len(at.cuts)
-    levels = {j: np.zeros(len(values), np.intp) for j in (*encoding.ordered, *encoding.unordered)}
-    n_unknown = np.isnan(values).sum(axis=1)[wanted]
+    rows: Integers
+    unknown: Integers
+    mean: Floats
+    covariance: Floats
+
+
+def conditionals(at: Parameters, values: Floats, wanted: Integers) -> Iterator[Conditional]:
+    """Yield the distribution of the NaN in the ``wanted`` rows, given the rest of each row."""
+    precision, n_unknown = precision_of(at.covariance), np.isnan(values).sum(axis=1)[wanted]
     for m in np.unique(n_unknown[n_unknown > 0]).tolist():
         group = wanted[n_unknown == m]
         for block in row_blocks(len(group), max(16, 2**18 // max(m * m, len(precision)))):
@@ -47,26 +56,21 @@ def best_fill(
             gradient = np.take_along_axis(np.nan_to_num(centred) @ precision, unknown, axis=1)
             covariance = np.linalg.inv(precision[unknown[:, :, None], unknown[:, None, :]])
             mean = at.mean[unknown] - np.einsum("nab,nb->na", covariance, gradient)
-            if d:
-                _condition_on_categories(mean, covariance, at.cuts, codes[rows])
-            values[rows[:, None], unknown] = mean
-            for a, j in enumerate(encoding.ordered):
-                scaled = (at.cuts[a] - mean[:, [a]]) / np.sqrt(covariance[:, a, [a]])
-                levels[j][rows] = np.diff(special.ndtr(scaled)).argmax(axis=1)
-            for j, part in encoding.indicator_parts().items():
-                hit, first = np.nonzero(unknown == part.start)
-                own = first[:, None] + np.arange(part.stop - part.start)
-                spread = covariance[hit[:, None, None], own[:, :, None], own[:, None, :]]
-                points = indicators(encoding.unordered[j])
-                # Bayes' rule, as in linear discriminant analysis: the row's density given a
-                # level is the level's normal density given the row over its marginal one.
-                scores = _distances(points, at.mean[None, part], at.covariance[None, part, part])
-                scores = scores - _distances(points, mean[hit[:, None], own], spread)
-                scores = scores / 2 + np.log(encoding.unordered[j].counts)
-                if rng is not None:
-                    scores += rng.gumbel(size=scores.shape)
-                levels[j][rows[hit]] = scores.argmax(axis=1)
-    return levels
+            yield Conditional(rows, unknown, mean, covariance)
+
+
+def level_scores(at: Parameters, given: Conditional, column: Discrete) -> tuple[Integers, Floats]:
+    """Return the rows in which a discrete column is unknown, and the log odds of its levels.
+
+    This is Bayes' rule, as in linear discriminant analysis: the row's density given a level is the
+    level's normal density given the row over its marginal one.
+    """
+    hit, first = np.nonzero(given.unknown == column.variables[0])
+    own, alone = first[:, None] + np.arange(len(column.variables)), at.of(column.variables)
+    spread = given.covariance[hit[:, None, None], own[:, :, None], own[:, None, :]]
+    scores = _distances(column.points, alone.mean[None], alone.covariance[None])
+    scores = scores - _distances(column.points, given.mean[hit[:, None], own], spread)
+    return given.rows[hit], scores / 2 + np.log(column.counts)
 
 
 def _distances(points: Floats, means: Floats, covariances: Floats) -> Floats:
@@ -74,30 +78,21 @@ def _distances(points: Floats, means: Floats, covariances: Floats) -> Floats:
     return (departures * np.linalg.solve(covariances, departures)).sum(axis=1)
 
 
-def _condition_on_categories(
-    mean: Floats, covariance: Floats, cuts: Floats, codes: Integers
+def best_fill(
+    discrete: Mapping[int, Discrete],
+    at: Parameters,
+    values: Floats,
+    wanted: Integers,
+    rng: np.random.Generator | None = None,
 ) -> None:
-    """Confine the leading latents to their intervals, by expectation propagation, in place.
+    """Replace the NaN in the ``wanted`` rows, in place, by expectations and likeliest levels.
 
-    Each interval is stood in for by the normal factor that gives the latent the mean and
-    variance that the interval would. With one interval this is exact.
+    With ``rng`` the levels are drawn instead.
     """
-    d = len(cuts)
-    site_precision, site_shift = np.zeros((2, d, len(mean)))
-    for _ in range(_PROPAGATION_SWEEPS if d > 1 else 1):
-        for a in range(d):
-            seen, column = codes[:, a] >= 0, covariance[:, a].copy()
-            variance, centre = column[:, a], mean[:, a].copy()
-            cavity = 1 / np.maximum(1 / variance - site_precision[a], 1e-12)
-            location, sd = cavity * (centre / variance - site_shift[a]), np.sqrt(cavity)
-            low = np.where(seen, cuts[a, codes[:, a]], -np.inf)
-            high = np.where(seen, cuts[a, codes[:, a] + 1], np.inf)
-            shift, shrink = truncated_moments((low - location) / sd, (high - location) / sd)
-            new_centre, new_variance = location + sd * shift, cavity * shrink
-            site_precision[a] = 1 / new_variance - 1 / cavity
-            site_shift[a] = new_centre / new_variance - location / cavity
-            slopes = column / variance[:, None]
-            mean += slopes * (new_centre - centre)[:, None]
-            covariance += (
-                slopes[:, :, None] * (slopes * (new_variance - variance)[:, None])[:, None]
-            )
+    for given in conditionals(at, values, wanted):
+        values[given.rows[:, None], given.unknown] = given.mean
+        for column in discrete.values():
+            rows, scores = level_scores(at, given, column)
+            if rng is not None:
+                scores += rng.gumbel(size=scores.shape)
+            values[rows[:, None], column.variables] = column.points[scores.argmax(axis=1)]

@@ -1,18 +1,17 @@
 """How the columns of a table become the variables of one normal vector.
 
-The vector holds a latent for each binary or ordinal column that has gaps, then the continuous
-columns standardised, then the standardised indicators of each other discrete column.
+The vector holds a score for each ordinal column that has gaps, then the continuous columns, then
+the indicators of each other discrete column. All are standardised.
 """
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from skmv._arguments import check_flag
+from skmv._arguments import check_choice, check_flag
 from skmv._inputs._columns import as_numbers, kind_of, refuse_misread
 from skmv._inputs._levels import Levels
 from skmv._inputs._measurements import centre_and_spread
@@ -26,12 +25,19 @@ _PASS_IT = "List the column in passthrough to leave it as it is."
 
 
 class ColumnSettings(NamedTuple):
-    """What the imputer's parameters say of the columns. ``discrete`` is None for "auto"."""
+    """What the imputer's parameters say of the columns.
+
+    ``discrete`` is None for "auto". ``matching`` is that parameter, or False if it has ``listed``
+    the columns.
+    """
 
     modelled: list[int]
     discrete: set[int] | None
     mark: Any
     add_indicator: bool
+    matching: bool | str
+    listed: set[int]
+    group: str | None
 
     @classmethod
     def of(cls, imputer: Any, table: Table) -> Self:
@@ -49,15 +55,35 @@ class ColumnSettings(NamedTuple):
                 f"{listing(table.names[j] for j in both)} is in both passthrough and "
                 "discrete_features. Remove it from one."
             )
+        if (group := imputer.group_column) is not None:
+            passed.add(table.position(group := table.resolve(group, "group_column")))
+        matching, to_match = imputer.matching, set[int]()
+        if isinstance(matching, list | tuple | range | np.ndarray | pd.Index):
+            matching, to_match = False, _positions(table, "matching", matching)
+        check_choice("matching, unless it lists columns,", matching, ("auto", True, False))
         modelled = [j for j in range(len(table.names)) if j not in passed]
         mark = None if pd.isna(mark) else np.asarray(mark).item()
-        return cls(modelled, discrete, mark, check_flag("add_indicator", imputer.add_indicator))
+        indicated = check_flag("add_indicator", imputer.add_indicator)
+        return cls(modelled, discrete, mark, indicated, matching, to_match, group)
 
 
 def _positions(table: Table, parameter: str, columns: Any) -> set[int]:
     if not isinstance(columns, list | tuple | range | np.ndarray | pd.Index):
         raise ValueError(f"{parameter} must be a list of columns, not {columns!r}.")
     return {table.position(table.resolve(column, parameter)) for column in columns}
+
+
+class Discrete(NamedTuple):
+    """A discrete column's variables, their (level, variable) values, and the rows at each level."""
+
+    variables: Integers
+    points: Floats
+    counts: Floats
+
+    def level_of(self, values: Floats) -> Integers:
+        """Return the level that is nearest to each vector."""
+        closeness = values[:, self.variables] @ self.points.T - (self.points**2).sum(axis=1) / 2
+        return closeness.argmax(axis=1)
 
 
 @dataclass(frozen=True)
@@ -67,7 +93,7 @@ class Encoding:
     Attributes
     ----------
     ordered, unordered : dict
-        The levels of each column with a latent, and of each that enters by its indicators.
+        The levels of each column with a score, and of each that enters by its indicators.
     continuous : dict
         The mean and the standard deviation of each other column that varies.
     fixed : dict
@@ -117,40 +143,41 @@ class Encoding:
         if count > _MAX_LEVELS or (not numeric and count > max(10, len(seen) / 2)):
             raise ValueError(
                 f"Column {seen.name!r} has {count:,} levels in {len(seen):,} rows, as free text or "
-                f"an id would; at most {_MAX_LEVELS} can be modelled. {_PASS_IT} {MISREAD}"
+                f"an id would; at most {_MAX_LEVELS} can be modelled. {_PASS_IT} If it labels "
+                f"groups of rows, such as schools, name it as group_column instead. {MISREAD}"
             )
         levels = Levels.of(seen)
         if count == 1:
             self.fixed[j] = levels.labels[0]
         elif complete and count <= _MAX_CONDITIONED:
             # Nothing of it needs imputing, and indicators let each level have any effect, where
-            # a latent allows only a steady and moderate one.
+            # a score allows a steady one.
             self.unordered[j] = levels
-        elif count == 2 or numeric or getattr(seen.dtype, "ordered", False):
+        elif count > 2 and (numeric or getattr(seen.dtype, "ordered", False)):
             self.ordered[j] = levels
         else:
             self.unordered[j] = levels
-
-    def by_indicators(self, latents: Sequence[int]) -> Self:
-        """Return the encoding in which indicators stand for these latents."""
-        moved = [self.owners()[a] for a in latents]
-        ordered = {j: levels for j, levels in self.ordered.items() if j not in moved}
-        return replace(
-            self, ordered=ordered, unordered=self.unordered | {j: self.ordered[j] for j in moved}
-        )
 
     @property
     def continuous_part(self) -> slice:
         """Where the continuous columns stand in the vector."""
         return slice(len(self.ordered), len(self.ordered) + len(self.continuous))
 
-    def indicator_parts(self) -> dict[int, slice]:
-        """Return where each unordered factor's indicators stand in the vector."""
-        parts, start = {}, self.continuous_part.stop
+    def discrete(self) -> dict[int, Discrete]:
+        """Return the ordinal columns and the factors."""
+        found = {
+            j: Discrete(np.array([at]), scores(levels), np.array(levels.counts))
+            for at, (j, levels) in enumerate(self.ordered.items())
+        }
+        return found | self.factors()
+
+    def factors(self) -> dict[int, Discrete]:
+        """Return the columns that enter by their indicators."""
+        found, start = {}, self.continuous_part.stop
         for j, levels in self.unordered.items():
-            parts[j] = slice(start, start + len(levels.labels) - 1)
-            start = parts[j].stop
-        return parts
+            variables = np.arange(start, start := start + len(levels.labels) - 1)
+            found[j] = Discrete(variables, indicators(levels), np.array(levels.counts))
+        return found
 
     def owners(self) -> list[int]:
         """Return the column behind each variable."""
@@ -161,49 +188,84 @@ class Encoding:
         """Return each variable's centre and unit, as two rows. A discrete one has 0 and 1."""
         return np.reshape([self.continuous.get(j, (0.0, 1.0)) for j in self.owners()], (-1, 2)).T
 
-    def first_cuts(self) -> Floats:
-        """Return the ends of the latents' intervals, at normal quantiles of the frequencies."""
-        width = max((len(levels.labels) for levels in self.ordered.values()), default=2) + 1
-        cuts = np.full((len(self.ordered), max(width, 4)), np.inf)
-        for own, levels in zip(cuts, self.ordered.values(), strict=True):
-            smoothed = np.cumsum([0, *(count + 0.5 for count in levels.counts)])
-            own[: len(smoothed)] = special.ndtri(smoothed / smoothed[-1])
-        return cuts
+    def numbers(self, table: Table, j: int, missing_values: Any) -> Floats:
+        """Return a continuous column's values, or another's levels by position, NaN at gaps."""
+        return self._numbers(j, *read_column(table, j, missing_values))
 
-    def encode(
-        self, table: Table, missing_values: Any
-    ) -> tuple[Floats, Integers, dict[int, Booleans]]:
-        """Return the vectors with NaN at gaps and latents, the categories, and each column's gaps.
+    def _numbers(self, j: int, column: pd.Series, gaps: Booleans) -> Floats:
+        if j in self.continuous:
+            has_marks = gaps.sum() > column.isna().sum()
+            return as_numbers(column.mask(gaps) if has_marks else column, allow_gaps=True).astype(
+                np.float64, copy=False
+            )
+        if column.dtype.kind == "f":
+            as_numbers(column[~gaps])  # refuses infinity
+        levels = self.ordered.get(j) or self.unordered[j]
+        positions = levels.locate(column)
+        levels.check_new(column[(positions < 0) & ~gaps])
+        return np.where(positions < 0, np.nan, positions)
 
-        A level that had no rows in ``fit`` is coded as a gap, but is not listed as one.
+    def encode(self, numbers: Iterable[tuple[int, Floats]], n_rows: int) -> Floats:
+        """Return vectors with these columns' numbers, and with NaN elsewhere."""
+        values, discrete, places = (
+            np.full((n_rows, len(self.owners())), np.nan),
+            self.discrete(),
+            self.places(),
+        )
+        for j, own in numbers:
+            if j in self.continuous:
+                values[:, places[j]] = (own - self.continuous[j][0]) / self.continuous[j][1]
+            else:
+                rows = np.flatnonzero(~np.isnan(own))
+                values[rows[:, None], discrete[j].variables] = discrete[j].points[
+                    own[rows].astype(int)
+                ]
+        return values
+
+    def vectors(self, table: Table, missing_values: Any) -> tuple[Floats, dict[int, Booleans]]:
+        """Return the vectors with NaN at their gaps, and each column's gaps.
+
+        A level that had no rows in ``fit`` is NaN too, but is not listed as a gap.
         """
-        values = np.full((table.n_rows, len(self.owners())), np.nan)
-        codes, gaps = np.empty((table.n_rows, len(self.ordered)), dtype=np.int32), {}
-        for at, (j, levels) in enumerate(self.ordered.items()):
-            column, gaps[j] = read_column(table, j, missing_values)
-            codes[:, at] = _locate(levels, column, gaps[j])
-        for at, (j, (centre, spread)) in enumerate(self.continuous.items(), len(self.ordered)):
-            column, gaps[j] = read_column(table, j, missing_values)
-            if missing_values is not None and gaps[j].any():
-                column = column.mask(gaps[j])
-            values[:, at] = (as_numbers(column, allow_gaps=True) - np.float64(centre)) / spread
-        for j, part in self.indicator_parts().items():
-            column, gaps[j] = read_column(table, j, missing_values)
-            position = _locate(self.unordered[j], column, gaps[j])
-            values[position >= 0, part] = indicators(self.unordered[j])[position[position >= 0]]
-        for j in self.fixed:
-            column, gaps[j] = read_column(table, j, missing_values)
-            if column.dtype.kind == "f":
-                as_numbers(column[~gaps[j]])
-        return values, codes, gaps
+        gaps = {}
+
+        def read() -> Iterator[tuple[int, Floats]]:
+            for j in (*self.ordered, *self.continuous, *self.unordered, *self.fixed):
+                column, gaps[j] = read_column(table, j, missing_values)
+                if j not in self.fixed:
+                    yield j, self._numbers(j, column, gaps[j])
+                elif column.dtype.kind == "f":
+                    as_numbers(column[~gaps[j]])  # refuses infinity
+
+        return self.encode(read(), table.n_rows), gaps
+
+    def decode(self, values: Floats, rows: Mapping[int, Booleans]) -> dict[int, Floats]:
+        """Return the numbers that completed vectors hold in these rows of these columns."""
+        places = self.places()
+        numbers = {j: c.level_of(values[rows[j]]) for j, c in self.discrete().items() if j in rows}
+        return numbers | {
+            j: centre + spread * values[rows[j], places[j]]
+            for j, (centre, spread) in self.continuous.items()
+            if j in rows
+        }
+
+    def places(self) -> dict[int, int]:
+        """Return the variable of each ordinal or continuous column."""
+        return {j: at for at, j in enumerate([*self.ordered, *self.continuous])}
+
+    def as_values(self, j: int, numbers: Floats) -> Floats:
+        """Return numbers as a column's own values. Labels come as objects."""
+        if j in self.continuous:
+            return numbers
+        labels = (self.ordered.get(j) or self.unordered[j]).labels
+        return np.fromiter(labels, dtype=object, count=len(labels))[numbers.astype(int)]
 
 
-def _locate(levels: Levels, column: pd.Series, gaps: Booleans) -> Integers:
-    if column.dtype.kind == "f":
-        as_numbers(column[~gaps])  # refuses infinity
-    positions = levels.locate(column)
-    levels.check_new(column[(positions < 0) & ~gaps])
-    return positions
+def scores(levels: Levels) -> Floats:
+    """Return the standardised rank of each level, as a column."""
+    ranks = np.arange(len(levels.labels), dtype=np.float64)
+    ranks -= np.average(ranks, weights=levels.counts)
+    return ranks[:, None] / np.sqrt(np.average(ranks**2, weights=levels.counts))
 
 
 def indicators(levels: Levels) -> Floats:
@@ -222,21 +284,3 @@ def read_column(table: Table, j: int, missing_values: Any) -> tuple[pd.Series, B
     ):
         gaps = gaps | column.eq(missing_values).to_numpy(dtype=bool, na_value=False)
     return column, gaps
-
-
-def interval_means(cuts: Floats, codes: Integers) -> Floats:
-    """Return a standard normal's mean within each category's interval, NaN at gaps."""
-    low, high = (cuts[np.arange(len(cuts)), np.maximum(codes, 0) + side] for side in (0, 1))
-    return np.where(codes < 0, np.nan, truncated_moments(low, high)[0])
-
-
-def truncated_moments(low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """Return the mean and variance of a standard normal between bounds, safe in the tails."""
-    flip = low > -high
-    a, b = np.where(flip, -high, low), np.where(flip, -low, high)
-    log_upper = special.log_ndtr(b)
-    log_mass = log_upper + np.log1p(-np.exp(np.minimum(special.log_ndtr(a) - log_upper, -1e-16)))
-    at_a, at_b = (np.exp(-(x**2) / 2 - log_mass) / np.sqrt(2 * np.pi) for x in (a, b))
-    mean = np.clip(at_a - at_b, a, b)
-    variance = 1 + np.nan_to_num(a) * at_a - np.nan_to_num(b) * at_b - mean**2
-    return np.where(flip, -mean, mean), np.clip(variance, 1e-6, 1.0)

@@ -15,7 +15,8 @@ from skmv._mcmc._chains import Chains
 from skmv._report._summary import Summary
 from skmv._typing import Data, Seed
 from skmv.normal._encoding import ColumnSettings
-from skmv.normal._imputer_fit import ImputerFit, draw_imputer
+from skmv.normal._imputing._fit import ImputerFit
+from skmv.normal._imputing._fitting import draw_imputer
 from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
 
 
@@ -34,6 +35,13 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, Estimator[Imput
         The numeric columns to model as binary or ordinal, by name or position. ``"auto"``
         takes those with exactly two observed values. Booleans, text and Categoricals are
         always discrete, and an ordered Categorical is ordinal.
+    matching : "auto", bool or list, default="auto"
+        The continuous columns whose imputations are observed values, from rows with like
+        predictions. ``"auto"`` takes those that are plainly not normal: skewed, bounded, or with
+        few distinct values. ``transform`` keeps their fills within the observed range.
+    group_column : str or int, optional
+        A column whose labels, of any type, put the rows in groups. Every other column then has an
+        intercept for each group, and one that is constant within every group stays so.
     passthrough : list, optional
         Columns, such as ids and dates, that are neither modelled nor changed.
     missing_values : scalar, default=np.nan
@@ -58,7 +66,7 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, Estimator[Imput
     posterior_ : Posterior
         Draws of their ``mean``, ``covariance`` and ``correlation``.
     mean_, covariance_, correlation_ : ndarray
-        The posterior means of those.
+        The posterior means of those. With groups they include the variation between groups.
     n_samples_, n_features_in_ : int
         Rows with an observed value, and columns of X.
     feature_names_in_ : ndarray of str
@@ -80,6 +88,8 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, Estimator[Imput
         mean_prior: MultivariateNormal | Normal | None = None,
         covariance_prior: InverseWishart | LKJ | None = None,
         discrete_features: str | Sequence[str | int] = "auto",
+        matching: str | bool | Sequence[str | int] = "auto",
+        group_column: str | int | None = None,
         passthrough: Sequence[str | int] | None = None,
         missing_values: Any = np.nan,
         add_indicator: bool = False,
@@ -93,6 +103,8 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, Estimator[Imput
         self.mean_prior = mean_prior
         self.covariance_prior = covariance_prior
         self.discrete_features = discrete_features
+        self.matching = matching
+        self.group_column = group_column
         self.passthrough = passthrough
         self.missing_values = missing_values
         self.add_indicator = add_indicator
@@ -122,6 +134,12 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, Estimator[Imput
         columns, priors = ColumnSettings.of(self, table), (self.mean_prior, self.covariance_prior)
         return keep_fit(self, draw_imputer(features, table, columns, priors, Chains.of(self)))
 
+    @property
+    def matched_features_(self) -> list[str]:
+        """The continuous columns that are matched."""
+        fit = fit_of(self)
+        return [fit.schema.names[j] for j in fit.bounds or ()]
+
     def transform(self, X: Data) -> Data:
         """Fill each gap with its expected value, or for a discrete column its likeliest level.
 
@@ -149,8 +167,7 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, Estimator[Imput
         Parameters
         ----------
         X : array-like, sparse matrix or frame of shape (n, n_features)
-            The data. An unordered factor with three or more levels may have gaps here only
-            if it had none in ``fit``.
+            The data. With ``group_column``, a group's rows are drawn together, given those here.
         n_imputations : int, default=20
             Number of completions.
         random_state : int, RandomState or Generator, optional
@@ -182,12 +199,7 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, Estimator[Imput
     def summary(self) -> Summary:
         """Return a report on the fit, to print or to show in a notebook."""
         fit = fit_of(self)
-        encoding = fit.encoding
-        roles: dict[str, Any] = {
-            "Continuous": encoding.continuous,
-            "By a latent": encoding.ordered,
-            "By indicators": encoding.unordered,
-            "Constant or empty": encoding.fixed,
-        }
-        facts = {k: ", ".join(fit.schema.names[j] for j in v) for k, v in roles.items() if v}
+        facts = {k: ", ".join(fit.schema.names[j] for j in v) for k, v in fit.roles().items() if v}
+        if fit.groups is not None:
+            facts["Groups"] = f"{len(fit.groups.typical):,}, by {fit.groups.column}"
         return fit.summary("Multivariate normal imputer", facts)

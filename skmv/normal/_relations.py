@@ -12,7 +12,6 @@ import numpy as np
 from scipy import special
 
 from skmv._linalg._blocks import row_patterns
-from skmv._linalg._normal import precision_of
 from skmv._typing import Booleans, Floats, Integers
 
 # A relation counts if it leaves less than this share of a column's variance, and the prior would
@@ -31,9 +30,6 @@ _SIZES, _SPARE_ROWS, _MAX_ROWS = (1, 2, 3, 4, 5, 6, 8, 11, 15, 20, 30, 45, 70, 1
 
 # So many columns, the best explained, are also regressed on all the others, however many.
 _ON_ALL = 3
-
-# A normal latent leaves at least 1 − 2/π of a yes/no column's variance to no linear fit.
-_LEFT_BY_A_LATENT = 0.3
 
 
 @dataclass(frozen=True)
@@ -159,24 +155,6 @@ class Relations:
         if not (exact := [relation.column for relation in self.exact()]):
             return covariance
         return self.mixing() @ _independent(self.unmixed(covariance), exact) @ self.mixing().T
-
-
-def determined(
-    values: Floats, observed: Booleans, covariance: Floats, binary: list[int], continuous: slice
-) -> list[int]:
-    """Return the yes/no variables that a relation with continuous ones nearly determines.
-
-    Such a column shifts the others by a step, which its latent cannot imitate.
-    """
-    precision, found = precision_of(covariance), []
-    for j in binary:
-        if precision[j, j] * covariance[j, j] * _LEFT_BY_A_LATENT < 1:
-            continue
-        if relation := _best_regression(values, observed, j, _ranked(precision[j], j), False):
-            predictors = relation.predictors[np.abs(relation.slopes) > 1e-5]
-            if any(continuous.start <= k < continuous.stop for k in predictors):
-                found.append(j)
-    return found
 
 
 def _ranked(precision_row: Floats, own: int) -> Integers:

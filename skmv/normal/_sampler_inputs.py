@@ -55,14 +55,6 @@ class State(NamedTuple):
     shrinkage: Cell
 
 
-class Categories(NamedTuple):
-    """Rows sorted by pattern: the patterns, where each begins, and the categories, −1 at a gap."""
-
-    missing: Booleans
-    starts: Integers
-    codes: Integers
-
-
 def by_pattern(missing: Booleans, chosen: Booleans) -> tuple[Integers, Booleans, Integers]:
     """Sort the chosen rows by their gaps. Return their order, the patterns and where each starts.
 

@@ -157,7 +157,7 @@ def test_the_configured_output_of_transformers_changes_nothing(case, container):
         close(output(case.fit(), case.X), expected)
 
 
-@each(without(WITH_COEFFICIENTS, "hierarchical"))
+@each(without(WITH_COEFFICIENTS, "hierarchical", "multilevel"))
 def test_names_lost_in_a_pipeline(case):
     pipeline, X = make_pipeline(StandardScaler(), case.make("x + z")), case.X[["x", "z"]]
     with pytest.raises(ValueError, match=r"uses 'x'.*set_output\(transform='pandas'\)"):

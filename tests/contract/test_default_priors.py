@@ -68,9 +68,9 @@ def pairwise(*data):
     return probit(*data, method="pairwise")
 
 
-def hierarchical(x, index, errors):
+def hierarchical(x, index, errors, prior=None):
     y = index + errors + np.random.default_rng(2).normal(size=N // 10)[GROUPS]
-    model = skmv.HierarchicalRegressor(group_column="g", **CHAINS)
+    model = skmv.HierarchicalRegressor(group_column="g", covariance_prior=prior, **CHAINS)
 
     def profile(log_ratio):
         share = 1 - (1 + 10 * np.exp(2 * log_ratio)) ** -0.5
@@ -80,6 +80,11 @@ def hierarchical(x, index, errors):
 
     best = optimize.minimize_scalar(lambda t: profile(t)[0], bounds=(-3, 12)).x
     return slope(model.fit(pd.DataFrame({"x": x, "g": GROUPS}), y)), profile(best)[1:]
+
+
+def multilevel(*data):
+    """A prior on the residuals' covariance takes one target to the sampler for several."""
+    return hierarchical(*data, prior={"residual": skmv.priors.LKJ(1)})
 
 
 def normal(x, index, errors):
@@ -101,7 +106,17 @@ def mixture(x, index, errors):
     return quantile(x, index, errors, skmv.MixtureQuantileRegressor)
 
 
-FITS = [bayesian_sur, probit, pairwise, hierarchical, normal, imputer, quantile, mixture]
+FITS = [
+    bayesian_sur,
+    probit,
+    pairwise,
+    hierarchical,
+    multilevel,
+    normal,
+    imputer,
+    quantile,
+    mixture,
+]
 
 
 def test_every_bayesian_estimator_is_tried():

@@ -64,6 +64,7 @@ ANALYSES = {
     ),
     "reading": normal,
     "pima_tr2": imputation,
+    "slid": imputation,
     "pima_tr2 pooled": regression(
         skmv.MultipleImputationRegressor, "glu", estimator=Linear(formula="skin + type"), **POOLED
     ),

@@ -72,7 +72,6 @@ def test_targets_inside_x_do_not_leak_into_predictions():
         ({"imputer": BayesianMVNImputer(add_indicator=True)}, (X, y), "add no columns"),
         ({"n_imputations": 1}, (X, y), "at least 2"),
         ({}, (X, y.assign(v=np.nan)), "'v' is never observed"),
-        ({}, (X.assign(a=X.a.mask(X.x > 1)), y), "unordered factor 'a' has gaps"),
     ],
 )
 def test_refusals(parameters, data, message):

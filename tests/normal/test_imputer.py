@@ -115,8 +115,8 @@ def test_the_fill_is_the_conditional_mean_in_any_units_and_order():
     close(fit(A[:, ::-1]).transform(A[:, ::-1])[:, ::-1], filled, atol=0.03)
 
 
-def test_the_fill_summarises_the_imputations(imputer):
-    """Expectation propagation and the Gibbs sampler are two routes to one distribution."""
+def test_the_fill_summarises_the_imputations():
+    imputer = fit(mixed(3000)[1])  # with few donors, a level's share is too uneven to have a mode
     rows = HOLES.iloc[:25].assign(x=np.nan, grade=pd.Categorical([None] * 25, dtype=GRADES))
     draws, best = imputer.sample_imputations(rows, 600, 0), imputer.transform(rows)
     values = np.array([draw["x"] for draw in draws])
@@ -165,8 +165,7 @@ def test_unordered_factors_inform_and_are_filled():
     new = model.transform(pd.DataFrame({"g": ["d"], "x": [np.nan]}))
     assert new["g"].tolist() == ["d"]
     close(new["x"], model.mean_)
-    with pytest.raises(ValueError, match="unordered factor 'g' has gaps"):
-        model.sample_imputations(holes)
+    assert (model.sample_imputations(holes, 1, 0)[0]["g"] == full["g"])[::5].mean() > 0.95
 
 
 def test_awkward_columns_keep_their_places():
@@ -235,7 +234,7 @@ def test_names_and_output(check):
         ({}, pd.Timestamp("2020"), "'bad' holds dates.*passthrough"),
         ({}, [f"note {i}" for i in range(300)], "'bad' has 300 levels.*passthrough"),
         ({}, ["1,5", "2"] * 150, "looks like numbers"),
-        ({"covariance_prior": LKJ(2)}, 1, "cannot cover the discrete column 'flag'"),
+        ({"covariance_prior": LKJ(2)}, 1, "cannot cover the discrete column 'grade', 'flag'"),
         ({"passthrough": "bad"}, 1, "must be a list"),
         ({"passthrough": ["good"]}, 1, "names the column 'good'"),
         ({"discrete_features": ["x"]}, 1, "'x' has 2.. levels"),

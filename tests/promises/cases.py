@@ -290,7 +290,19 @@ def read_multilevel(model):
     }
 
 
+def imputer_with_groups():
+    imputer = skmv.BayesianMVNImputer(passthrough=["lot"], group_column="length", matching=True)
+    return imputer.set_params(**SHORT).fit(FACTORS)
+
+
+def read_fills(model):
+    filled = model.transform(FACTORS)
+    labels = filled[["cond", "photo", "wheels"]].astype(str).map(lambda label: sum(map(ord, label)))
+    return {"filled": labels.join(filled[["start_pr", "total_pr"]])}
+
+
 CASES = {
+    "imputer_groups": (imputer_with_groups, read_fills),
     "multilevel": (multilevel, read_multilevel),
     "mmrm": (mmrm, read_mmrm),
     "linear_clustered": (

@@ -55,8 +55,11 @@ def start_at(model: Model, sds: Floats) -> State:
 
 
 def climb_from(model: Model, sds: Floats, rng: np.random.Generator) -> Mode:
-    """Climb from these ``standard_deviations``."""
-    return climb(start_at(model, sds), rng)
+    """Climb from these ``standard_deviations``. A start that rounding defeats finds nothing."""
+    try:
+        return climb(state := start_at(model, sds), rng)
+    except FloatingPointError:
+        return Mode(state, -np.inf, np.log(sds))
 
 
 def find_modes(model: Model, rng: np.random.Generator) -> list[Mode]:
@@ -64,6 +67,8 @@ def find_modes(model: Model, rng: np.random.Generator) -> list[Mode]:
     p, size = len(model.rows.Y), sum(len(own.scales) for own in model.coordinates[:-1])
     starts = (np.r_[np.full(size, sd), np.ones(p)] for sd in (_SMALL, _LARGE)[: 1 + bool(size)])
     modes = distinct([climb_from(model, sds, rng) for sds in starts])
+    if not np.isfinite(modes[0].log_density):
+        raise FloatingPointError
     gaps = np.abs(modes[0].log_scales - modes[-1].log_scales)[:size]
     is_large = np.maximum(modes[0].log_scales, modes[-1].log_scales)[:size] > -1
     differing, both = (

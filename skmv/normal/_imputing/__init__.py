@@ -1,0 +1,1 @@
+"""Filling gaps: the parts of the imputer beyond the normal model."""

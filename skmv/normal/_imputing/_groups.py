@@ -1,0 +1,176 @@
+"""Imputation with a random intercept for each column.
+
+Some columns are constant within every group. The others vary about their group's means m, with the
+covariance Σ. A group's constant columns and its m are jointly normal, with the covariance Ψ. The
+vector of a row has its group's m appended, which makes it one normal vector as without groups.
+
+References
+----------
+Schafer, J. L. and Yucel, R. M. (2002). Computational strategies for multivariate linear
+mixed-effects models with missing values. Journal of Computational and Graphical Statistics 11,
+437-457.
+
+Carpenter, J. R. and Kenward, M. G. (2013). Multiple Imputation and its Application, chapter 9.
+Wiley.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from skmv._linalg._normal import precision_of
+from skmv._typing import Booleans, Floats, Integers
+from skmv.normal._best_fill import Parameters
+from skmv.normal._encoding import Discrete, Encoding
+from skmv.normal._imputing._completion import N_ROUNDS, Completion, Matched
+from skmv.normal._imputing._levels import discriminant
+from skmv.normal._imputing._matching import Donors
+from skmv.normal._sampler_inputs import by_pattern
+
+
+def first_observed(numbers: Floats, groups: Integers, n_groups: int = 0) -> Floats:
+    """Return a constant column's number in each group, and in at least so many, or NaN."""
+    found, seen = (
+        np.full(max(n_groups, groups.max() + 1), np.nan),
+        np.flatnonzero(~np.isnan(numbers)),
+    )
+    found[groups[seen[::-1]]] = numbers[seen[::-1]]
+    return found
+
+
+@dataclass(frozen=True)
+class Layers:
+    """The positions of the variables that are constant within groups, and of those that vary."""
+
+    constant: Integers
+    varying: Integers
+
+    @classmethod
+    def find(cls, values: Floats, owners: list[int], groups: Integers) -> Self:
+        """Take a column as constant if some group observes it twice, and none sees it differ."""
+        by_group = pd.DataFrame(values).groupby(groups)
+        varies = (by_group.max() > by_group.min()).any() | (by_group.count().max() < 2)
+        varies = varies.groupby(np.array(owners)).transform("any").to_numpy(dtype=bool)
+        return cls(np.flatnonzero(~varies), np.flatnonzero(varies))
+
+    @property
+    def means(self) -> Integers:
+        """The positions of m."""
+        return len(self.constant) + len(self.varying) + np.arange(len(self.varying))
+
+    @property
+    def of_group(self) -> Integers:
+        """The positions of a group's own vector."""
+        return np.concatenate([self.constant, self.means])
+
+    def within(self, columns: Mapping[int, Discrete]) -> dict[int, Discrete]:
+        """Return those that are constant, with their places in a group's vector."""
+        return {
+            j: own._replace(variables=np.searchsorted(self.constant, own.variables))
+            for j, own in columns.items()
+            if own.variables[0] in self.constant
+        }
+
+    def joint(self, between: Parameters, within: Floats) -> Parameters:
+        """Return the distribution of a row's vector, given that of its group's and Σ."""
+        source = np.empty(len(self.varying) + len(self.of_group), dtype=np.intp)
+        source[self.of_group] = np.arange(len(self.of_group))
+        source[self.varying] = source[self.means]
+        joint = between.of(source)
+        joint.covariance[np.ix_(self.varying, self.varying)] += within
+        return joint
+
+
+class GroupedCompletion(Completion):
+    """Rows, with the ``Completion`` of their groups' vectors.
+
+    ``known`` has each constant column's number in each group, or NaN.
+    """
+
+    def __init__(
+        self,
+        encoding: Encoding,
+        values: Floats,
+        layers: Layers,
+        groups: Integers,
+        known: Mapping[int, Floats],
+    ) -> None:
+        factors, vectors = encoding.factors(), np.pad(values, ((0, 0), (0, len(layers.varying))))
+        super().__init__(vectors, factors, layers.of_group)
+        self.layers, self.groups, self.constant = layers, groups, {*known}
+        n_groups = max([groups.max() + 1, *map(len, known.values())])
+        own = np.full((n_groups, len(layers.of_group)), np.nan)
+        own[:, : len(layers.constant)] = encoding.encode(known.items(), n_groups)[
+            :, layers.constant
+        ]
+        self.of_groups = Completion(own, layers.within(factors))
+        self._unknown: Booleans = self.of_groups.gaps.copy()
+        for column in self.of_groups.factors.values():
+            self._unknown[:, column.variables] = False
+        self._every_pattern = by_pattern(
+            self.gaps[:, layers.varying], np.ones(len(values), dtype=bool)
+        )
+
+    def start(self, at: Parameters, rng: np.random.Generator) -> None:
+        """Draw the groups' vectors, and then the rows given them."""
+        self.of_groups.start(at.of(self.layers.of_group), rng)
+        self._draw_groups(at, rng)
+        super().start(at, rng)
+
+    def draw(self, at: Parameters, logits: Mapping[int, Floats], rng: np.random.Generator) -> None:
+        """Draw every gap afresh."""
+        super().draw(at, logits, rng)
+        for _ in range(N_ROUNDS if self.of_groups.factors else 0):
+            self.sweep(at, logits, rng)
+
+    def sweep(self, at: Parameters, logits: Mapping[int, Floats], rng: np.random.Generator) -> None:
+        """Draw the groups' factors and their other unknowns, and then the rows."""
+        between = at.of(self.layers.of_group)
+        for j, column in self.of_groups.factors.items():
+            self.of_groups.draw_levels(j, discriminant(between, column), rng)
+        self._draw_groups(at, rng)
+        self.draw_normal(at, rng)
+        if self.factors:
+            super().sweep(at, logits, rng)
+
+    def match(
+        self, at: Parameters, donors: Mapping[int, Donors], rng: np.random.Generator
+    ) -> dict[int, Matched]:
+        """Match groups to groups in the constant columns, and then rows to rows in the others."""
+        of_groups, matched = {j: own for j, own in donors.items() if j in self.constant}, {}
+        for j, own in self.of_groups.match(at.of(self.layers.of_group), of_groups, rng).items():
+            rows = np.flatnonzero(np.isin(self.groups, own.rows))
+            matched[j] = Matched(
+                rows, own.numbers[np.searchsorted(own.rows, self.groups[rows])], 0.0
+            )
+        self.share()
+        of_rows = {j: own for j, own in donors.items() if j not in self.constant}
+        return matched | super().match(at, of_rows, rng)
+
+    def share(self) -> None:
+        """Give each row its group's vector."""
+        self.values[:, self.layers.of_group] = self.of_groups.values[self.groups]
+
+    def _draw_groups(self, at: Parameters, rng: np.random.Generator) -> None:
+        """Draw each group's m and normal gaps together, with the gaps of its rows summed out."""
+        from skmv.normal._row_steps import group_information
+
+        layers, vectors, unknown = self.layers, self.of_groups.values, self._unknown
+        between, m = at.of(layers.of_group), slice(len(layers.constant), None)
+        within = at.of(layers.varying).covariance - at.of(layers.means).covariance
+        rows = np.ascontiguousarray(self.values[:, layers.varying])
+        information, scores = group_information(
+            rows, *self._every_pattern, self.groups, len(vectors), precision_of(within)
+        )
+        precisions = np.tile(between.precision, (len(vectors), 1, 1))
+        precisions[:, m, m] += information
+        shifts = (between.mean - vectors * ~unknown) @ between.precision
+        shifts[:, m] += scores
+        both = unknown[:, :, None] & unknown[:, None, :]
+        precisions = np.where(both, precisions, np.eye(vectors.shape[1]))
+        noise = np.linalg.cholesky(precisions) @ rng.standard_normal((*vectors.shape, 1))
+        vectors[unknown] = np.linalg.solve(precisions, shifts[:, :, None] + noise)[unknown, 0]
+        self.share()
