@@ -37,6 +37,7 @@ for model in [
     assert abs(slope["estimate"] - 1) < 4 * slope["std_error"], model
     assert "Rows used" in str(model.summary())
     assert len(model.predict(X)) == 400
+assert len(skmv.MultivariateOrdinalClassifier(**seed).fit(X, y.round()).predict_proba(X)) == 2
 assert "x" in skmv.StepwiseSelector().fit_transform(X, y)
 assert skmv.BayesianMVNImputer(**seed).fit_transform(holes).notna().all(axis=None)
 assert abs(skmv.BayesianMultivariateNormal(**seed).fit(y).correlation_[0, 1] - 0.5) < 0.15

@@ -13,11 +13,13 @@ from sklearn.model_selection import KFold
 from sklearn.multioutput import ClassifierChain
 
 from benchmarks.bayesian import REFERENCE
-from benchmarks.harness import seconds
+from benchmarks.harness import seconds, seconds_in_r
 from benchmarks.sampling import compile_seconds, ess_per_second, nuts_speed
+from skmv import MultivariateOrdinalClassifier
 from skmv import MultivariateProbitClassifier as Probit
 from skmv._kernels._truncated import draw_above
 from skmv.priors import LKJ, Normal
+from tests.support import load_data
 
 
 def simulate(n, k, p):
@@ -180,8 +182,58 @@ def scotch(report):
         report.figure("  exact matches", 100 * exact, "%")
 
 
+def ordered(report):
+    items = load_data("bfi").iloc[:, :10]
+    model = MultivariateOrdinalClassifier(method="pairwise", formula="1").fit(items, items)
+    report.figure(
+        "polychoric correlations of bfi's ten items",
+        ours := seconds(lambda: model.fit(items, items)),
+        "s",
+    )
+    call = "{ options(mc.cores = 1); suppressMessages(polychoric(d)) }"
+    if theirs := seconds_in_r("psych", call, items):
+        report.figure("  speed against psych", theirs / ours, "times", at_least=3)
+    speeds = []
+    for kind, y in (
+        (MultivariateOrdinalClassifier, items),
+        (Probit, (items > items.median() - 0.5).where(items.notna())),
+    ):
+        model = kind(formula="1", random_state=0)
+        kind(formula="1", n_draws=4).fit(items[:200], y[:200])  # which compiles
+        took = seconds(lambda model=model, y=y: model.fit(items, y), repeats=1)
+        speeds.append(model.posterior_.table()["ess_bulk"].min() / took)
+    report.figure("  by MCMC: ESS per second", speeds[0])
+    report.figure(
+        "  against the probit's on the items cut in two",
+        speeds[0] / speeds[1],
+        "times",
+        at_least=0.2,
+    )
+
+
+def many_labels(report):
+    model, (X, y) = Probit(random_state=0), simulate(2000, 50, 20)
+    report.figure(
+        "2,000 rows, 50 features, 20 labels", seconds(lambda: model.fit(X, y), repeats=1), "s"
+    )
+    report.figure("  ESS", model.posterior_.table()["ess_bulk"].min())
+    X, y = simulate(1000, 3, 24)
+    for method in ("mcmc", "pairwise"):
+        model.set_params(method=method, n_draws=100).fit(X, y)
+        rows, labels = X[:64] / 5, y[:64]
+        joint, density = seconds(
+            lambda rows=rows: model.predict_joint(rows),
+            lambda rows=rows, labels=labels: model.log_density(rows, labels),
+            repeats=2,
+        )
+        report.figure(
+            f"predict_joint of 24 weakly predicted labels, {method}", 1000 * joint / 64, "ms"
+        )
+        report.figure("  against log_density", joint / density, "times", at_most=50)
+
+
 def run(report):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for part in (pairwise, patterns, scotch, sampler):
+        for part in (pairwise, patterns, scotch, sampler, ordered, many_labels):
             part(report)

@@ -10,7 +10,7 @@ from skmv.imputation import MultipleImputationRegressor, pool
 from skmv.linear import MultivariateLinearRegression
 from skmv.mmrm import MMRMRegressor
 from skmv.normal import BayesianMultivariateNormal, BayesianMVNImputer
-from skmv.probit import MultivariateProbitClassifier
+from skmv.probit import MultivariateOrdinalClassifier, MultivariateProbitClassifier
 from skmv.quantile import MixtureQuantileRegressor, PolyaTreeQuantileRegressor
 from skmv.selection import StepwiseSelector
 from skmv.sur import BayesianSURRegressor, SURRegressor
@@ -29,6 +29,7 @@ __all__ = [
     "MixtureQuantileRegressor",
     "MultipleImputationRegressor",
     "MultivariateLinearRegression",
+    "MultivariateOrdinalClassifier",
     "MultivariateProbitClassifier",
     "PolyaTreeQuantileRegressor",
     "Posterior",

@@ -102,6 +102,17 @@ class LinkedFit(DesignFit, Protocol):
 
 
 @runtime_checkable
+class OrderedFit(DesignFit, Protocol):
+    """A fit of targets that have ordered levels."""
+
+    def categories(self) -> list[tuple[str, Any]]:
+        """Return each target with each of its levels, from the lowest."""
+
+    def at_least(self) -> LinkedFit:
+        """Return a fit with a yes/no target for reaching each of those."""
+
+
+@runtime_checkable
 class FillingFit(DesignFit, Protocol):
     """A fit that takes gaps in X."""
 

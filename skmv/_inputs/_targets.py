@@ -78,6 +78,8 @@ def target_table(y: Data) -> tuple[Table, Targets]:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     if sparse.issparse(y):
         y = y.toarray()
+    if isinstance(y, pd.Categorical):
+        y = pd.Series(y)
     if isinstance(y, pd.Series):
         flat, y = True, y.to_frame(0 if y.name is None else y.name)
     elif nw.dependencies.is_into_series(y):
@@ -222,18 +224,22 @@ class RowCounts:
         ``target_totals`` of those.
     weighted : bool
         Whether any of them has a weight other than 1.
+    total_weight : float
+        The sum of their weights.
     """
 
     n_passed: int
     n_used: int
     totals: Floats
     weighted: bool
+    total_weight: float = np.nan
 
     @classmethod
     def of(cls, n_passed: int, Y: Floats, weights: Floats | None) -> Self:
         """Count the rows that are used, from their targets and weights."""
         weighted = weights is not None and bool((weights != 1).any())
-        return cls(n_passed, len(Y), target_totals(Y), weighted)
+        total = len(Y) if weights is None else weights.sum()
+        return cls(n_passed, len(Y), target_totals(Y), weighted, float(total))
 
     @property
     def n_left_out(self) -> int:
@@ -252,6 +258,7 @@ class RowCounts:
             self.n_used + other.n_used,
             self.totals + other.totals,
             self.weighted or other.weighted,
+            self.total_weight + other.total_weight,
         )
 
 

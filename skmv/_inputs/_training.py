@@ -1,7 +1,7 @@
 """The arguments of ``fit``, read once into one record."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
@@ -89,7 +89,14 @@ class Terms:
         intercept = check_flag("fit_intercept", parameters.get("fit_intercept", True))
         ids = read_ids(estimator, X)
         reserved = tuple(name for _, name in ids[:1])
-        if "equations" in parameters:
+        if formula is not None and parameters.get("equations") is not None:
+            raise ValueError(
+                "formula and equations both state the regressors. Give formula if all targets "
+                "share them, and else equations alone."
+            )
+        if "equations" in parameters and not (
+            "formula" in parameters and estimator.equations is None
+        ):
             formulas = read_equations(estimator.equations, X, y, intercept, reserved)
             return cls(formulas, True, estimator.equations is not None or bool(ids), ids=ids)
         if "group_column" in parameters:
@@ -180,11 +187,12 @@ def read_training(
     usable: Usable,
     flatten: bool = False,
     in_batches: bool = False,
+    constant: bool = False,
 ) -> Training:
     """Check the data, and learn the design that the estimator's parameters state.
 
     ``flatten`` takes a single column of y as one-dimensional. ``in_batches`` refuses transforms
-    that need all rows at once.
+    that need all rows at once. ``constant`` gives every equation one, whatever its formula says.
     """
     (table, features), (y, targets) = read_features(X), target_table(y)
     rows, Y = usable(TrainingRows.of(table, y, sample_weight))
@@ -193,6 +201,8 @@ def read_training(
     if flatten and len(targets.names) == 1:
         targets = flattened(targets)
     terms = Terms.of(estimator, table, y)
+    if constant:
+        terms = replace(terms, formulas=[replace(f, intercept=True) for f in terms.formulas])
     if terms.is_system:
         design, matrix, equations = Design.learn_union(rows.X, terms.formulas)
     else:

@@ -134,3 +134,36 @@ def draw_normal(rng: np.random.Generator, precision: Floats, vector: Floats, m: 
     for i in range(m):
         vector[i] += rng.standard_normal()
     solve_transposed(precision, vector, m)
+
+
+@kernel
+def add_combination(target: Floats, weights: Floats, rows: Floats) -> None:
+    """Add each row times its weight. Four at a time, the target is read and written less often."""
+    whole = len(rows) - len(rows) % 4
+    for k in range(0, whole, 4):
+        a, b, c, d = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
+        first, second, third, fourth = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
+        for i in range(len(target)):
+            target[i] += a * first[i] + b * second[i] + c * third[i] + d * fourth[i]
+    for k in range(whole, len(rows)):
+        add(target, weights[k], rows[k])
+
+
+@kernel
+def set_products(rows: Floats, vector: Floats, out: Floats) -> None:
+    """Set the leading entries of ``out`` to each row's inner product with a vector."""
+    whole = len(rows) - len(rows) % 4
+    for k in range(0, whole, 4):
+        a = b = c = d = 0.0
+        first, second, third, fourth = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
+        for i in range(len(vector)):
+            value = vector[i]
+            a, b, c, d = (
+                a + value * first[i],
+                b + value * second[i],
+                c + value * third[i],
+                d + value * fourth[i],
+            )
+        out[k], out[k + 1], out[k + 2], out[k + 3] = a, b, c, d
+    for k in range(whole, len(rows)):
+        out[k] = dot(rows[k], vector)

@@ -40,11 +40,3 @@ def draw_between(rng: np.random.Generator, low: float, high: float) -> float:
         z = draw_above(rng, low)
         if z <= high:
             return sign * z
-
-
-@kernel
-def log_probability_between(low: float, high: float) -> float:
-    """Return log(Φ(high) − Φ(low)), from the tail that keeps its digits."""
-    if high < -low:
-        low, high = -high, -low
-    return math.log(max(math.erfc(low / math.sqrt(2)) - math.erfc(high / math.sqrt(2)), 1e-300) / 2)

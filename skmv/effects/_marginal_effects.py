@@ -10,8 +10,8 @@ import pandas as pd
 from skmv._arguments import as_list
 from skmv._base._protocols import LinkedFit
 from skmv._linalg._blocks import block_length, row_blocks
-from skmv._report._tables import labelled_index
 from skmv._typing import Data, Floats, Rows
+from skmv.effects._categories import labelled
 from skmv.effects._estimates import Estimates
 from skmv.effects._predictors import Predictors, crossing
 from skmv.effects._probabilities import Average, Probabilities
@@ -38,8 +38,8 @@ def marginal_effects(model: Any, X: Data, features: Any = None) -> Estimates:
     Returns
     -------
     Estimates
-        Under the index ``(target, feature)``. A factor's rows are named as ``sex[T.male]``. An
-        effect that needs an empty cell is NaN.
+        Under the index ``(target, feature)``, with ``category`` between them for ordered targets. A
+        factor's rows are named as ``sex[T.male]``. An effect that needs an empty cell is NaN.
 
     Examples
     --------
@@ -67,8 +67,7 @@ def marginal_effects(model: Any, X: Data, features: Any = None) -> Estimates:
     else:
         rows = np.vstack([_mean_rows(predictors, name, changes.get(name)) for name in names])
         quantities = Quantities.linear(fit, rows, predictors.aliasing())
-    pairs = [(target, label) for target in fit.schema.targets.names for label in labels]
-    return Estimates(labelled_index(pairs, ["target", "feature"]), quantities)
+    return Estimates(*labelled(predictors, quantities, ["feature"], [labels]))
 
 
 def _changes(predictors: Predictors, name: str) -> pd.Series:

@@ -6,7 +6,6 @@ Searle, S. R., Speed, F. M. and Milliken, G. A. (1980). Population marginal mean
 model: an alternative to least squares means. The American Statistician 34, 216-221.
 """
 
-import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -18,8 +17,8 @@ from skmv._arguments import as_list, finite_array
 from skmv._base._protocols import LinkedFit
 from skmv._inputs._design import Design
 from skmv._messages import listing
-from skmv._report._tables import labelled_index
 from skmv._typing import Data, Floats
+from skmv.effects._categories import labelled
 from skmv.effects._estimates import Estimates
 from skmv.effects._predictors import Predictors, Settings, crossing
 from skmv.effects._probabilities import Probabilities
@@ -52,7 +51,8 @@ def marginal_means(
     Returns
     -------
     Estimates
-        Under the index ``(target, *factors)``. A mean that needs an empty cell is NaN.
+        Under the index ``(target, *factors)``, with ``category`` after ``target`` for ordered
+        targets. A mean that needs an empty cell is NaN.
 
     Examples
     --------
@@ -77,10 +77,7 @@ def marginal_means(
     else:
         rows = _mean_rows(predictors.design, values, shown)
         quantities = Quantities.linear(fit, rows, predictors.aliasing())
-    # A level of the index cannot share its name with the first.
-    names = [f"{name} (factor)" if name == "target" else name for name in shown]
-    index = labelled_index(list(itertools.product(*axes)), ["target", *names])
-    return Estimates(index, quantities, _are_means=True)
+    return Estimates(*labelled(predictors, quantities, shown, axes[1:]), _are_means=True)
 
 
 def _reference_grid(

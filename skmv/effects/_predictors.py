@@ -11,7 +11,7 @@ import pandas as pd
 
 from skmv._base._aliasing import Aliasing, find_aliasing
 from skmv._base._estimator import fit_of
-from skmv._base._protocols import DesignFit, FillingFit
+from skmv._base._protocols import DesignFit, FillingFit, OrderedFit
 from skmv._base._reading import later_table
 from skmv._base._wrappers import design_model, unwrap
 from skmv._inputs._columns import as_numbers, refuse_gaps
@@ -34,11 +34,15 @@ class Settings(NamedTuple):
 
 @dataclass(frozen=True)
 class Predictors:
-    """A fit, the user's X, and for each column that the design reads, the variables that do."""
+    """A fit, the user's X, and for each column that the design reads, the variables that do.
+
+    For ordered targets, the fit is that of reaching each of their ``categories``.
+    """
 
     fit: DesignFit
     table: Table
     readers: dict[str, list[Variable]]
+    categories: list[tuple[str, Any]] | None = None
 
     @classmethod
     def of(cls, model: Any, X: Data) -> Self:
@@ -60,6 +64,8 @@ class Predictors:
         for variable in design.variables:
             for name in variable.source.columns:
                 readers.setdefault(name, []).append(variable)
+        if isinstance(fit, OrderedFit):
+            return cls(fit.at_least(), table, readers, fit.categories())
         return cls(fit, fit.filled(table) if isinstance(fit, FillingFit) else table, readers)
 
     @property

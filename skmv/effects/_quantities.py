@@ -44,7 +44,7 @@ class Quantities:
     @property
     def is_drawn(self) -> bool:
         """Whether they are posterior draws."""
-        return isinstance(self.fit, DrawnFit)
+        return isinstance(self.fit, DrawnFit) or len(self.values) > 1
 
     @property
     def classical(self) -> ClassicalCoefficients:

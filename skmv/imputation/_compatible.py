@@ -10,6 +10,9 @@ References
 Bartlett, J. W., Seaman, S. R., White, I. R. and Carpenter, J. R. (2015). Multiple imputation of
 covariates by fully conditional specification: accommodating the substantive model. Statistical
 Methods in Medical Research 24, 462-487.
+
+Cotter, S. L., Roberts, G. O., Stuart, A. M. and White, D. (2013). MCMC methods for functions:
+modifying old algorithms to make them faster. Statistical Science 28, 424-446.
 """
 
 import re
@@ -29,13 +32,17 @@ from skmv._linalg._normal import conditional_means, inverse_wishart_roots
 from skmv._linalg._triangular import invert, triangle
 from skmv._messages import listing
 from skmv._typing import Data, Floats, Integers
+from skmv.normal._best_fill import Parameters
 from skmv.normal._imputing._chain import NormalLayer
 from skmv.normal._imputing._completion import Completion
 from skmv.normal._imputing._fit import ImputerFit
 from skmv.normal._imputing._levels import discriminant
 
 # Sweeps before the first completion and between two, and the proposals for a row in each.
-_BURN_IN, _SPACING, _N_PROPOSALS = 30, 5, 4
+_BURN_IN, _SPACING, _N_PROPOSALS = 30, 5, 3
+
+# The correlation of a local proposal with the row's present values.
+_NEAR = 0.9
 
 # The share of a target's variance that the regression leaves at least.
 _RIDGE = 1e-10
@@ -144,7 +151,10 @@ class CompatibleChain:
                 self.layer.update(self.rows.values, rng),
                 _Regression.draw(self.X, Y, rng),
             )
-            proposals = [(self.rows.normal_rows, partial(self.rows.draw_normal, at, rng))]
+            proposals = [
+                (self.rows.normal_rows, partial(propose, at, rng))
+                for propose in (self.rows.draw_normal, self._draw_near)
+            ]
             for j, column in self.rows.factors.items():
                 shares = rng.dirichlet(
                     0.5
@@ -160,6 +170,19 @@ class CompatibleChain:
             Y = regression.completed(self.X, self.Y, rng)
             if sweep >= 0 and sweep % _SPACING == 0:
                 yield self._frame(Y)
+
+    def _draw_near(self, at: Parameters, rng: np.random.Generator) -> None:
+        """Move the normal gaps a little, by a step that keeps p(X) (Cotter et al. 2013).
+
+        Fresh draws seldom reach the values that an extreme y calls for. Two of them are mixed
+        with the present values, by weights that sum to one and whose squares do too.
+        """
+        values, half_gap = self.rows.values, np.sqrt((1 - _NEAR) * (1 + 3 * _NEAR)) / 2
+        present, step = values.copy(), 0.0
+        for weight in (1 - _NEAR) / 2 + np.array([half_gap, -half_gap]):
+            self.rows.draw_normal(at, rng)
+            step = step + weight * (values - present)
+        values[:] = present + step
 
     def _metropolis(
         self,

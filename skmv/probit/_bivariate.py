@@ -4,7 +4,7 @@ import math
 
 from skmv._kernels._compile import entry, kernel
 from skmv._typing import Floats
-from skmv.probit._normal_tables import log_cdf
+from skmv.probit._normal_tables import log_between
 
 
 @kernel
@@ -18,43 +18,55 @@ def _integral(rule: Floats, h: float, k: float) -> float:
 
 @entry
 def pair_derivatives(
-    signs: Floats,
-    bounds: Floats,
-    margins: Floats,
-    first: int,
-    second: int,
+    first: Floats,
+    second: Floats,
     rho: float,
     from_zero: Floats,
     from_minus_one: Floats,
     table: Floats,
     out: Floats,
-) -> float:
-    """Set the rows of ``out`` to ∂ℓ/∂ρ and ∂ℓ/∂(each latent's mean), and return Σ ∂²ℓ/∂ρ².
+) -> None:
+    """Set the rows of ``out`` to ∂ℓ/∂ρ, ∂²ℓ/∂ρ², and the size of ∂ℓ/∂(each end of each interval).
 
-    ``bounds`` are the signed means and ``margins`` their Φ, each shaped (label, row).
+    A label's rows are the sign, the upper and the lower end, as in ``Intervals``, and Φ of those
+    ends. A rectangle's probability is the alternating sum of Φ₂ at its finite corners.
     """
-    spread, curvature = math.sqrt(1 - rho * rho), 0.0
-    for i in range(signs.shape[1]):
-        sign, h, k = signs[first, i] * signs[second, i], bounds[first, i], bounds[second, i]
+    spread = math.sqrt(1 - rho * rho)
+    for i in range(first.shape[1]):
+        for j in range(len(out)):
+            out[j, i] = 0.0
+        sign = first[0, i] * second[0, i]
         if sign == 0.0:
-            out[0, i] = out[1, i] = out[2, i] = 0.0
             continue
-        r, independent = sign * rho, margins[first, i] * margins[second, i]
-        chance = independent + sign * _integral(from_zero, h, sign * k)
-        if chance < 1e-4 * independent:  # the difference has lost its digits
-            chance = max(margins[first, i] + margins[second, i] - 1, 0.0) + _integral(
-                from_minus_one, h, k
+        r, chance, slope, bend = sign * rho, 0.0, 0.0, 0.0
+        n_first, n_second = 1 + (first[2, i] > -math.inf), 1 + (second[2, i] > -math.inf)
+        for a in range(n_first):
+            for b in range(n_second):
+                h, k, weight = first[1 + a, i], second[1 + b, i], 1.0 if a == b else -1.0
+                independent = first[3 + a, i] * second[3 + b, i]
+                corner = independent + sign * _integral(from_zero, h, sign * k)
+                if corner < 1e-4 * independent:  # the difference has lost its digits
+                    corner = max(first[3 + a, i] + second[3 + b, i] - 1, 0.0)
+                    corner += _integral(from_minus_one, h, k)
+                distance = (h * h - 2 * r * h * k + k * k) / spread**2
+                density = weight * math.exp(-distance / 2) / (2 * math.pi * spread)
+                chance, slope = chance + weight * corner, slope + density
+                bend += density * (r + h * k - r * distance) / spread**2
+        chance = max(chance, 1e-6 * abs(slope) * spread**4, 1e-300)  # which rounding could undercut
+        out[0, i], out[1, i] = sign * slope / chance, bend / chance - (slope / chance) ** 2
+        for a in range(n_first):
+            out[2 + a, i] = (
+                _along_edge(first[1 + a, i], second[1, i], second[2, i], r, table) / chance
             )
-        chance = max(chance, 1e-300)
-        distance = (h * h - 2 * r * h * k + k * k) / spread**2
-        score = math.exp(-distance / 2) / (2 * math.pi * spread * chance)
-        curvature += score * ((r + h * k - r * distance) / spread**2 - score)
-        scale = math.sqrt(2 * math.pi) * chance
-        out[0, i] = sign * score
-        out[1, i] = (
-            signs[first, i] * math.exp(log_cdf(table, (k - r * h) / spread)[0] - h * h / 2) / scale
-        )
-        out[2, i] = (
-            signs[second, i] * math.exp(log_cdf(table, (h - r * k) / spread)[0] - k * k / 2) / scale
-        )
-    return curvature
+        for b in range(n_second):
+            out[4 + b, i] = (
+                _along_edge(second[1 + b, i], first[1, i], first[2, i], r, table) / chance
+            )
+
+
+@kernel
+def _along_edge(h: float, high: float, low: float, r: float, table: Floats) -> float:
+    """Integrate the density with one variable at h and the other between two ends."""
+    spread = math.sqrt(1 - r * r)
+    log_chance = log_between(table, (high - r * h) / spread, (high - low) / spread)[0]
+    return math.exp(log_chance - h * h / 2) / math.sqrt(2 * math.pi)

@@ -2,22 +2,44 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from skmv._base._pilot import Pilot
 from skmv._inputs._priors import broadcast_normal, normal_root
-from skmv._inputs._training import Training
 from skmv._linalg._blocks import block_length, row_blocks
 from skmv._linalg._moments import Moments
 from skmv._linalg._triangular import triangle
-from skmv._typing import Floats
+from skmv._typing import Floats, Rows
 from skmv.priors import MultivariateNormal, Normal
 
 # The default prior's standard deviation on the whitened design, as in Stan's user guide.
 _DEFAULT_SCALE = 5.0
+
+
+class CoefficientPrior(NamedTuple):
+    """The user's prior, if any. It leaves out an intercept that thresholds take in."""
+
+    given: Normal | MultivariateNormal | None
+    has_thresholds: bool
+
+    def root(self, names: Sequence[str], n_labels: int, means: Floats) -> tuple[Floats, Floats]:
+        """Return a root of the given covariance, and each label's mean in those coordinates."""
+        covered, prior = names[self.has_thresholds :], self.given
+        if isinstance(prior, Normal):
+            loc, scale = broadcast_normal("coef_prior", prior, n_labels, covered)
+            if (scale != scale[0]).any():
+                raise ValueError("coef_prior must have the same scale for every label.")
+            root, location = np.diag(scale[0]), loc / scale
+        else:
+            mean, inverse = normal_root("coef_prior", cast(MultivariateNormal, prior), covered)
+            root, location = np.linalg.inv(inverse), np.tile(inverse @ mean, (n_labels, 1))
+        if self.has_thresholds:  # the intercept has the default prior at the means of X
+            root = np.block([[_DEFAULT_SCALE, -means @ root], [np.zeros((len(root), 1)), root]])
+            location = np.pad(location, ((0, 0), (1, 0)))
+        return root, location
 
 
 @dataclass(frozen=True)
@@ -32,57 +54,50 @@ class Coordinates:
         The prior means.
     to_raw : ndarray of shape (P, P)
         Raw coefficients are this times the restated ones.
+    squares : ndarray of shape (P,)
+        The diagonal of X'X, with each row counted by its weight.
     """
 
     X: Floats
     location: Floats
     to_raw: Floats
+    squares: Floats
 
     @classmethod
     def of(
         cls,
-        data: Training,
+        rows: Rows,
         moments: Moments,
         pilot: Pilot,
-        prior: Normal | MultivariateNormal | None,
+        prior: CoefficientPrior,
+        names: Sequence[str],
+        n_labels: int,
         least_priors: Sequence[Floats] = (),
     ) -> Self:
-        """Restate the training rows. The default prior is at least as wide as those roots."""
-        design, rows, labels = data.schema.design, data.X, data.schema.targets.names
-        (n, k), names, first = rows.shape, design.coefficient_names, int(not design.intercept)
-        if prior is None:
+        """Restate one equation's rows. The default prior is at least as wide as those roots."""
+        (n, k), first = rows.shape, int(0 not in pilot.columns)
+        if prior.given is None:
             scaling = _widened(
                 _DEFAULT_SCALE * pilot.to_raw, [root[first:] for root in least_priors]
             )
-            location = np.zeros((len(labels), len(names)))
-        elif isinstance(prior, Normal):
-            loc, scale = broadcast_normal("coef_prior", prior, len(labels), names)
-            if (scale != scale[0]).any():
-                raise ValueError("coef_prior must have the same scale for every label.")
-            scaling, location = np.diag(scale[0]), loc / scale
+            location = np.zeros((n_labels, len(names)))
         else:
-            mean, root = normal_root("coef_prior", prior, names)
-            scaling, location = np.linalg.inv(root), np.tile(root @ mean, (len(labels), 1))
+            scaling, location = prior.root(names, n_labels, moments.mean[:k])
 
         # Row 0 of `centred` multiplies the constant, and the others the centred columns.
         centred = np.zeros((1 + k, len(names)))
         centred[first:] = scaling
         centred[0] += moments.mean[:k] @ centred[1:]
-        root = np.vstack([np.sqrt(n) * centred[0], moments.root[:, :k] @ centred[1:]])
+        root = np.vstack([np.sqrt(moments.weight) * centred[0], moments.root[:, :k] @ centred[1:]])
         rotation = np.linalg.svd(root)[2].T
         X, centred = np.empty((len(names), n)), centred @ rotation
         for at in row_blocks(n, block_length(k)):
             X[:, at] = (centred[0] + (rows[at] - moments.mean[:k]) @ centred[1:]).T
-        return cls(X, location @ rotation, scaling @ rotation)
+        return cls(X, location @ rotation, scaling @ rotation, ((root @ rotation) ** 2).sum(axis=0))
 
-    @property
-    def squares(self) -> Floats:
-        """The diagonal of X'X."""
-        return np.einsum("ij,ij->i", self.X, self.X)
-
-    def coefficients_of(self, index: Floats) -> Floats:
+    def coefficients_of(self, index: Floats, weights: Floats | None) -> Floats:
         """Return the coefficients that give these latent means, with 0 for aliased columns."""
-        return self.X @ index / (self.squares + 1e-6)
+        return self.X @ (index if weights is None else weights * index) / (self.squares + 1e-6)
 
 
 def _widened(root: Floats, others: Sequence[Floats]) -> Floats:

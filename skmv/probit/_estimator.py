@@ -2,19 +2,23 @@
 
 from typing import Self
 
-import pandas as pd
+from scipy import special
+from sklearn.utils import Tags
 
-from skmv._arguments import check_choice, check_level
-from skmv._base._estimator import Estimator, fit_of, keep_fit
+from skmv._base._estimator import Estimator, keep_fit
+from skmv._base._reading import new_rows
 from skmv._base._regressor import CoefficientMethods
-from skmv._inputs._limits import MAX_COLUMNS
-from skmv._inputs._priors import check_kind
-from skmv._inputs._training import read_training
-from skmv._mcmc._chains import Chains
-from skmv._typing import Data, Seed
+from skmv._inputs._equations import Equations
+from skmv._inputs._schema import NewRows
+from skmv._inputs._targets import TrainingRows
+from skmv._inputs._training import observed_rows, read_training
+from skmv._linalg._blocks import by_blocks
+from skmv._typing import Data, Floats, Seed
 from skmv.priors import LKJ, MultivariateNormal, Normal
-from skmv.probit._fit import ProbitFit, draw_probit, fit_pairwise
+from skmv.probit._fit import ProbitFit, binary_fit
+from skmv.probit._fitting import ProbitSettings, estimate
 from skmv.probit._labels import Labels
+from skmv.probit._patterns import Ensemble
 from skmv.probit._prediction import ProbitPrediction
 
 
@@ -31,6 +35,9 @@ class MultivariateProbitClassifier(CoefficientMethods, ProbitPrediction, Estimat
         each pair, which has no ``posterior_`` and does not use the chain parameters.
     formula : str, optional
         A right-hand side. By default each column of X is a term.
+    equations : dict or list, optional
+        In place of ``formula``: for each label (by name or position, or in the order of y), a
+        formula or a list of columns.
     fit_intercept : bool, default=True
         Whether the latents have intercepts.
     coef_prior : Normal or MultivariateNormal, optional
@@ -87,6 +94,7 @@ class MultivariateProbitClassifier(CoefficientMethods, ProbitPrediction, Estimat
         *,
         method: str = "mcmc",
         formula: str | None = None,
+        equations: Equations = None,
         fit_intercept: bool = True,
         coef_prior: Normal | MultivariateNormal | None = None,
         correlation_prior: LKJ | None = None,
@@ -100,6 +108,7 @@ class MultivariateProbitClassifier(CoefficientMethods, ProbitPrediction, Estimat
     ) -> None:
         self.method = method
         self.formula = formula
+        self.equations = equations
         self.fit_intercept = fit_intercept
         self.coef_prior = coef_prior
         self.correlation_prior = correlation_prior
@@ -107,7 +116,7 @@ class MultivariateProbitClassifier(CoefficientMethods, ProbitPrediction, Estimat
         self.n_draws, self.n_warmup, self.n_chains = n_draws, n_warmup, n_chains
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
-    def fit(self, X: Data, y: Data) -> Self:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         """Fit the model.
 
         Parameters
@@ -117,41 +126,78 @@ class MultivariateProbitClassifier(CoefficientMethods, ProbitPrediction, Estimat
         y : array-like or frame of shape (n, p) or (n,)
             0, 1, booleans, or NaN for a label that was not observed. A 1-D y may have
             any two classes.
+        sample_weight : array-like of shape (n,), optional
+            How many rows each stands for: whole numbers under ``"mcmc"``, any under ``"pairwise"``.
 
         Returns
         -------
         self
         """
-        check_choice("method", self.method, ("mcmc", "pairwise"))
-        check_kind("coef_prior", self.coef_prior, (Normal, MultivariateNormal))
-        check_kind("correlation_prior", self.correlation_prior, (LKJ,))
-        if (lkj := self.correlation_prior or LKJ(4)).sd is not None:
-            raise ValueError(
-                "correlation_prior must have no sd, since the latents' variances are 1."
-            )
-        labels = Labels.of(y)
-        data = read_training(self, X, y, usable=labels.usable, flatten=True)
-        if not 0 < (size := sum(map(len, data.schema.equations))) <= MAX_COLUMNS:
-            raise ValueError(
-                f"The model has {size:,} coefficients, and needs from 1 to {MAX_COLUMNS:,}. "
-                "Change the formula, or the number of columns or labels."
-            )
-        if self.method == "pairwise":
-            return keep_fit(self, fit_pairwise(data, labels, self.coef_prior, lkj.eta))
-        return keep_fit(self, draw_probit(data, labels, self.coef_prior, lkj.eta, Chains.of(self)))
+        settings, labels = ProbitSettings.of(self, has_thresholds=False), Labels.of(y)
 
-    def correlation_table(self, confidence_level: float = 0.95) -> pd.DataFrame:
-        """Return the latent correlation of each pair of labels.
+        def usable(rows: TrainingRows) -> tuple[TrainingRows, Floats]:
+            return settings.counted(*observed_rows(rows, labels.positions))
+
+        data = read_training(self, X, y, sample_weight, usable=usable, flatten=True)
+        found = estimate(data, [2] * len(data.schema.equations), settings)
+        return keep_fit(self, binary_fit(data, labels, found))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label, tags.classifier_tags.multi_class = True, False
+        return tags
+
+    def _probits(self, rows: NewRows) -> Floats:
+        return by_blocks(self._probit.ensemble.probits, rows.X)
+
+    def _likeliest(self, rows: NewRows) -> Floats:
+        return self._probits(rows) > 0
+
+    def decision_function(self, X: Data) -> Floats:
+        """Return each label's probability on the probit scale: positive where it is predicted.
 
         Parameters
         ----------
-        confidence_level : float, default=0.95
-            The probability in each interval. Under ``"pairwise"`` the intervals are
-            symmetric on the scale of Fisher's z.
+        X : array-like, sparse matrix or frame of shape (n, n_features)
+            The predictors.
 
         Returns
         -------
-        DataFrame
-            Index ``(target_a, target_b)``, and the columns of ``coef_table``.
+        ndarray of shape (n, p), or (n,) after a fit to a 1-D y
         """
-        return fit_of(self).correlation_table(check_level(confidence_level))
+        probits = self._probits(new_rows(self, X))
+        return self._probit.schema.targets.shaped(probits)
+
+    def predict_proba(self, X: Data) -> Floats:
+        """Return each label's probability.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or frame of shape (n, n_features)
+            The predictors.
+
+        Returns
+        -------
+        ndarray of shape (n, p)
+            P(label = 1). After a fit to a 1-D y, (n, 2) in the order of ``classes_``.
+        """
+        probits = self._probits(new_rows(self, X))
+        return special.ndtr(probits * [-1, 1] if self._probit.schema.targets.flat else probits)
+
+    def predict_conditional_proba(self, X: Data, y: Data) -> Floats:
+        """Return each label's probability given those that are known.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or frame of shape (n, n_features)
+            The predictors.
+        y : array-like or frame of shape (n, p) or (p,)
+            The known labels, with NaN for the others.
+
+        Returns
+        -------
+        ndarray of shape (n, p), or (n,) after a fit to a 1-D y
+            P(label = 1), which is 0 or 1 for a known label.
+        """
+        probabilities = self._given(X, y, Ensemble.conditional)[:, :, 1]
+        return self._probit.schema.targets.shaped(probabilities)

@@ -1,49 +1,39 @@
-"""The probit's two fits, by MCMC and pair by pair, behind one protocol."""
+"""The yes/no probit's two fits, by MCMC and pair by pair, behind one protocol."""
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, Protocol
+from functools import cached_property
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from skmv._base._aliasing import Aliasing, find_aliasing
-from skmv._base._coefficients import (
-    SampledFit,
-    WaldCoefficients,
-    coefficient_parameters,
-)
+from skmv._base._coefficients import SampledFit, WaldCoefficients, coefficient_parameters
 from skmv._base._protocols import DesignFit
 from skmv._inputs._schema import Schema
 from skmv._inputs._targets import RowCounts
 from skmv._inputs._training import Training
-from skmv._mcmc._chains import Advance, Chains
 from skmv._mcmc._posterior import Sample, covariance_parameters, disagreement, draws_table
 from skmv._messages import Caution
 from skmv._report._summary import Summary, left_out
 from skmv._report._tables import labelled_index, t_quantile, wald_table
 from skmv._typing import Floats
-from skmv.priors import MultivariateNormal, Normal
-from skmv.probit._labels import Labels
-from skmv.probit._margins import fit_margins, pair_cautions
-from skmv.probit._pairwise import coefficient_covariance, fit_correlations, made_definite
+from skmv.probit._fitting import ORDINARY_AUTOCORRELATION, Estimates
 from skmv.probit._patterns import Ensemble
 
-# Multiplications that an automatic length may spend: some twenty seconds' worth.
-_BUDGET = 8e10
+_TITLE = "Multivariate probit"
 
-# The correlations of rare labels move slowly, even when all is well.
-_ORDINARY_AUTOCORRELATION = 8
+Tables: TypeAlias = dict[str, pd.DataFrame]
 
 
 class ProbitFit(DesignFit, Protocol):
     """What either method gives."""
 
     @property
-    def labels(self) -> Labels:
-        """The classes."""
+    def labels(self) -> Any:
+        """The ``Labels`` or ``OrderedLabels``."""
 
     @property
     def ensemble(self) -> Ensemble:
@@ -71,7 +61,7 @@ class _NormalLink:
 class SampledProbit(SampledFit, _NormalLink):
     """The posterior."""
 
-    labels: Labels
+    labels: Any
 
     @cached_property
     def ensemble(self) -> Ensemble:
@@ -91,9 +81,9 @@ class SampledProbit(SampledFit, _NormalLink):
         index, pairs = _pairs(self.schema)
         return draws_table(self.sample["correlation"][:, :, *pairs], index, level)
 
-    def summary(self) -> Summary:
-        """Return the report."""
-        return _summary(self, self.counts, self.sample.facts(), [])
+    def summary(self, title: str = _TITLE, further: Tables | None = None) -> Summary:
+        """Return the report, with any further tables."""
+        return _summary(self, self.counts, self.sample.facts(), [], title, further)
 
 
 @dataclass(frozen=True)
@@ -102,7 +92,7 @@ class PairwiseProbit(_NormalLink):
 
     schema: Schema
     counts: RowCounts
-    labels: Labels
+    labels: Any
     ensemble: Ensemble
     covariance: Floats
     correlation_errors: Floats
@@ -136,14 +126,14 @@ class PairwiseProbit(_NormalLink):
         table = wald_table(index, rho, error, np.inf, level)
         return table.assign(lower=np.tanh(z - half_width), upper=np.tanh(z + half_width))
 
-    def summary(self) -> Summary:
-        """Return the report."""
+    def summary(self, title: str = _TITLE, further: Tables | None = None) -> Summary:
+        """Return the report, with any further tables."""
         note = (
             "y has gaps, and the pairwise fit is unbiased only if they are unrelated to the "
             "labels. method='mcmc' also allows gaps that depend on the observed labels."
         )
         notes = [note] if self.counts.n_gaps else []
-        return _summary(self, self.counts, {"Method": "pairwise"}, notes)
+        return _summary(self, self.counts, {"Method": "pairwise"}, notes, title, further)
 
 
 def _pairs(schema: Schema) -> tuple[pd.MultiIndex, Any]:
@@ -153,77 +143,52 @@ def _pairs(schema: Schema) -> tuple[pd.MultiIndex, Any]:
 
 
 def _summary(
-    fit: ProbitFit, counts: RowCounts, method: dict[str, object], notes: list[str]
+    fit: ProbitFit,
+    counts: RowCounts,
+    method: dict[str, object],
+    notes: list[str],
+    title: str,
+    further: Tables | None,
 ) -> Summary:
-    tables = {"Coefficients, with 95% intervals": fit.coefficients().table(0.95)}
-    facts = {"Targets": ", ".join(fit.schema.targets.names), "Rows used": counts.n_used}
-    if fit.schema.targets.flat:
-        facts["Positive class"] = fit.labels.classes[1]
-    else:
+    tables = {"Coefficients, with 95% intervals": fit.coefficients().table(0.95), **(further or {})}
+    used = f"{counts.n_used}" + f", which count as {counts.total_weight:,.10g}" * counts.weighted
+    facts: dict[str, object] = {"Targets": ", ".join(fit.schema.targets.names), "Rows used": used}
+    if not fit.schema.targets.flat:
         tables["Latent correlations"] = fit.correlation_table(0.95)
-    unused = left_out(counts.n_left_out, "with no observed target")
-    return Summary("Multivariate probit", facts | method, tables, [*unused, *fit.cautions, *notes])
+    elif further is None:
+        facts["Positive class"] = fit.labels.classes[1]
+    unused = left_out(counts.n_left_out, "of weight 0 or with no observed target")
+    shown = {name: table for name, table in tables.items() if len(table)}
+    return Summary(title, facts | method, shown, [*unused, *fit.cautions, *notes])
 
 
-def draw_probit(
-    data: Training,
-    labels: Labels,
-    prior: Normal | MultivariateNormal | None,
-    eta: float,
-    chains: Chains,
-) -> SampledProbit:
-    """Run the sampler from each label's own fit, under LKJ(η)."""
-    schema, signs = data.schema, np.nan_to_num(data.Y).T.copy()
-    (p, n), P = signs.shape, len(schema.equations[0])
-    work = n * p * (10 * (P + p) + 200) + p**4
-    chains = chains.plan(p * (P + 1 + p), _BUDGET / work, least=400)
-    basis, margins, cautions = fit_margins(data, signs, prior)
-    from skmv.probit._normal_tables import tables
-    from skmv.probit._sampler import Draws, Model, advance, start_at
-
-    location, power = np.ascontiguousarray(basis.location), float(2 * eta + p + P - 1)
-    model = Model(signs, basis.squares, location, power, tables())
-    roots = [np.linalg.cholesky(margin.hessian).T for margin in margins]
-
-    def start_chain(rng: np.random.Generator, own: Draws) -> Advance:
-        moves = [np.linalg.solve(root, rng.uniform(-2, 2, P)) for root in roots]
-        state, mass, tuning = start_at(
-            basis.X, np.array([margin.coef for margin in margins]) + moves
-        )
-        return partial(advance, rng, model, state, mass, tuning, own, chains.n_warmup)
-
-    chains.run(start_chain, draws := Draws(chains.empty(p, P), chains.empty(p, p)))
-    raw = (draws.coef @ basis.to_raw.T).reshape(chains.n_chains, chains.n_draws, p * P)
-    latent = covariance_parameters(draws.correlation, "target", schema.targets.names)["correlation"]
-    parameters = coefficient_parameters(schema, raw) | {"correlation": latent}
-    cautions += disagreement(parameters, _ORDINARY_AUTOCORRELATION)
-    cautions += pair_cautions(schema.targets.names, signs, latent.mean())
-    sample = Sample(parameters, chains.n_warmup)
-    cautions, aliasing = [*labels.cautions, *cautions], find_aliasing(schema, data.X, data.Y)
-    return SampledProbit(schema, data.counts, sample, cautions, labels, aliasing=aliasing)
+def row_counts(data: Training) -> RowCounts:
+    """Count the rows that were passed and used, each once however often it was repeated."""
+    if data.rows.positions is None:
+        return data.counts
+    _, first = np.unique(data.rows.positions, return_index=True)
+    weights = (
+        np.bincount(data.rows.positions)[data.rows.positions[first]]
+        if data.rows.weights is None
+        else data.rows.weights
+    )
+    return RowCounts.of(data.table.n_rows, data.Y[first], weights)
 
 
-def fit_pairwise(
-    data: Training, labels: Labels, prior: Normal | MultivariateNormal | None, eta: float
-) -> PairwiseProbit:
-    """Fit each label, and then each pair's correlation, with the priors as penalties."""
-    schema, signs = data.schema, np.nan_to_num(data.Y).T.copy()
-    p, P = len(signs), len(schema.equations[0])
-    # Under LKJ(η) each correlation on its own has a density ∝ (1 − ρ²)^penalty.
-    if (penalty := eta - 2 + p / 2) < 0 and p > 1:
-        raise ValueError(
-            f"method='pairwise' needs an eta of at least {2 - p / 2:g} in correlation_prior, "
-            "or the penalised likelihood has no maximum."
-        )
-    basis, margins, cautions = fit_margins(data, signs, prior)
-    raw = np.zeros((p, 1 + len(schema.design.names)))
-    raw[:, schema.equations[0]] = np.array([margin.coef for margin in margins]) @ basis.to_raw.T
-    blocks = coefficient_covariance(basis.X, margins).reshape(p, P, p, P)
-    covariance = np.einsum("ca,iajb,db->icjd", basis.to_raw, blocks, basis.to_raw, optimize=True)
-    pairs, errors = fit_correlations(basis.X, signs, margins, penalty)
-    correlation, moved = made_definite(pairs)
-    cautions += [*labels.cautions, *pair_cautions(schema.targets.names, signs, correlation), *moved]
-    estimates = Ensemble(raw[None], correlation[None], 1024)
-    spread = covariance.reshape(p * P, p * P), errors
-    aliasing = find_aliasing(schema, data.X, data.Y)
-    return PairwiseProbit(schema, data.counts, labels, estimates, *spread, cautions, aliasing)
+def binary_fit(data: Training, labels: Any, found: Estimates) -> ProbitFit:
+    """Return the fit of yes/no labels."""
+    schema, counts, coef = data.schema, row_counts(data), np.concatenate(found.coef, axis=2)
+    cautions, aliasing = [*labels.cautions, *found.cautions], find_aliasing(schema, data.X, data.Y)
+    if found.covariance is None:
+        latent = covariance_parameters(found.correlation, "target", schema.targets.names)
+        parameters = coefficient_parameters(schema, coef) | {"correlation": latent["correlation"]}
+        cautions += disagreement(parameters, ORDINARY_AUTOCORRELATION)
+        sample = Sample(parameters, found.n_warmup)
+        return SampledProbit(schema, counts, sample, cautions, labels, aliasing=aliasing)
+    raw = np.zeros((1, len(found.coef), 1 + len(schema.design.names)))
+    raw[0][schema.cells()] = coef[0, 0]
+    anchors = np.cumsum([len(own) + 1 for own in schema.equations]) - 1
+    covariance = np.delete(np.delete(found.covariance, anchors, 0), anchors, 1)
+    spread = covariance, found.correlation_errors
+    estimates = Ensemble(raw, found.correlation[0], 1024)
+    return PairwiseProbit(schema, counts, labels, estimates, *spread, cautions, aliasing)

@@ -1,4 +1,4 @@
-"""Reading yes/no targets as signs: +1, −1, or 0 at a gap."""
+"""Reading yes/no targets as 0 and 1."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -9,10 +9,9 @@ import pandas as pd
 from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps
 from skmv._inputs._spelling import MISREAD
 from skmv._inputs._table import Table
-from skmv._inputs._targets import TrainingRows, refuse_many_targets, target_table
-from skmv._inputs._training import observed_rows
+from skmv._inputs._targets import refuse_many_targets, target_table
 from skmv._messages import listing
-from skmv._typing import Booleans, Data, Floats
+from skmv._typing import Data, Floats, Integers
 
 _NO_LABEL = (
     "Labels must be 0, 1, booleans or NaN, but column {name!r} of y has {example}. Recode it."
@@ -29,24 +28,20 @@ class Labels:
     @classmethod
     def of(cls, y: Data) -> Self:
         """Read the y of ``fit``."""
-        table, _ = target_table(pd.Series(y) if isinstance(y, pd.Categorical) else y)
+        table, _ = target_table(y)
         refuse_many_targets(p := len(table.names))
         classes = _read_classes(table.column(table.names[0])) if p == 1 else np.tile([0, 1], (p, 1))
         return cls(classes, _reversed_orders(table, classes.reshape(p, 2)))
 
-    def signs(self, y: Table) -> Floats:
-        """Return the (n, p) signs."""
+    def positions(self, y: Table) -> Floats:
+        """Return the (n, p) positions of the classes, with NaN at gaps."""
         if self.classes.ndim == 1:
-            return _single_signs(y.column(y.names[0]), self.classes)
-        return _multiple_signs(y)
+            return _single_label(y.column(y.names[0]), self.classes)
+        return _several_labels(y)
 
-    def usable(self, rows: TrainingRows) -> tuple[TrainingRows, Floats]:
-        """Take the rows that have an observed label, with NaN for the sign of a gap."""
-        return observed_rows(rows, lambda y: np.where(signs := self.signs(y), signs, np.nan))
-
-    def decode(self, positive: Booleans) -> np.ndarray:
-        """Return the labels for flags whose second axis is that of the targets."""
-        indices = positive.astype(np.int64)
+    def decode(self, positions: Integers) -> np.ndarray:
+        """Return the classes at positions whose second axis is that of the targets."""
+        indices = positions.astype(np.int64)
         return self.classes[indices[:, 0]] if self.classes.ndim == 1 else indices
 
 
@@ -90,19 +85,19 @@ def _reversed_orders(table: Table, classes: np.ndarray) -> list[str]:
     return cautions
 
 
-def _single_signs(column: pd.Series, classes: np.ndarray) -> Floats:
-    """Return the (n, 1) signs of a single target."""
+def _single_label(column: pd.Series, classes: np.ndarray) -> Floats:
+    """Return the (n, 1) positions of a single target."""
     no, yes = (column.eq(c).to_numpy(dtype=bool, na_value=False) for c in classes)
     if (other := ~(no | yes | column.isna().to_numpy())).any():
         raise ValueError(
             f"y has {first_offender(column, other)}, but the classes are {listing(classes)}."
         )
-    return (yes * 1.0 - no)[:, None]
+    return np.where(yes | no, yes, np.nan)[:, None]
 
 
-def _multiple_signs(table: Table) -> Floats:
-    """Return the (n, p) signs of columns that hold 0, 1, booleans or NaN."""
-    signs = np.empty((table.n_rows, len(table.names)))
+def _several_labels(table: Table) -> Floats:
+    """Return the (n, p) values of columns that hold 0, 1, booleans or NaN."""
+    found = np.empty((table.n_rows, len(table.names)))
     for j, name in enumerate(table.names):
         values = as_numbers(column := table.column(name), allow_gaps=True, refusal=_NO_LABEL)
         if (other := ~np.isin(values, [0, 1]) & ~np.isnan(values)).any():
@@ -112,5 +107,5 @@ def _multiple_signs(table: Table) -> Floats:
             )
             message = _NO_LABEL.format(name=name, example=first_offender(column, other))
             raise ValueError(message + recoded * bool((values[other] == 2).all()))
-        signs[:, j] = np.nan_to_num(2.0 * values - 1)
-    return signs
+        found[:, j] = values
+    return found

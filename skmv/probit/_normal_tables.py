@@ -60,3 +60,29 @@ def inverse_log_cdf(table: Floats, log_p: float) -> float:
     return sign * (
         ((table[1, i, 0] * x + table[1, i, 1]) * x + table[1, i, 2]) * x + table[1, i, 3]
     )
+
+
+@kernel
+def log_between(table: Floats, t: float, width: float) -> tuple[float, float, float]:
+    """Return log(Φ(t) − Φ(t − width)), its slope in t, and its curvature less the sign."""
+    is_flipped = width < 2 * t  # the interval's middle is above zero, where Φ loses its digits
+    high = width - t if is_flipped else t
+    value, upper = log_cdf(table, high)
+    if width == math.inf:
+        return value, upper, upper * (upper + t)
+    below, lower = log_cdf(table, high - width)
+    share = max(-math.expm1(below - value), 1e-300)
+    upper, lower = upper / share, lower * (1 - share) / share
+    curvature = (upper - lower) ** 2 + upper * high - lower * (high - width)
+    return value + math.log(share), lower - upper if is_flipped else upper - lower, curvature
+
+
+@kernel
+def quantile_between(table: Floats, t: float, width: float, log_u: float) -> tuple[float, float]:
+    """Return the log probability of a finite interval (t − width, t], and its quantile at u."""
+    is_flipped = width < 2 * t
+    high, u = (width - t, 1 - math.exp(log_u)) if is_flipped else (t, math.exp(log_u))
+    value = log_cdf(table, high)[0]
+    share = max(-math.expm1(log_cdf(table, high - width)[0] - value), 1e-300)
+    quantile = inverse_log_cdf(table, value + math.log1p(-share * (1 - u)))
+    return value + math.log(share), -quantile if is_flipped else quantile

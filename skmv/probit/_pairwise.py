@@ -1,97 +1,47 @@
-"""Estimation without MCMC: each label alone, then each pair's correlation.
+"""Estimation without MCMC: after each label's own fit, each pair's correlation.
 
-X is (P, n), in coordinates where each coefficient has a normal prior of unit variance.
-The priors act as penalties, which keep separated labels and rare pairs finite.
+References
+----------
+Olsson, U. (1979). Maximum likelihood estimation of the polychoric correlation coefficient.
+Psychometrika 44, 443-460.
+
+Muthén, B. (1984). A general structural equation model with dichotomous, ordered categorical, and
+continuous latent variable indicators. Psychometrika 49, 115-132.
 """
 
 import itertools
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, special
 
 from skmv._linalg._blocks import block_length, row_blocks
 from skmv._linalg._normal import correlation
-from skmv._typing import Floats
-
-# Rows that give the starting values on large data.
-_PILOT_ROWS = 10_000
+from skmv._typing import Floats, Integers
+from skmv.probit._margin import Margin, pilot_rows
 
 _LARGEST_CORRELATION = 0.9999
 
 
-@dataclass(frozen=True)
-class Margin:
-    """One label's penalised probit.
-
-    It holds the coefficients, the Hessian, each row's mean and score, and the sum of the rows'
-    weights in that Hessian.
-    """
-
-    coef: Floats
-    hessian: Floats
-    index: Floats
-    score: Floats
-    total_weight: float
-
-
-def hazard_and_weight(t: Floats, log_cdf: Floats | None = None) -> tuple[Floats, Floats]:
-    """Return the slope of log Φ at t, and its curvature less the sign."""
-    log_cdf = special.log_ndtr(t) if log_cdf is None else log_cdf
-    hazard = np.exp(-(t**2) / 2 - log_cdf) / np.sqrt(2 * np.pi)
-    return hazard, np.clip(hazard * (hazard + t), 0, 1)
-
-
-def _pilot(n: int) -> slice | None:
-    return slice(None, None, n // _PILOT_ROWS) if n >= 4 * _PILOT_ROWS else None
-
-
-def fit_margin(X: Floats, signs: Floats, location: Floats, start: Floats | None = None) -> Margin:
-    """Fit one label by Newton's method, halving steps that do not help."""
-    pilot, seen = _pilot(len(signs)), np.abs(signs)
-    if start is None and pilot:
-        start = fit_margin(X[:, pilot].copy(), signs[pilot], location).coef
-    coef = np.zeros_like(location) if start is None else start
-    step, best = np.zeros_like(coef), -np.inf
-    for _ in range(200):
-        index = coef @ X
-        t = signs * index
-        log_cdf = special.log_ndtr(t)
-        log_posterior = seen @ log_cdf - np.sum((coef - location) ** 2) / 2
-        if log_posterior < best - 1e-9 * abs(best):
-            step /= 2
-            coef = coef - step
-            continue
-        best, (hazard, weights) = log_posterior, hazard_and_weight(t, log_cdf)
-        roots, hessian = seen * np.sqrt(weights), np.eye(len(X))
-        for rows in row_blocks(len(signs), block_length(len(X))):
-            weighted = X[:, rows] * roots[rows]
-            hessian += weighted @ weighted.T
-        gradient = X @ (signs * hazard) - (coef - location)
-        step = linalg.cho_solve(linalg.cho_factor(hessian), gradient)
-        coef = coef + step
-        if step @ gradient < 1e-4:
-            break
-    return Margin(coef, hessian, coef @ X, signs * hazard, float(seen @ weights))
-
-
-def coefficient_covariance(X: Floats, margins: list[Margin]) -> Floats:
-    """Return the covariance of all coefficients: H⁻¹ for each label, and a sandwich across them."""
-    P, size = len(X), len(X) * len(margins)
-    products = np.eye(size)
-    for rows in row_blocks(X.shape[1], block_length(size)):
-        scores = np.concatenate([X[:, rows] * margin.score[rows] for margin in margins])
+def margins_covariance(margins: list[Margin]) -> Floats:
+    """Return that of every label's parameters: H⁻¹ for each label, and a sandwich across them."""
+    edges = np.cumsum([0, *(len(margin.hessian) for margin in margins)])
+    products = np.eye(edges[-1])
+    for rows in row_blocks(len(margins[0].index), block_length(edges[-1])):
+        scores = np.vstack([m.scores(rows) * np.sqrt(m.outcome.weights[rows]) for m in margins])
         products += scores @ scores.T
 
-    def inverse_root(matrix: Floats) -> Floats:
+    def inverse_root(matrix: Floats, least: float) -> Floats:
         values, axes = np.linalg.eigh(matrix)
-        return axes / np.sqrt(np.maximum(values, 1.0)) @ axes.T
+        return axes / np.sqrt(np.maximum(values, least)) @ axes.T
 
-    own = (products[start : start + P, start : start + P] for start in range(0, size, P))
-    bread = linalg.block_diag(
-        *(inverse_root(m.hessian) @ inverse_root(J) for m, J in zip(margins, own, strict=True))
+    own = (products[a:b, a:b] for a, b in itertools.pairwise(edges))
+    roots = (
+        inverse_root(m.hessian, 1e-2) @ inverse_root(J, 1.0)
+        for m, J in zip(margins, own, strict=True)
     )
+    bread = linalg.block_diag(*roots)
     return bread @ products @ bread.T
 
 
@@ -105,23 +55,21 @@ def _rule(start: float, stop: float, n_nodes: int) -> Floats:
 
 
 def _fit_pair(
-    data: tuple[Floats, ...], pair: tuple[int, int], penalty: float, rho: float
+    first: Floats, second: Floats, weights: Floats, penalty: float, rho: float
 ) -> tuple[float, Floats]:
-    """Maximise ℓ + penalty · log(1 − ρ²) by bracketed Newton. Also return the rows' scores."""
+    """Maximise ℓ + penalty · log(1 − ρ²) by bracketed Newton. Also return ``pair_derivatives``."""
     from skmv.probit._bivariate import pair_derivatives
     from skmv.probit._normal_tables import tables
 
-    out, low, high = np.empty((3, data[0].shape[1])), -_LARGEST_CORRELATION, _LARGEST_CORRELATION
-    signs, bounds, margins = data
-    derivatives = partial(pair_derivatives, signs, bounds, margins, *pair)
+    out, low, high = np.empty((6, len(weights))), -_LARGEST_CORRELATION, _LARGEST_CORRELATION
+    first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
     for _ in range(100):
         angle = np.arcsin(rho)
         n_nodes = (6, 10, 20, 48)[np.searchsorted([0.5, 0.75, 0.925], abs(rho))]
         rules = _rule(0, angle, n_nodes), _rule(-np.pi / 2, -abs(angle), 48)
-        curvature = derivatives(rho, rules[0], rules[1], tables(), out) - _penalty_curvature(
-            penalty, rho
-        )
-        slope = out[0].sum() - 2 * penalty * rho / (1 - rho**2)
+        pair_derivatives(first, second, rho, *rules, tables(), out)
+        slope = out[0] @ weights - 2 * penalty * rho / (1 - rho**2)
+        curvature = out[1] @ weights - _penalty_curvature(penalty, rho)
         if slope == 0:
             break
         low, high = (rho, high) if slope > 0 else (low, rho)
@@ -138,30 +86,65 @@ def _penalty_curvature(penalty: float, rho: float) -> float:
 
 
 def fit_correlations(
-    X: Floats, signs: Floats, margins: list[Margin], penalty: float
+    margins: list[Margin], weights: Floats, penalty: float
 ) -> tuple[Floats, Floats]:
     """Return each pair's correlation, and standard errors that allow for the fitted margins."""
-    bounds = signs * np.array([margin.index for margin in margins])
-    data, pilot = (signs, bounds, special.ndtr(bounds)), _pilot(X.shape[1])
-    few = tuple(np.ascontiguousarray(array[:, pilot]) for array in data) if pilot else None
-    estimate, error = np.eye(len(signs)), np.zeros((len(signs), len(signs)))
-    for pair in itertools.combinations(range(len(signs)), 2):
-        start = _fit_pair(few, pair, penalty, 0.0)[0] if few else 0.0
-        rho, (score, *by_mean) = _fit_pair(data, pair, penalty, start)
-        crosses = X @ (score * by_mean).T
-        responses = [
-            np.linalg.solve(margins[d].hessian, a) for d, a in zip(pair, crosses.T, strict=True)
-        ]
-        influence = score - (np.array(responses) @ X * [margins[d].score for d in pair]).sum(axis=0)
-        prior = _penalty_curvature(penalty, rho)
-        information = score @ score + prior
-        estimate[pair] = estimate[pair[::-1]] = rho
-        error[pair] = (
-            np.sqrt(influence @ influence + prior) / information if information else np.nan
+    ends, kinds = list(map(_ends, margins)), list(map(_kinds, margins))
+    estimate, error = np.eye(len(margins)), np.zeros((len(margins), len(margins)))
+    for a, b in itertools.combinations(range(len(margins)), 2):
+        rows: slice | Integers = slice(None)
+        counts, start = weights, 0.0
+        if (kinds[a].max() + 1) * (kinds[b].max() + 1) < len(weights):  # a table of few cells
+            cells, _ = pd.factorize(kinds[a] * (kinds[b].max() + 1) + kinds[b])
+            rows, counts = np.empty(cells.max() + 1, dtype=np.intp), np.bincount(cells, weights)
+            rows[cells] = np.arange(len(cells))
+        elif few := pilot_rows(len(weights)):
+            start = _fit_pair(ends[a][:, few], ends[b][:, few], weights[few], penalty, 0.0)[0]
+        rho, (score, curvature, *by_ends) = _fit_pair(
+            ends[a][:, rows], ends[b][:, rows], counts, penalty, start
         )
-    return estimate, np.fmin(
-        error, 1.0
-    )  # where the data are silent, ρ's range is all that is known
+        influence = score.copy()
+        for d, own in ((a, by_ends[:2]), (b, by_ends[2:])):
+            influence -= _through_margin(margins[d], ends[d][0], rows, counts * score * own)
+        prior = _penalty_curvature(penalty, rho)
+        # Two estimates of the information, which make the error the observed information's if the
+        # margins do not matter.
+        squares, observed = counts @ score**2 + prior, prior - counts @ curvature
+        information = (squares * observed) ** 0.5 if observed > 0 else squares
+        estimate[a, b] = estimate[b, a] = rho
+        spread = (counts @ influence**2 + prior) ** 0.5
+        error[a, b] = spread / information if information else np.nan
+    # Where the data are silent, ρ's range is all that is known.
+    return estimate, np.fmin(error, 1.0)
+
+
+def _ends(margin: Margin) -> Floats:
+    """Return a label's rows as ``pair_derivatives`` takes them."""
+    sign, high, width = margin.intervals()
+    return np.array([sign, high, high - width, special.ndtr(high), special.ndtr(high - width)])
+
+
+def _kinds(margin: Margin) -> Integers:
+    """Give the same number to rows that are alike in their design and level."""
+    signature = np.cos(np.arange(1, 1 + len(margin.X))) @ margin.X
+    return pd.factorize(signature)[0] * (margin.outcome.n_levels + 1) + margin.outcome.levels + 1
+
+
+def _through_margin(
+    margin: Margin, sign: Floats, rows: slice | Integers, products: Floats
+) -> Floats:
+    """Return how each row moves ρ's score by moving a label's own fit.
+
+    ``products`` are ρ's score times the pair's at the upper and the lower end of that label.
+    """
+    X, sign, (upper, lower) = margin.X[:, rows], sign[rows], products
+    by_low, by_high = np.where(sign < 0, upper, lower), np.where(sign < 0, lower, upper)
+    by_steps = margin.outcome.take(rows).by_steps(-by_low, by_high).sum(axis=1)
+    response = np.linalg.solve(margin.hessian, np.r_[X @ (by_low - by_high), by_steps])
+    own, seen = margin.derivatives, sign != 0
+    return seen * (
+        response[: len(X)] @ X * own.by_index[rows] + response[len(X) :] @ own.by_steps[:, rows]
+    )
 
 
 def made_definite(pairs: Floats) -> tuple[Floats, list[str]]:

@@ -10,15 +10,7 @@ from scipy import special, stats
 from skmv._linalg._blocks import row_blocks
 from skmv._linalg._mixtures import log_mean_exp, means_by_draw
 from skmv._mcmc._chains import interruptibly
-from skmv._typing import Floats
-
-MAX_JOINT_LABELS = 25
-
-# Patterns that may stay in the running for one row. Twelve labels never have more.
-_MAX_CANDIDATES = 4096
-
-# The search prunes by rough probabilities, so it keeps what comes within this factor of the best.
-_SLACK = np.log(0.7)
+from skmv._typing import Floats, Integers
 
 
 @lru_cache(maxsize=8)
@@ -42,18 +34,41 @@ class Ensemble:
         The latent correlations.
     n_points : int
         Integration points for each draw.
+    cuts : ndarray of shape (draw, p, most levels + 1) or None
+        From −∞, and padded with ∞. None stands for yes/no labels, which are cut at zero.
     """
 
     coef: Floats
     correlation: Floats
     n_points: int
+    cuts: Floats | None = None
+
+    @property
+    def every_cut(self) -> Floats:
+        """The cuts, also of yes/no labels."""
+        at_zero = np.broadcast_to([-np.inf, 0.0, np.inf], (*self.coef.shape[:2], 3))
+        return at_zero if self.cuts is None else self.cuts
+
+    @property
+    def n_levels(self) -> Integers:
+        """Each label's number of levels."""
+        return np.isfinite(self.every_cut[0]).sum(axis=1) + 1
+
+    def picked(self, draws: Integers) -> Self:
+        """Keep these draws."""
+        cuts = None if self.cuts is None else self.cuts[draws]
+        return type(self)(self.coef[draws], self.correlation[draws], self.n_points, cuts)
 
     def thinned(self, n_draws: int, n_points: int) -> Self:
         """Keep evenly spaced draws, moved to the mean of all, and share the points among them."""
         count = min(n_draws, len(self.coef))
         at = np.linspace(0, len(self.coef) - 1, count).round().astype(int)
-        coef = self.coef[at] + (self.coef.mean(axis=0) - self.coef[at].mean(axis=0))
-        return type(self)(coef, self.correlation[at], -(-n_points // count))
+        kept, cuts = self.picked(at), None
+        coef = kept.coef + (self.coef.mean(axis=0) - kept.coef.mean(axis=0))
+        if self.cuts is not None:
+            finite = np.nan_to_num(self.cuts, posinf=0.0, neginf=0.0)
+            cuts = np.sort(self.cuts[at] + (finite.mean(axis=0) - finite[at].mean(axis=0)))
+        return type(self)(coef, kept.correlation, -(-n_points // count), cuts)
 
     def means(self, X: Floats) -> Floats:
         """Return the latents' (row, draw, label) means."""
@@ -70,13 +85,32 @@ class Ensemble:
             blocks.append(np.where(tail > 1e-300, side * special.ndtri(tail), centre))
         return np.concatenate(blocks)
 
-    def log_probability(self, X: Floats, signs: Floats) -> Floats:
-        """Return the log probability of each row's signs: ±1, or 0 for either."""
+    def chances(self, X: Floats) -> Floats:
+        """Return the (n, p, most levels) probability of each level, from its smaller tail."""
+        blocks, cuts = [], self.every_cut
+        for rows in row_blocks(len(X), max(16, 2**18 // cuts.size)):
+            ends = cuts - self.means(X[rows])[..., None]
+            tails = special.ndtr(-np.abs(ends))
+            chances = np.diff(np.where(ends > 0, -tails, tails)) + np.diff(ends > 0)
+            blocks.append(chances.mean(axis=1))
+        return np.concatenate(blocks)
+
+    def _intervals(self, X: Floats, levels: Integers) -> list[Floats]:
+        """Return the arguments of ``log_rectangles``, each turned as under the first draw."""
+        means, at = self.means(X), np.maximum(levels, 0)
+        cuts, labels = self.every_cut, np.arange(levels.shape[1])
+        low, high = (cuts[:, labels, at + side].swapaxes(0, 1) - means for side in (0, 1))
+        is_flipped = -low[:, 0] < high[:, 0]
+        highs, signs = np.where(is_flipped[:, None], -low, high), np.where(is_flipped, -1.0, 1.0)
+        return [np.ascontiguousarray(part) for part in (highs, high - low, signs * (levels >= 0))]
+
+    def log_probability(self, X: Floats, levels: Integers) -> Floats:
+        """Return the log probability of each row's levels, where −1 stands for any."""
         from skmv.probit._normal_tables import tables
-        from skmv.probit._orthants import log_orthants
+        from skmv.probit._rectangles import log_rectangles
 
         (n_draws, p), k = self.coef.shape[:2], X.shape[1]
-        distinct, where = np.unique(np.hstack([X, signs]), axis=0, return_inverse=True)
+        distinct, where = np.unique(np.hstack([X, levels]), axis=0, return_inverse=True)
         fixed = (
             np.array(self.correlation, order="C"),
             _log_points(n_draws, p, self.n_points),
@@ -84,63 +118,25 @@ class Ensemble:
         )
         out = np.empty(len(distinct))
         for rows in row_blocks(len(out), max(16, 2**22 // (n_draws * self.n_points * p))):
-            own = self.means(distinct[rows, :k]), np.array(distinct[rows, k:], order="C")
-            weights = np.empty((len(own[0]), n_draws, self.n_points))
-            interruptibly(partial(log_orthants, *own, *fixed, weights))
+            highs, widths, signs = self._intervals(
+                distinct[rows, :k], distinct[rows, k:].astype(np.intp)
+            )
+            weights = np.empty((len(signs), n_draws, self.n_points))
+            interruptibly(partial(log_rectangles, highs, widths, signs, *fixed, weights))
             out[rows] = np.minimum(log_mean_exp(weights.reshape(len(weights), -1), axis=1), 0.0)
         return out[where.ravel()]
 
-    def conditional(self, X: Floats, signs: Floats) -> Floats:
-        """Return each label's probability given the row's signs that are not 0."""
-        result = (signs + 1) / 2
-        nothing_known = np.count_nonzero(signs, axis=1) == 0
+    def conditional(self, X: Floats, levels: Integers) -> Floats:
+        """Return the (n, p, most levels) probabilities given the row's levels that are not −1."""
+        every, nothing_known = np.arange(self.n_levels.max()), np.asarray((levels < 0).all(axis=1))
+        result = (levels[:, :, None] == every).astype(np.float64)
         if nothing_known.any():
-            result[nothing_known] = special.ndtr(self.probits(X[nothing_known]))
-        rows, labels = np.nonzero((signs == 0) & ~nothing_known[:, None])
+            result[nothing_known] = self.chances(X[nothing_known])
+        rows, labels = np.nonzero((levels < 0) & ~nothing_known[:, None])
         if len(rows):
-            flip = np.eye(signs.shape[1])[labels]
-            yes, no = (self.log_probability(X[rows], signs[rows] + s * flip) for s in (1, -1))
-            result[rows, labels] = special.expit(yes - no)
+            source, level = np.nonzero(every < self.n_levels[labels, None])
+            tried, logs = levels[rows[source]], np.full((len(rows), len(every)), -np.inf)
+            tried[np.arange(len(source)), labels[source]] = level
+            logs[source, level] = self.log_probability(X[rows[source]], tried)
+            result[rows, labels] = special.softmax(logs, axis=1)
         return result
-
-    def most_probable(self, X: Floats) -> Floats:
-        """Return the signs of each row's likeliest pattern.
-
-        Labels are settled surest first. A partial pattern that is no likelier than a whole
-        one cannot lead to the best, and is dropped.
-        """
-        distinct, where = np.unique(X, axis=0, return_inverse=True)
-        rough = self.thinned(64, 128)
-        best = [self._search(rough, distinct[rows]) for rows in row_blocks(len(distinct), 64)]
-        return np.concatenate(best)[where.ravel()]
-
-    def _search(self, rough: Self, X: Floats) -> Floats:
-        probits = self.probits(X)
-        n, p = probits.shape
-        order, floor = np.argsort(-np.abs(probits), axis=1), np.full(n, -np.inf)
-        for greedy in (True, False):  # the greedy pass supplies the whole pattern to beat
-            owner, signs = np.arange(n), np.zeros((n, p))
-            for depth in range(p):
-                owner, signs = np.repeat(owner, 2), np.repeat(signs, 2, axis=0)
-                signs[np.arange(len(owner)), order[owner, depth]] = np.resize(
-                    [1.0, -1.0], len(owner)
-                )
-                chance = rough.log_probability(X[owner], signs)
-                if greedy:
-                    keep = 2 * np.arange(n) + chance.reshape(n, 2).argmax(axis=1)
-                else:
-                    if depth == p - 1:
-                        np.maximum.at(floor, owner, chance)
-                    keep = np.flatnonzero(chance >= floor[owner] + _SLACK)
-                owner, signs, chance = owner[keep], signs[keep], chance[keep]
-                if np.bincount(owner).max() > _MAX_CANDIDATES:
-                    raise ValueError(
-                        f"Over {_MAX_CANDIDATES:,} patterns of {p} labels are about as likely "
-                        "as the best, so it cannot be found in good time and would mean little. "
-                        "Use predict or sample_y."
-                    )
-            if greedy:
-                floor, fallback = chance, signs
-        owner, signs = np.r_[owner, np.arange(n)], np.vstack([signs, fallback])
-        ranked = np.lexsort([-self.log_probability(X[owner], signs), owner])
-        return signs[ranked[np.searchsorted(owner[ranked], np.arange(n))]]

@@ -1,43 +1,37 @@
-"""The probit's predictions."""
+"""The predictions that the yes/no and the ordered classifier share."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from sklearn.base import ClassifierMixin
-from sklearn.utils import Tags
 
-from skmv._arguments import as_generator, check_count
+from skmv._arguments import as_generator, check_count, check_level
 from skmv._base._estimator import fit_of
 from skmv._base._reading import counted_rows, new_rows
 from skmv._inputs._pairing import check_paired
 from skmv._inputs._schema import NewRows
 from skmv._inputs._table import is_frame
 from skmv._linalg._blocks import by_blocks, row_blocks
+from skmv._messages import warn
 from skmv._typing import Data, Floats, Seed
 from skmv.probit._fit import ProbitFit
-from skmv.probit._patterns import MAX_JOINT_LABELS, Ensemble
+from skmv.probit._patterns import Ensemble
+from skmv.probit._search import most_probable
+
+_MAX_JOINT_LABELS = 25
 
 
 class ProbitPrediction(ClassifierMixin):
     """The methods that read a ``ProbitFit`` on new rows."""
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_label, tags.classifier_tags.multi_class = True, False
-        return tags
-
     @property
     def _probit(self: Any) -> ProbitFit:
         return fit_of(self)
 
-    def _probits(self, rows: NewRows) -> Floats:
-        return by_blocks(self._probit.ensemble.probits, rows.X)
-
     def _given(self, X: Data, y: Data, function: Callable[..., Floats]) -> Floats:
-        """Apply a function of design rows and signs, where y is one pattern or one for each row."""
+        """Apply a function of design rows and levels. y is one pattern, or one for each row."""
         rows, fit = new_rows(self, X), self._probit
         table = rows.table
         if np.ndim(y) == (0 if self._probit.schema.targets.flat else 1) and not is_frame(y):
@@ -45,42 +39,16 @@ class ProbitPrediction(ClassifierMixin):
         targets = fit.schema.targets.align(y)
         if targets.n_rows != 1:
             check_paired(table, targets)
-        signs = np.broadcast_to(fit.labels.signs(targets), (table.n_rows, len(targets.names)))
+        levels = np.nan_to_num(fit.labels.positions(targets), nan=-1).astype(np.intp)
+        levels = np.broadcast_to(levels, (table.n_rows, len(targets.names)))
         blocks = row_blocks(
-            table.n_rows, max(256, 2**22 // (rows.X.shape[1] + signs.shape[1] ** 2))
+            table.n_rows, max(256, 2**22 // (rows.X.shape[1] + levels.shape[1] ** 2))
         )
-        return np.concatenate([function(fit.ensemble, rows.X[at], signs[at]) for at in blocks])
+        return np.concatenate([function(fit.ensemble, rows.X[at], levels[at]) for at in blocks])
 
-    def decision_function(self, X: Data) -> Floats:
-        """Return each label's probability on the probit scale: positive where it is predicted.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or frame of shape (n, n_features)
-            The predictors.
-
-        Returns
-        -------
-        ndarray of shape (n, p), or (n,) after a fit to a 1-D y
-        """
-        probits = self._probits(new_rows(self, X))
-        return self._probit.schema.targets.shaped(probits)
-
-    def predict_proba(self, X: Data) -> Floats:
-        """Return each label's probability.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or frame of shape (n, n_features)
-            The predictors.
-
-        Returns
-        -------
-        ndarray of shape (n, p)
-            P(label = 1). After a fit to a 1-D y, (n, 2) in the order of ``classes_``.
-        """
-        probits = self._probits(new_rows(self, X))
-        return special.ndtr(probits * [-1, 1] if self._probit.schema.targets.flat else probits)
+    def _likeliest(self, rows: NewRows) -> Floats:
+        """Return the position of each label's most probable level."""
+        return by_blocks(lambda X: self._probit.ensemble.chances(X).argmax(axis=2), rows.X)
 
     def predict(self, X: Data) -> np.ndarray:
         """Predict each label by its own probability.
@@ -94,10 +62,13 @@ class ProbitPrediction(ClassifierMixin):
         -------
         ndarray of shape (n, p), or (n,) after a fit to a 1-D y
         """
-        return self._probit.labels.decode(self._probits(new_rows(self, X)) > 0)
+        return self._probit.labels.decode(self._likeliest(new_rows(self, X)))
 
     def predict_joint(self, X: Data) -> np.ndarray:
         """Predict the most probable vector of labels, for up to 25 labels.
+
+        With more than 4,096 patterns the search is bounded. It warns where the result is the best
+        found, and not proven to be the best.
 
         Parameters
         ----------
@@ -109,12 +80,19 @@ class ProbitPrediction(ClassifierMixin):
         ndarray of shape (n, p), or (n,) after a fit to a 1-D y
         """
         rows = new_rows(self, X).X
-        if (p := len(self._probit.schema.targets.names)) > MAX_JOINT_LABELS:
+        if (p := len(self._probit.schema.targets.names)) > _MAX_JOINT_LABELS:
             raise ValueError(
-                f"predict_joint searches among 2**p patterns, and takes at most {MAX_JOINT_LABELS} "
+                f"predict_joint searches among all patterns, and takes at most {_MAX_JOINT_LABELS} "
                 f"labels, not {p}. Use predict, or rank candidates by predict_joint_proba."
             )
-        return self._probit.labels.decode(by_blocks(self._probit.ensemble.most_probable, rows) > 0)
+        found = by_blocks(lambda X: np.column_stack(most_probable(self._probit.ensemble, X)), rows)
+        if n_unproven := np.count_nonzero(found[:, -1] == 0):
+            warn(
+                f"In {n_unproven:,} of {len(found):,} row(s) very many patterns are about as "
+                "likely, so the result is the best found and is not proven to be the best. There, "
+                "predict and sample_y say more than any one pattern."
+            )
+        return self._probit.labels.decode(found[:, :-1])
 
     def log_density(self, X: Data, y: Data) -> Floats:
         """Return the log probability of the labels in y, with the latent values integrated out.
@@ -124,7 +102,7 @@ class ProbitPrediction(ClassifierMixin):
         X : array-like, sparse matrix or frame of shape (n, n_features)
             The predictors.
         y : array-like or frame of shape (n, p) or (p,)
-            A pattern for each row, or one for all. NaN stands for either value.
+            A pattern for each row, or one for all. NaN stands for any value.
 
         Returns
         -------
@@ -140,31 +118,13 @@ class ProbitPrediction(ClassifierMixin):
         X : array-like, sparse matrix or frame of shape (n, n_features)
             The predictors.
         y : array-like or frame of shape (n, p) or (p,)
-            A pattern for each row, or one for all. NaN stands for either value.
+            A pattern for each row, or one for all. NaN stands for any value.
 
         Returns
         -------
         ndarray of shape (n,)
         """
         return np.exp(self.log_density(X, y))
-
-    def predict_conditional_proba(self, X: Data, y: Data) -> Floats:
-        """Return each label's probability given those that are known.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or frame of shape (n, n_features)
-            The predictors.
-        y : array-like or frame of shape (n, p) or (p,)
-            The known labels, with NaN for the others.
-
-        Returns
-        -------
-        ndarray of shape (n, p), or (n,) after a fit to a 1-D y
-            P(label = 1), which is 0 or 1 for a known label.
-        """
-        probabilities = self._given(X, y, Ensemble.conditional)
-        return self._probit.schema.targets.shaped(probabilities)
 
     def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = None) -> np.ndarray:
         """Draw new labels. After MCMC, the rows of one sample share a draw of the parameters.
@@ -185,10 +145,13 @@ class ProbitPrediction(ClassifierMixin):
         rows, rng = new_rows(self, X).X, as_generator(random_state)
         every = self._probit.all_draws()
         picked = rng.integers(len(every.coef), size=check_count("n_samples", n_samples))
-        draws = Ensemble(every.coef[picked], every.correlation[picked], 0)
+        draws = every.picked(picked)
         means = by_blocks(draws.means, rows).transpose(0, 2, 1)
         errors = np.linalg.cholesky(draws.correlation) @ rng.standard_normal(means.shape[::-1])
-        return self._probit.labels.decode(means + errors.T > 0)
+        latents, levels = means + errors.T, np.zeros(means.shape, dtype=np.intp)
+        for cut in draws.every_cut[:, :, 1:-1].T:
+            levels += latents > cut
+        return self._probit.labels.decode(levels)
 
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """Return the share of rows whose observed labels are all predicted rightly.
@@ -207,9 +170,25 @@ class ProbitPrediction(ClassifierMixin):
         float
         """
         rows, data = counted_rows(self, X, y, sample_weight)
-        signs = self._probit.labels.signs(data.y)
-        weights = signs.any(axis=1) * (1.0 if data.weights is None else data.weights)
+        levels = self._probit.labels.positions(data.y)
+        weights = (~np.isnan(levels)).any(axis=1) * (1.0 if data.weights is None else data.weights)
         if not weights.any():
             raise ValueError("y has no observed label to score.")
-        right = (np.where(self._probits(rows) > 0, signs, -signs) >= 0).all(axis=1)
+        right = ((self._likeliest(rows) == levels) | np.isnan(levels)).all(axis=1)
         return float(np.average(right, weights=weights))
+
+    def correlation_table(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Return the latent correlation of each pair of labels.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The probability in each interval. Under ``"pairwise"`` the intervals are
+            symmetric on the scale of Fisher's z.
+
+        Returns
+        -------
+        DataFrame
+            Index ``(target_a, target_b)``, and the columns of ``coef_table``.
+        """
+        return self._probit.correlation_table(check_level(confidence_level))

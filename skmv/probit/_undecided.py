@@ -21,7 +21,7 @@ from scipy import special
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
 from skmv._typing import Floats, Integers
-from skmv.probit._pairwise import Margin, hazard_and_weight
+from skmv.probit._margin import Margin
 
 # A row whose latent mean is this far on the side of its label has no information left.
 _DECIDED = 5.0
@@ -38,16 +38,28 @@ _TOLERANCE = 1e-4
 _MAX_ITERATIONS = 100
 
 
-def is_ordinary(margin: Margin, signs: Floats, squares: Floats) -> bool:
-    """Tell whether the informative rows spread as all rows do, given the diagonal of X'X."""
-    real = np.flatnonzero(squares > 1e-12 * squares.max())
+def is_ordinary(margin: Margin, mean_squares: Floats) -> bool:
+    """Tell whether the informative rows spread as all rows do, given the columns' mean squares."""
+    real = np.flatnonzero(mean_squares > 1e-12 * mean_squares.max())
     if not len(real):
         return True
-    spread = np.sqrt(squares[real] / len(signs))
-    information = (margin.hessian - np.eye(len(squares)))[np.ix_(real, real)]
-    least = np.linalg.eigvalsh(information / spread / spread[:, None])[0]
-    some_wrong = (signs * margin.index < 0).any()
-    return bool(some_wrong and least > _ORDINARY_SHARE * margin.total_weight)
+    spread, found = np.sqrt(mean_squares[real]), margin.derivatives
+    least = np.linalg.eigvalsh(found.information[np.ix_(real, real)] / spread / spread[:, None])[0]
+    some_wrong = (margin.intervals().high < 0).any()
+    return bool(some_wrong and least > _ORDINARY_SHARE * found.total_weight)
+
+
+def _as_yes_no(X: Floats, margin: Margin) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return a row for each finite end of a row's interval: design, sign, mean less cut, weight.
+
+    X separates an ordered label just where it separates these, with a column for each step.
+    """
+    outcome, J = margin.outcome, margin.outcome.to_cuts
+    ends = outcome.levels > 0, (outcome.levels >= 0) & (outcome.levels < outcome.n_levels - 1)
+    sides, rows = np.nonzero(ends)
+    by_steps = -J[outcome.levels[rows] + sides]
+    index = margin.index[rows] + by_steps @ margin.steps
+    return np.hstack([X[rows], by_steps]), 1.0 - 2 * sides, index, outcome.weights[rows]
 
 
 @dataclass(frozen=True)
@@ -70,22 +82,27 @@ class Undecided:
     separating: Integers
 
     @classmethod
-    def of(cls, X: Floats, signs: Floats, start: Floats, intercept: bool) -> Self:
-        """Maximise the likelihood by reweighted least squares, from these latent means."""
-        seen, index = np.flatnonzero(signs), start
-        separated = cls(start, None, np.empty(0, dtype=np.intp))
-        whole = LeastSquares.solve(Moments.of(X[seen], index[seen, None]), 1, intercept)
-        X = X * np.isin(np.arange(1, 1 + X.shape[1]), whole.kept)
+    def of(cls, design: Floats, margin: Margin, intercept: bool) -> Self:
+        """Maximise the likelihood by reweighted least squares, from the penalised fit."""
+        (X, signs, index, counts), k = _as_yes_no(design, margin), design.shape[1]
+        separated = cls(margin.index, None, np.empty(0, dtype=np.intp))
+
+        def explaining(index: Floats) -> LeastSquares:
+            return LeastSquares.solve(Moments.of(X, index[:, None]), 1, intercept)
 
         def log_likelihood(index: Floats) -> float:
-            return special.log_ndtr(signs[seen] * index[seen]).sum()
+            return counts @ special.log_ndtr(signs * index)
 
+        estimable = explaining(index).kept
+        X = X * np.isin(np.arange(1, 1 + X.shape[1]), estimable)
         for _ in range(_MAX_ITERATIONS):
-            rows = seen[signs[seen] * index[seen] < _DECIDED]
-            if not (signs * index < 0).any():
+            rows = np.flatnonzero((t := signs * index) < _DECIDED)
+            if not (t < 0).any():
                 return separated
-            hazard, weights = hazard_and_weight(signs[rows] * index[rows])
-            moments = Moments.of(X[rows], (signs[rows] * hazard / weights)[:, None], weights)
+            hazard = np.exp(-(t[rows] ** 2) / 2 - special.log_ndtr(t[rows])) / np.sqrt(2 * np.pi)
+            weights = np.clip(hazard * (hazard + t[rows]), 0, 1)
+            working = (signs[rows] * hazard / weights)[:, None]
+            moments = Moments.of(X[rows], working, counts[rows] * weights)
             fit = LeastSquares.solve(moments, 1, intercept, _TOLERANCE)
             step, before = fit.predict(X)[:, 0], log_likelihood(index)
             while log_likelihood(index + step) < before + 1e-12 * before:
@@ -95,9 +112,9 @@ class Undecided:
                 break
         if moments.weight < fit.rank:
             return separated
-        root = _UNDECIDED_SCALE * np.sqrt(moments.weight) * fit.whitener
-        if len(separating := np.setdiff1d(whole.kept, fit.kept)):
+        root, whole = _UNDECIDED_SCALE * np.sqrt(moments.weight) * fit.whitener, explaining(index)
+        if len(separating := np.setdiff1d(estimable[estimable <= k], fit.kept)):
             # A separating effect may have to outweigh large values of the other columns.
-            whole = LeastSquares.solve(Moments.of(X[seen], index[seen, None]), 1, intercept)
             root = np.hstack([root, whole.coef])
-        return cls(index, root, separating)
+        at_zero = np.pad(design, ((0, 0), (0, X.shape[1] - k)))
+        return cls(whole.predict(at_zero)[:, 0], root[: 1 + k], separating)

@@ -33,7 +33,7 @@ class Case:
         names = model.get_params()
         if formula is None:
             return model
-        if "equations" in names:
+        if "equations" in names and "formula" not in names:
             return model.set_params(equations=[formula] * self.y.shape[1])
         if "estimator" in names:
             return model.set_params(estimator=skmv.MultivariateLinearRegression(formula=formula))
@@ -64,6 +64,7 @@ CASES = {
     "bayesian_sur": Case(skmv.BayesianSURRegressor, SHORT),
     "probit": Case(skmv.MultivariateProbitClassifier, SHORT, y=Y > 0),
     "pairwise": Case(skmv.MultivariateProbitClassifier, {"method": "pairwise"}, y=Y > 0),
+    "ordinal": Case(skmv.MultivariateOrdinalClassifier, SHORT, y=1 * (Y > 0) + (Y > 1)),
     "hierarchical": Case(skmv.HierarchicalRegressor, SHORT | {"group_column": 1}, y=Y["u"]),
     "multilevel": Case(skmv.HierarchicalRegressor, SHORT | {"group_column": 1}),
     "quantile": Case(skmv.PolyaTreeQuantileRegressor, SHORT | {"n_draws": 8}, y=Y[["u", "w"]]),
@@ -86,7 +87,7 @@ ALL = list(CASES)
 SUPERVISED = without(ALL, "imputer", "normal")
 WITH_COEFFICIENTS = without(SUPERVISED, "selector")
 WITH_DESIGN = without(WITH_COEFFICIENTS, "pooled")
-JOINT = without(WITH_DESIGN, "probit", "pairwise")
+JOINT = without(WITH_DESIGN, "probit", "pairwise", "ordinal")
 BAYESIAN = [name for name in ALL if "n_draws" in CASES[name].parameters]
 
 
@@ -103,6 +104,8 @@ def each(names):
 
 def output(model, X):
     """Return the numbers that the estimator gives for each row."""
+    if isinstance(model, skmv.MultivariateOrdinalClassifier):
+        return np.column_stack(model.predict_proba(X))
     for method in ("decision_function", "predict", "score_samples"):
         if hasattr(model, method):
             return getattr(model, method)(X)

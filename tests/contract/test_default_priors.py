@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import skmv
 from tests.contract.estimators import BAYESIAN
@@ -68,6 +69,17 @@ def pairwise(*data):
     return probit(*data, method="pairwise")
 
 
+def ordinal(x, index, errors):
+    unit = max(errors.std(), 0.05)
+    y = np.digitize(index + unit * errors / errors.std(), [-0.5, 0.5])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        start = [1 / unit, -0.5 / unit, -np.log(unit)]
+        peer = OrderedModel(y, index[:, None]).fit(start, method="bfgs", disp=False)
+    model = skmv.MultivariateOrdinalClassifier(**CHAINS).fit(pd.DataFrame({"x": x}), y)
+    return slope(model), (peer.params[0], peer.bse[0])
+
+
 def hierarchical(x, index, errors, prior=None):
     y = index + errors + np.random.default_rng(2).normal(size=N // 10)[GROUPS]
     model = skmv.HierarchicalRegressor(group_column="g", covariance_prior=prior, **CHAINS)
@@ -110,6 +122,7 @@ FITS = [
     bayesian_sur,
     probit,
     pairwise,
+    ordinal,
     hierarchical,
     multilevel,
     normal,

@@ -11,7 +11,8 @@ from tests.support import close
 
 def predictions(model, rows):
     method = getattr(model, "predict_proba", model.predict)
-    return method(rows.assign(g=-1)).reshape(len(rows), -1)  # a group of its own is typical
+    found = method(rows.assign(g=-1))  # a group of its own is typical
+    return np.hstack(found) if isinstance(found, list) else found.reshape(len(rows), -1)
 
 
 @each(WITH_COEFFICIENTS)
@@ -24,7 +25,7 @@ def test_means_and_effects_are_those_of_its_predictions(case):
     close(marginal_effects(model, X).table()["estimate"][:, "a[T.cat]"], change.mean(axis=0), 1e-6)
 
 
-@each(without(WITH_COEFFICIENTS, "probit", "pairwise"))
+@each(without(WITH_COEFFICIENTS, "probit", "pairwise", "ordinal"))
 def test_a_plain_slope_has_the_row_of_its_coefficient(case):
     expected = case.fitted.coef_table().xs("x", level="coefficient")
     table = marginal_effects(case.fitted, case.X, "x").table()
@@ -48,7 +49,7 @@ def test_an_empty_cell_is_nan(case):
     means = marginal_means(model, X, "a")
     for table in (means.table(), marginal_effects(model, X, "a").table()):
         assert table.isna().all(axis=1).equals(table.isna().any(axis=1))
-        lost = table.index[table["estimate"].isna()].unique(1)
+        lost = table.index[table["estimate"].isna()].unique(table.index.nlevels - 1)
         assert lost.tolist() in (["cat"], ["a[T.cat]"])
     assert np.isfinite(marginal_means(model, X, "a", at={"high": False}).table()["lower"]).all()
     with pytest.raises(ValueError, match=r"cannot be estimated.*with at="):

@@ -69,6 +69,12 @@ ANALYSES = {
         skmv.MultipleImputationRegressor, "glu", estimator=Linear(formula="skin + type"), **POOLED
     ),
     "ohio": regression(Probit, "wheeze7 wheeze8", formula="smoke", **SHORT),
+    "fertility": regression(
+        Probit, "more_kids worked", equations=["same_sex + afam", "age"], method="pairwise"
+    ),
+    "bfi": regression(
+        skmv.MultivariateOrdinalClassifier, "N1 N2", formula="gender + age", method="pairwise"
+    ),
     "scotch": regression(Probit, "Glenlivet Glenfiddich", formula="Macallan", method="pairwise"),
     "sleepstudy": regression(
         skmv.HierarchicalRegressor, "Reaction", formula="Days + (Days | Subject)", **SHORT

@@ -32,7 +32,7 @@ def test_what_was_seen(case):
     assert model.feature_names_in_.tolist() == case.X.columns.tolist()
 
 
-@each(WITH_COEFFICIENTS)
+@each(without(WITH_COEFFICIENTS, "ordinal"))  # which has no intercept
 def test_coefficients_and_their_tables(case):
     model, targets = case.fitted, list(getattr(case.y, "columns", ["u"]))
     assert model.target_names_ == targets
@@ -135,8 +135,10 @@ def test_the_posterior_holds_the_draws_of_the_attributes(case):
     model = case.fitted
     assert isinstance(model.posterior_, Posterior)
     for name, draws in model.posterior_.items():
-        assert draws.shape == (model.n_chains, model.n_draws, *np.shape(getattr(model, f"{name}_")))
-        close(draws.mean(axis=(0, 1)), getattr(model, f"{name}_"))
+        value = getattr(model, f"{name}_")
+        value = np.concatenate(value) if isinstance(value, list) else value
+        assert draws.shape == (model.n_chains, model.n_draws, *np.shape(value))
+        close(draws.mean(axis=(0, 1)), value)
         assert not draws.flags.writeable
     table = model.posterior_.table()
     assert list(table.columns) == [*ESTIMATES, "mcse", "ess_bulk", "ess_tail", "r_hat"]

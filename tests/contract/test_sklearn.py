@@ -41,7 +41,9 @@ def test_check_estimator(case):
 @each(ALL)
 def test_parameters_are_keyword_only_and_checked_in_fit(case):
     for name, parameter in inspect.signature(case.estimator).parameters.items():
-        assert (parameter.kind is parameter.KEYWORD_ONLY) != (name in ("equations", "estimator"))
+        assert (parameter.kind is parameter.KEYWORD_ONLY) != (
+            name == "estimator" or (name == "equations" and "SUR" in case.estimator.__name__)
+        )
         model = case.make().set_params(**{name: (nonsense := object())})
         assert model.get_params(deep=False)[name] is nonsense
         if name not in ("n_draws", "n_warmup", "n_chains", "random_state", "n_jobs", "verbose") or (

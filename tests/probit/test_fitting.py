@@ -118,7 +118,7 @@ def test_pairwise_errors_match_the_spread_of_estimates():
 
 def test_large_data_reach_the_same_maximum_from_their_pilot(monkeypatch):
     expected = fit(method="pairwise")
-    monkeypatch.setattr("skmv.probit._pairwise._PILOT_ROWS", 60)
+    monkeypatch.setattr("skmv.probit._margin._PILOT_ROWS", 60)
     close(fit(method="pairwise").correlation_table(), expected.correlation_table(), 0.01, 1e-4)
 
 

@@ -20,7 +20,7 @@ PATTERNS = np.array(list(itertools.product([0, 1], repeat=5)))
 
 def log_orthant(mean, correlation):
     ensemble = Ensemble(np.reshape(mean, (1, -1, 1)), correlation[None], 1024)
-    return ensemble.log_probability(np.empty((1, 0)), np.ones((1, len(mean))))[0]
+    return ensemble.log_probability(np.empty((1, 0)), np.ones((1, len(mean)), dtype=int))[0]
 
 
 @pytest.mark.parametrize("p", [2, 3, 6])
@@ -102,9 +102,17 @@ def test_scotch_beats_independent_labels():
     assert joint > np.mean(apart) + 0.1
 
 
-@pytest.mark.parametrize(("p", "message"), [(26, "at most 25 labels"), (18, "about as likely")])
-def test_the_joint_search_refuses_what_it_cannot_finish(p, message):
-    labels = np.random.default_rng(0).integers(2, size=(3000, p))
-    model = Probit(method="pairwise", formula="1").fit(labels, labels)
-    with pytest.raises(ValueError, match=message):
-        model.predict_joint(labels[:1])
+def test_the_joint_search_says_when_it_has_no_proof(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 2))
+    labels = X @ rng.normal(0, 0.3, (2, 26)) + rng.normal(size=(3000, 1)) * rng.normal(0, 0.5, 26)
+    labels = labels + rng.normal(size=labels.shape) > 0
+    model = Probit(method="pairwise").fit(X, labels[:, :13])
+    with pytest.warns(UserWarning, match="best found and is not proven"):
+        found = model.predict_joint(X[:12])
+    model.predict_joint(20 * X[:12])  # where the labels are nearly sure
+    monkeypatch.setattr("skmv.probit._search._EXHAUSTIVE", 2**13)
+    close(*(model.log_density(X[:12], y) for y in (found, model.predict_joint(X[:12]))), 0, 0.05)
+    model.fit(X, labels)
+    with pytest.raises(ValueError, match="at most 25 labels"):
+        model.predict_joint(X[:1])

@@ -301,7 +301,26 @@ def read_fills(model):
     return {"filled": labels.join(filled[["start_pr", "total_pr"]])}
 
 
+GRADES = (GAPS.rank(pct=True) * 3.5).round()
+
+
+def ordinal(method):
+    model = skmv.MultivariateOrdinalClassifier(method=method, equations=["cond", "wheels"], **SHORT)
+    return model.fit(CARS, GRADES, CARS["duration"])
+
+
+def read_ordinal(model):
+    return {
+        "coef_table": model.coef_table().iloc[:, :4],
+        "thresholds": model.threshold_table().iloc[:, :4],
+        "proba": model.predict_proba(CARS.head())[1],
+        "effects": skmv.effects.marginal_effects(model, CARS).table().iloc[:, :2],
+    }
+
+
 CASES = {
+    "ordinal": (lambda: ordinal("mcmc"), read_ordinal),
+    "ordinal_pairwise": (lambda: ordinal("pairwise"), read_ordinal),
     "imputer_groups": (imputer_with_groups, read_fills),
     "multilevel": (multilevel, read_multilevel),
     "mmrm": (mmrm, read_mmrm),

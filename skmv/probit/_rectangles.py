@@ -1,4 +1,4 @@
-"""Normal orthant probabilities, by sequential conditioning on fixed quasi-random points.
+"""Normal rectangle probabilities, by sequential conditioning on fixed quasi-random points.
 
 This is the GHK simulator in logarithms, with the least probable label first (Genz) and with
 each proposal shifted by minimax tilting (Botev), which keeps the relative error small far
@@ -20,23 +20,37 @@ import numpy as np
 from skmv._kernels._compile import entry, kernel
 from skmv._kernels._matrices import cholesky, solve_lower, solve_transposed
 from skmv._typing import Floats, Integers
-from skmv.probit._normal_tables import inverse_log_cdf, log_cdf
+from skmv.probit._normal_tables import inverse_log_cdf, log_between, log_cdf, quantile_between
 
 
 @entry
-def log_orthants(
-    means: Floats, signs: Floats, correlations: Floats, points: Floats, table: Floats, out: Floats
+def log_rectangles(
+    highs: Floats,
+    widths: Floats,
+    signs: Floats,
+    correlations: Floats,
+    points: Floats,
+    table: Floats,
+    out: Floats,
 ) -> None:
     """Set ``out`` (row, draw, point) to log weights, whose mean estimates a row's probability.
 
-    ``means`` is (row, draw, D), ``signs`` (row, D) with 0 for either value, ``correlations``
-    (draw, D, D), and ``points`` (draw, D, point) holds logarithms of uniform numbers.
+    ``highs`` and ``widths`` (row, draw, D) and ``signs`` (row, D) are as in ``Intervals``.
+    ``correlations`` is (draw, D, D), and ``points`` (draw, D, point) holds logarithms of uniform
+    numbers.
     """
     n_draws, D, n_points = points.shape
-    order, lower, bounds, tilt = np.empty(D, np.int64), np.zeros((D, D)), np.empty(D), np.empty(D)
+    order, lower, bounds, tilt = (
+        np.empty(D, np.int64),
+        np.zeros((D, D)),
+        np.empty((2, D)),
+        np.empty(D),
+    )
     values, limits = np.empty((D, n_points)), np.empty(n_points)
     for r in range(len(out)):
-        m = _order_labels(means[r, 0], signs[r], correlations[0], table, order, lower, bounds)
+        m = _order_labels(
+            highs[r, 0], widths[r, 0], signs[r], correlations[0], table, order, lower, bounds
+        )
         _find_tilt(lower, bounds, m, table, tilt)
         for s in range(n_draws):
             for a in range(m):
@@ -47,12 +61,20 @@ def log_orthants(
             own = out[r, s]
             own.fill(0.0)
             for a in range(m):
-                shift = tilt[a]
-                limits.fill(signs[r, order[a]] * means[r, s, order[a]] / lower[a, a] - shift)
+                shift, width = tilt[a], widths[r, s, order[a]] / lower[a, a]
+                limits.fill(highs[r, s, order[a]] / lower[a, a] - shift)
                 for b in range(a):
                     slope, earlier = lower[a, b] / lower[a, a], values[b]
                     for q in range(n_points):
                         limits[q] -= slope * earlier[q]
+                if width < math.inf:
+                    for q in range(n_points):
+                        log_chance, value = quantile_between(
+                            table, limits[q], width, points[s, a, q]
+                        )
+                        values[a, q] = shift + value
+                        own[q] += log_chance + shift * (shift / 2 - values[a, q])
+                    continue
                 for q in range(n_points):
                     limits[q] = log_cdf(table, limits[q])[0]
                     own[q] += limits[q]
@@ -63,7 +85,8 @@ def log_orthants(
 
 @kernel
 def _order_labels(
-    mean: Floats,
+    highs: Floats,
+    widths: Floats,
     signs: Floats,
     correlation: Floats,
     table: Floats,
@@ -73,7 +96,7 @@ def _order_labels(
 ) -> int:
     """Order the labels that have a sign, least probable first given the earlier ones' means.
 
-    Returns their number. Leaves the factor with unit diagonal, and the bounds on its scale.
+    Returns their number. Leaves the factor with unit diagonal, and ends and widths on its scale.
     """
     m = 0
     for d in range(len(signs)):
@@ -81,17 +104,17 @@ def _order_labels(
             order[m] = d
             m += 1
     D = len(signs)
-    rows, left, room = np.zeros((D, D)), np.ones(D), np.empty(D)
-    for d in range(D):
-        room[d] = signs[d] * mean[d]
+    rows, left, room = np.zeros((D, D)), np.ones(D), highs.copy()
     for a in range(m):
-        for b in range(a + 1, m):
-            i, j = order[a], order[b]
-            if room[j] / math.sqrt(left[j]) < room[i] / math.sqrt(left[i]):
-                order[a], order[b] = j, i
+        least = math.inf
+        for b in range(a, m):
+            j, sd = order[b], math.sqrt(left[order[b]])
+            log_chance = log_between(table, room[j] / sd, widths[j] / sd)[0]
+            if log_chance < least:
+                order[a], order[b], least = j, order[a], log_chance
         i = order[a]
         rows[i, a] = pivot = math.sqrt(left[i])
-        truncated_mean = -log_cdf(table, room[i] / pivot)[1]
+        truncated_mean = -log_between(table, room[i] / pivot, widths[i] / pivot)[1]
         for b in range(a + 1, m):
             j = order[b]
             total = signs[i] * signs[j] * correlation[i, j]
@@ -100,7 +123,7 @@ def _order_labels(
             rows[j, a] = total / pivot
             left[j] = max(left[j] - rows[j, a] ** 2, 1e-12)
             room[j] -= rows[j, a] * truncated_mean
-        bounds[a] = signs[i] * mean[i] / pivot
+        bounds[0, a], bounds[1, a] = highs[i] / pivot, widths[i] / pivot
         for c in range(m):
             lower[a, c] = rows[i, c] / pivot
     return m
@@ -108,7 +131,9 @@ def _order_labels(
 
 @kernel
 def _find_tilt(lower: Floats, bounds: Floats, m: int, table: Floats, tilt: Floats) -> None:
-    """Solve t = c + (GG' − I) λ(t) by Newton's method, where λ = φ/Φ. The tilt is (I − G') λ.
+    """Solve t = c + (GG' − I) λ(t) by Newton's method, where λ is the slope of the log probability.
+
+    The tilt is (I − G') λ.
 
     Any tilt leaves the estimate unbiased, so a failure to converge falls back on none.
     """
@@ -116,7 +141,7 @@ def _find_tilt(lower: Floats, bounds: Floats, m: int, table: Floats, tilt: Float
     t, hazard, root, excess, step = np.empty(m), np.empty(m), np.empty(m), np.empty(m), np.empty(m)
     tilt.fill(0.0)
     for a in range(m):
-        t[a] = bounds[a]
+        t[a] = bounds[0, a]
         for b in range(m):
             coupling[a, b] = -1.0 if a == b else 0.0
             for c in range(m):
@@ -124,10 +149,10 @@ def _find_tilt(lower: Floats, bounds: Floats, m: int, table: Floats, tilt: Float
     for _ in range(50):
         worst = 0.0
         for a in range(m):
-            hazard[a] = log_cdf(table, t[a])[1]
-            root[a] = math.sqrt(min(max(hazard[a] * (hazard[a] + t[a]), 0.0), 1 - 1e-9))
+            _, hazard[a], curvature = log_between(table, t[a], bounds[1, a])
+            root[a] = math.sqrt(min(max(curvature, 0.0), 1 - 1e-9))
         for a in range(m):
-            excess[a] = t[a] - bounds[a]
+            excess[a] = t[a] - bounds[0, a]
             for b in range(m):
                 excess[a] -= coupling[a, b] * hazard[b]
                 system[a, b] = root[a] * coupling[a, b] * root[b] + (a == b)

@@ -1,0 +1,33 @@
+"""The rows of a table of estimates: a set for each target, or for each level of an ordered one."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from scipy import sparse
+
+from skmv._report._tables import labelled_index
+from skmv.effects._predictors import Predictors
+from skmv.effects._quantities import Quantities
+
+
+def labelled(
+    predictors: Predictors, quantities: Quantities, names: list[str], axes: Sequence[Sequence[Any]]
+) -> tuple[pd.MultiIndex, Quantities]:
+    """Label quantities that run over these axes within each target.
+
+    A level's probability is that of reaching it, less that of reaching the next.
+    """
+    categories, cells = predictors.categories, list(itertools.product(*axes))
+    leading = ["target"] if categories is None else ["target", "category"]
+    # A level of the index cannot share its name with the first ones.
+    names = leading + [f"{name} (factor)" if name in leading else name for name in names]
+    if categories is None:
+        return labelled_index(
+            [(t, *c) for t in predictors.fit.schema.targets.names for c in cells], names
+        ), quantities
+    has_next = [float(a[0] == b[0]) for a, b in itertools.pairwise(categories)]
+    differences = sparse.eye_array(len(categories)) - sparse.diags_array(has_next, offsets=1)
+    index = labelled_index([(*category, *cell) for category in categories for cell in cells], names)
+    return index, quantities.combined(sparse.kron(differences, sparse.eye_array(len(cells)), "csr"))

@@ -1,0 +1,133 @@
+"""One chain of the probit's sampler: its start, and the mass matrices that its warm-up fits."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skmv._kernels._hamiltonian import Tuning
+from skmv._linalg._triangular import invert
+from skmv._typing import Floats
+from skmv.probit._intervals import Derivatives, Intervals, Outcome
+from skmv.probit._margins import Margins
+from skmv.probit._normal_tables import tables
+from skmv.probit._sampler import advance, theta_of
+from skmv.probit._sampler_state import Draws, Model, State
+
+# Sweeps of plain data augmentation that give the latents their first values.
+_FIRST_SWEEPS = 20
+
+# The share of the warm-up in which the mass adapts, the most times that it does, and the weight of
+# each new Hessian.
+_ADAPTING, _MAX_REFITS, _NEW_HESSIAN = 0.6, 40, 0.3
+
+
+def model_of(margins: Margins, eta: float) -> tuple[Model, Floats]:
+    """Return what the chains share under LKJ(η), and the columns of X."""
+    distinct = list({id(basis): basis for basis in margins.bases}.values())
+    starts = dict(
+        zip(map(id, distinct), np.cumsum([0, *(len(b.X) for b in distinct)]), strict=False)
+    )
+    outcomes, X = [fit.outcome for fit in margins.fits], np.vstack([basis.X for basis in distinct])
+    widths = np.array([len(basis.X) for basis in margins.bases])
+    n_levels = np.array([outcome.n_levels for outcome in outcomes])
+    model = Model(
+        levels=np.array([outcome.levels for outcome in outcomes]),
+        n_levels=n_levels,
+        anchors=np.array([outcome.anchor for outcome in outcomes]),
+        firsts=np.array([starts[id(basis)] for basis in margins.bases]),
+        widths=widths,
+        squares=np.concatenate([basis.squares for basis in distinct]),
+        location=_padded(margins.locations),
+        powers=2.0 * eta + len(widths) + widths + n_levels - 3,
+        table=tables(),
+    )
+    return model, X
+
+
+def _padded(rows: list[Floats]) -> Floats:
+    return np.array([np.pad(row, (0, max(map(len, rows)) - len(row))) for row in rows])
+
+
+@dataclass
+class Chain:
+    """A state, with each label's running mean of Hessians and the root of its inverse."""
+
+    rng: np.random.Generator
+    model: Model
+    outcomes: list[Outcome]
+    state: State
+    tuning: Tuning
+    roots: Floats
+    hessians: dict[int, Floats]
+    draws: Draws
+    n_warmup: int
+
+    @classmethod
+    def start(
+        cls,
+        rng: np.random.Generator,
+        model: Model,
+        X: Floats,
+        margins: Margins,
+        draws: Draws,
+        n_warmup: int,
+    ) -> Self:
+        """Start without correlations, a few standard errors from each label's own fit."""
+        coefs, steps, D = [], [], len(margins.fits)
+        for fit in margins.fits:
+            move = np.linalg.solve(
+                np.linalg.cholesky(fit.hessian).T, rng.uniform(-2, 2, len(fit.hessian))
+            )
+            coefs.append(fit.coef + move[: len(fit.coef)])
+            steps.append(fit.steps * np.exp(np.clip(move[len(fit.coef) :] / fit.steps, -1, 1)))
+        state = State(
+            np.vstack([X, np.zeros((D, X.shape[1]))]), _padded(coefs), _padded(steps), np.eye(D)
+        )
+        tuning, M = (
+            Tuning(np.full(D, np.log(0.5)), np.zeros(D)),
+            sum(state.coef.shape) + state.steps.shape[1],
+        )
+        outcomes = [fit.outcome for fit in margins.fits]
+        return cls(rng, model, outcomes, state, tuning, np.zeros((D, M, M)), {}, draws, n_warmup)
+
+    def advance(self, start: int, stop: int) -> None:
+        """Run the sweeps from ``start`` to ``stop``. The negative ones warm up."""
+        arguments = self.rng, self.model, self.state, self.roots, self.tuning, self.draws
+        if start == -self.n_warmup:
+            advance(*arguments, -_FIRST_SWEEPS, 0)
+        n_adapting = int(_ADAPTING * self.n_warmup) + 1
+        for refit in range(
+            -self.n_warmup, n_adapting - self.n_warmup, -(-n_adapting // _MAX_REFITS)
+        ):
+            if start <= refit < stop:
+                advance(*arguments, start, start := refit)
+                for d in range(len(self.roots)):
+                    self._refit_mass(d)
+        advance(*arguments, start, stop)
+
+    def _refit_mass(self, d: int) -> None:
+        """Take in the Hessian of −log p(θ), with the prior's part approximated."""
+        model, state, outcome = self.model, self.state, self.outcomes[d]
+        (D, P), width, theta = state.coef.shape, model.widths[d], theta_of(model, state, d)
+        others = np.delete(np.arange(D), d)
+        used = np.r_[:width, P + others, P + D + np.arange(outcome.n_levels - 2)]
+        W = state.W[np.r_[model.firsts[d] + np.arange(width), len(model.squares) + others]]
+        g, steps = theta[P + others], np.exp(theta[used[len(W) :]])
+        rows = Intervals.at(outcome, theta[used[: len(W)]] @ W, steps)
+        units = np.r_[np.ones(len(W)), steps]
+        hessian = Derivatives.of(W, outcome, rows, rows.log_chances()).information * np.outer(
+            units, units
+        )
+        R = state.correlation[np.ix_(others, others)]
+        v = 1 / (1 + g @ R @ g)
+        hessian += np.diag(np.r_[np.full(width, v), np.zeros(D - 1), np.ones(len(steps))])
+        hessian[width : len(W), width : len(W)] += model.powers[d] * v * R
+        self.hessians[d] = _NEW_HESSIAN * hessian + (1 - _NEW_HESSIAN) * self.hessians.get(
+            d, hessian
+        )
+        try:
+            self.roots[d][np.ix_(used, used)] = invert(np.linalg.cholesky(self.hessians[d]).T)
+        except np.linalg.LinAlgError:
+            raise FloatingPointError from None
+        self.tuning.n_tuned[d] = 0.0

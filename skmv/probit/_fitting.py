@@ -1,0 +1,199 @@
+"""What the yes/no and the ordered estimator share: their checks, and either method's estimates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from skmv._arguments import check_choice
+from skmv._inputs._limits import MAX_COLUMNS
+from skmv._inputs._priors import check_kind
+from skmv._inputs._targets import TrainingRows
+from skmv._inputs._training import Training
+from skmv._mcmc._chains import Advance, Chains
+from skmv._messages import Caution, listing
+from skmv._typing import Floats
+from skmv.priors import LKJ, MultivariateNormal, Normal
+from skmv.probit._coordinates import CoefficientPrior
+from skmv.probit._margins import LatentData, Margins, fit_margins, pair_cautions
+from skmv.probit._pairwise import fit_correlations, made_definite, margins_covariance
+from skmv.probit._sampler_state import Draws
+
+# Multiplications that an automatic length may spend: some ten seconds' worth.
+_BUDGET = 8e10
+
+#: The correlations of rare labels move slowly, even when all is well.
+ORDINARY_AUTOCORRELATION = 8
+
+# The most rows that counts may stand for under MCMC, where each has latents of its own.
+_MAX_REPEATED = 2_000_000
+
+
+class ProbitSettings(NamedTuple):
+    """The parameters that say how to estimate. ``eta`` is that of the LKJ prior."""
+
+    method: str
+    prior: CoefficientPrior
+    eta: float
+    chains: Chains
+
+    @classmethod
+    def of(cls, estimator: Any, has_thresholds: bool) -> Self:
+        """Read and check them."""
+        check_choice("method", estimator.method, ("mcmc", "pairwise"))
+        check_kind("coef_prior", estimator.coef_prior, (Normal, MultivariateNormal))
+        check_kind("correlation_prior", estimator.correlation_prior, (LKJ,))
+        if (lkj := estimator.correlation_prior or LKJ(4)).sd is not None:
+            raise ValueError(
+                "correlation_prior must have no sd, since the latents' variances are 1."
+            )
+        prior = CoefficientPrior(estimator.coef_prior, has_thresholds)
+        return cls(estimator.method, prior, lkj.eta, Chains.of(estimator))
+
+    def counted(self, rows: TrainingRows, Y: Floats) -> tuple[TrainingRows, Floats]:
+        """Under MCMC, repeat each row as often as its weight says."""
+        if rows.weights is None or self.method != "mcmc":
+            return rows, Y
+        if (fractional := rows.weights != np.round(rows.weights)).any():
+            raise ValueError(
+                f"sample_weight counts rows, and has {rows.weights[fractional][0]:g}. Under "
+                "method='mcmc' it must hold whole numbers; method='pairwise' takes any. Rounding "
+                "survey weights would change the sample's size, and every interval with it."
+            )
+        if (total := rows.weights.sum()) > max(_MAX_REPEATED, len(Y)):
+            raise ValueError(
+                f"sample_weight counts {total:,.0f} rows, and method='mcmc' takes at most "
+                f"{_MAX_REPEATED:,}. Use method='pairwise'."
+            )
+        repeated = np.repeat(np.arange(len(Y)), rows.weights.astype(np.intp))
+        return replace(rows.take(repeated), weights=None), Y[repeated]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Either method's result. The pairwise one has a single draw, and the two further fields.
+
+    Attributes
+    ----------
+    coef : list of ndarray of shape (chain, draw, coefficient)
+        Each label's, with an intercept that puts its anchor at zero.
+    cuts : list of ndarray of shape (chain, draw, K − 1)
+        Each label's finite cuts.
+    correlation : ndarray of shape (chain, draw, p, p)
+        Of the latents.
+    covariance : ndarray
+        Of each label's coefficients and then its cuts, one label after another.
+    correlation_errors : ndarray of shape (p, p)
+        The standard errors, above the diagonal.
+    """
+
+    coef: list[Floats]
+    cuts: list[Floats]
+    correlation: Floats
+    cautions: list[Caution]
+    n_warmup: int = 0
+    covariance: Any = None
+    correlation_errors: Any = None
+
+
+def estimate(data: Training, n_levels: Sequence[int], settings: ProbitSettings) -> Estimates:
+    """Fit the model to levels by position."""
+    widths = list(map(len, data.schema.equations))
+    if not (min(widths) and sum(widths) <= MAX_COLUMNS):
+        raise ValueError(
+            f"The model has {sum(widths):,} coefficients, and needs from 1 for each label to "
+            f"{MAX_COLUMNS:,} in all. Change the formula, or the number of columns or labels."
+        )
+    latent = LatentData(data.schema, data.X, data.Y, data.rows.weights, n_levels)
+    found = (
+        _draw(latent, settings) if settings.method == "mcmc" else _fit_pairwise(latent, settings)
+    )
+    pairs = pair_cautions(data.schema.targets.names, data.Y, found.correlation.mean(axis=(0, 1)))
+    return replace(found, cautions=[*found.cautions, *pairs])
+
+
+def _restated(
+    margins: Margins, coef: Sequence[Floats], steps: Sequence[Floats]
+) -> list[list[Floats]]:
+    """Return each label's raw coefficients and its cuts, from values that may be padded."""
+    parts = list(zip(margins.fits, margins.bases, coef, steps, strict=True))
+    raw = [own[..., : len(fit.coef)] @ basis.to_raw.T for fit, basis, own, _ in parts]
+    return [
+        raw,
+        [own[..., : len(fit.steps)] @ fit.outcome.to_cuts[1:-1].T for fit, _, _, own in parts],
+    ]
+
+
+def _draw(data: LatentData, settings: ProbitSettings) -> Estimates:
+    """Run the sampler from each label's own fit."""
+    (n, p), widths = data.Y.shape, list(map(len, data.schema.equations))
+    n_ordered, n_steps = sum(K > 2 for K in data.n_levels), max(data.n_levels) - 2
+    work = n * (10 * (sum(widths) + p * p) + 200 * p + 500 * n_ordered) + p**4
+    size = p * (len(data.schema.design.names) + 2 + n_steps + p)
+    chains = settings.chains.plan(size, _BUDGET / work, least=400)
+    # In a fixed order of the rows, counts give the same draws as the rows that they stand for.
+    order = np.lexsort(np.hstack([X := data.X[:], data.Y]).T)
+    margins = fit_margins(replace(data, X=X[order], Y=data.Y[order]), settings.prior)
+
+    from skmv.probit._chain import Chain, model_of
+
+    model, X = model_of(margins, settings.eta)
+
+    def start_chain(rng: np.random.Generator, own: Draws) -> Advance:
+        return Chain.start(rng, model, X, margins, own, chains.n_warmup).advance
+
+    draws = Draws(chains.empty(p, max(widths)), chains.empty(p, n_steps), chains.empty(p, p))
+    chains.run(start_chain, draws)
+    coef, cuts = _restated(margins, *(list(np.moveaxis(own, 2, 0)) for own in draws[:2]))
+    return Estimates(coef, cuts, draws.correlation, margins.cautions, chains.n_warmup)
+
+
+def _fit_pairwise(data: LatentData, settings: ProbitSettings) -> Estimates:
+    """Fit each label, and then each pair's correlation, with the priors as penalties."""
+    n, p = data.Y.shape
+    # Under LKJ(η) each correlation on its own has a density ∝ (1 − ρ²)^penalty.
+    if (penalty := settings.eta - 2 + p / 2) < 0 and p > 1:
+        raise ValueError(
+            f"method='pairwise' needs an eta of at least {2 - p / 2:g} in correlation_prior, "
+            "or the penalised likelihood has no maximum."
+        )
+    if recursive := _as_regressors(data):
+        raise ValueError(
+            f"The label {listing(recursive)} is a regressor in another's equation. "
+            "method='pairwise' fits each equation alone, and would mistake the errors' correlation "
+            "for its effect. Use method='mcmc'."
+        )
+    margins, weights = (
+        fit_margins(data, settings.prior),
+        np.ones(n) if data.weights is None else data.weights,
+    )
+    fits = margins.fits
+    maps = (
+        (basis.to_raw, fit.outcome.to_cuts[1:-1])
+        for fit, basis in zip(fits, margins.bases, strict=True)
+    )
+    to_raw = block_diag(*(part for pair in maps for part in pair))
+    covariance = to_raw @ margins_covariance(fits) @ to_raw.T
+    pairs, errors = fit_correlations(fits, weights, penalty)
+    correlation, moved = made_definite(pairs)
+    coef, cuts = _restated(
+        margins, [f.coef[None, None] for f in fits], [f.steps[None, None] for f in fits]
+    )
+    return Estimates(
+        coef, cuts, correlation[None, None], [*margins.cautions, *moved], 0, covariance, errors
+    )
+
+
+def _as_regressors(data: LatentData) -> list[str]:
+    """Name the labels that a column of another equation, not of their own, repeats or splits."""
+    equations, names = data.schema.equations, []
+    for own, name, y in zip(equations, data.schema.targets.names, data.Y.T, strict=True):
+        if len(others := np.setdiff1d(np.concatenate(equations), [0, *own])):
+            seen = np.flatnonzero(~np.isnan(y))
+            by_level = pd.DataFrame(data.X[seen][:, others - 1]).groupby(y[seen])
+            low, high = by_level.min(), by_level.max()
+            names += [name] * bool(((low == high).all() & (low.nunique() > 1)).any())
+    return names

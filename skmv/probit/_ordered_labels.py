@@ -1,0 +1,97 @@
+"""Reading ordered targets as the positions of their levels."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skmv._inputs._columns import as_numbers, first_offender, kind_of, refuse_gaps, refuse_misread
+from skmv._inputs._levels import Levels
+from skmv._inputs._table import Table
+from skmv._inputs._targets import refuse_many_targets, refuse_unobserved
+from skmv._messages import listing
+from skmv._typing import Floats, Integers
+
+# The most levels of a target, unless a Categorical declares them, and the most that it may declare.
+_MAX_LEVELS, _MAX_DECLARED = 30, 100
+
+
+@dataclass(frozen=True)
+class OrderedLabels:
+    """Each target's levels from the lowest, and what is odd about them."""
+
+    classes: list[np.ndarray]
+    cautions: list[str]
+
+    @classmethod
+    def of(cls, y: Table) -> Self:
+        """Read the y of ``fit``."""
+        refuse_many_targets(len(y.names))
+        columns = [y.column(name) for name in y.names]
+        if len(columns) == 1:
+            refuse_gaps(columns[0], "With a single label such a row says nothing: drop it.")
+        refuse_unobserved(y.names, np.array([column.count() for column in columns]))
+        classes = list(map(_read_levels, columns))
+        cautions = [
+            f"The target {column.name!r} is text without an order, and is taken as "
+            f"{' < '.join(map(repr, own.tolist()))}. To state the order, use "
+            "pd.Categorical(column, categories=[...], ordered=True)."
+            for column, own in zip(columns, classes, strict=True)
+            if isinstance(own[0], str) and not getattr(column.dtype, "ordered", False)
+        ]
+        return cls(classes, cautions)
+
+    @property
+    def n_levels(self) -> Integers:
+        """Each target's number of levels."""
+        return np.array([len(own) for own in self.classes])
+
+    def shown(self, each: list[Any]) -> Any:
+        """Return a list with an entry for each target, or the entry of a single one."""
+        return each if len(each) > 1 else each[0]
+
+    def positions(self, y: Table) -> Floats:
+        """Return the (n, p) positions of the levels, with NaN at gaps."""
+        found = np.empty((y.n_rows, len(y.names)))
+        for j, (name, own) in enumerate(zip(y.names, self.classes, strict=True)):
+            column = y.column(name)
+            codes = Levels(tuple(own.tolist()), (), ()).locate(column)
+            if (other := (codes < 0) & column.notna().to_numpy()).any():
+                raise ValueError(
+                    f"The target {name!r} has {first_offender(column, other)}, but its levels are "
+                    f"{listing(own)}. To keep a level that the training rows lack, declare it in "
+                    "an ordered Categorical."
+                )
+            found[:, j] = np.where(codes < 0, np.nan, codes)
+        return found
+
+    def decode(self, positions: Integers) -> np.ndarray:
+        """Return the levels at positions whose second axis is that of the targets."""
+        each = [own[positions[:, j].astype(np.intp)] for j, own in enumerate(self.classes)]
+        kinds = {own.dtype.kind for own in each}
+        dtype = None if len(kinds) == 1 or kinds <= set("iuf") else object
+        return each[0] if len(each) == 1 else np.stack(each, axis=1, dtype=dtype)
+
+
+def _read_levels(column: pd.Series) -> np.ndarray:
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    refuse_misread(column)
+    has_fractions = False
+    if not is_declared and kind_of(column) == "number":
+        has_fractions = bool((np.nan_to_num(as_numbers(column, allow_gaps=True)) % 1).any())
+    levels = Levels.of(column).declared if is_declared else Levels.of(column).labels
+    most = _MAX_DECLARED if is_declared else _MAX_LEVELS
+    if len(levels) > most or (has_fractions and len(levels) > max(2, column.count() / 2)):
+        raise ValueError(
+            f"Unknown label type: the target {column.name!r} has {len(levels):,} distinct values "
+            f"in {column.count():,} rows, so it is continuous. Use a regressor, or cut it into at "
+            f"most {most} levels."
+        )
+    if len(levels) < 2:
+        raise ValueError(
+            f"The target {column.name!r} has one class, {listing(levels)}, so nothing can be "
+            "learned of it. Drop it from y."
+        )
+    present = np.array(levels)
+    return np.array(levels, dtype=object) if present.dtype.kind == "U" else present
