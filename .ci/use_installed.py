@@ -38,6 +38,8 @@ for model in [
     assert "Rows used" in str(model.summary())
     assert len(model.predict(X)) == 400
 assert len(skmv.MultivariateOrdinalClassifier(**seed).fit(X, y.round()).predict_proba(X)) == 2
+for model in (skmv.ShrinkageRegressor(), skmv.ConformalRegressor(adaptive=True)):
+    assert abs(model.fit(X, y).predict_region(X, 0.8).contains(y).mean() - 0.8) < 0.05
 assert "x" in skmv.StepwiseSelector().fit_transform(X, y)
 assert skmv.BayesianMVNImputer(**seed).fit_transform(holes).notna().all(axis=None)
 assert abs(skmv.BayesianMultivariateNormal(**seed).fit(y).correlation_[0, 1] - 0.5) < 0.15

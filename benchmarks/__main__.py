@@ -9,6 +9,7 @@ NAMES = [
     "linear",
     "effects",
     "model_building",
+    "shrinkage",
     "sur",
     "clusters",
     "mmrm",

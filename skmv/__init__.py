@@ -5,6 +5,7 @@ from skmv._comparison import compare_models
 from skmv._mcmc._posterior import Posterior
 from skmv._report._results import Ellipsoids, TestResult
 from skmv._side_by_side import compare_coefficients
+from skmv.conformal import ConformalRegressor
 from skmv.hierarchical import HierarchicalRegressor
 from skmv.imputation import MultipleImputationRegressor, pool
 from skmv.linear import MultivariateLinearRegression
@@ -13,6 +14,7 @@ from skmv.normal import BayesianMultivariateNormal, BayesianMVNImputer
 from skmv.probit import MultivariateOrdinalClassifier, MultivariateProbitClassifier
 from skmv.quantile import MixtureQuantileRegressor, PolyaTreeQuantileRegressor
 from skmv.selection import StepwiseSelector
+from skmv.shrinkage import ShrinkageRegressor
 from skmv.sur import BayesianSURRegressor, SURRegressor
 
 _legacy.install()
@@ -23,6 +25,7 @@ __all__ = [
     "BayesianMVNImputer",
     "BayesianMultivariateNormal",
     "BayesianSURRegressor",
+    "ConformalRegressor",
     "Ellipsoids",
     "HierarchicalRegressor",
     "MMRMRegressor",
@@ -34,6 +37,7 @@ __all__ = [
     "PolyaTreeQuantileRegressor",
     "Posterior",
     "SURRegressor",
+    "ShrinkageRegressor",
     "StepwiseSelector",
     "TestResult",
     "compare_coefficients",

@@ -37,6 +37,10 @@ FINDINGS = {
     "wage_survey": [r"Matched +wages", r"Male - Female \| 3\.[345]"],
     "mothers_at_work": [r"382, which count as 30,000", r"same\\_sex \| 0\.06"],
     "questionnaire": [r"N1 +N2 +0\.76 +0\.71"],
+    "digits": [
+        r"ShrinkageRegressor +R² on new digits 0\.2[6-9]",
+        r"forest: 90% .* cover (89|9[012])%",
+    ],
     "cafes": [r"eta = 2: +correlation -0\.4"],
     "sleep_study": [r"Days +10\.\d"],
     "ohio_wheeze": [r"wheeze8 +wheeze9 +0\.6"],

@@ -37,8 +37,8 @@ def saturated(n_coefficients: int, rank: int, n_rows: int) -> list[str]:
         return []
     return [
         f"The model has {n_coefficients:,} coefficients for a target and {n_rows:,} row(s), so "
-        "it can reproduce any y and will predict new rows badly. Use fewer columns: choose them "
-        "by StepwiseSelector with criterion='aicc' or 'bic', or fit a penalised model."
+        "it can reproduce any y and will predict new rows badly. Use ShrinkageRegressor, or "
+        "choose fewer columns by StepwiseSelector with criterion='aicc' or 'bic'."
     ]
 
 

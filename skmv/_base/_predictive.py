@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from skmv._arguments import as_generator, check_choice, check_count, check_flag, check_level
+from skmv._base._calibration import CalibratedPredictive
 from skmv._base._estimator import fit_of
 from skmv._base._protocols import EllipticalPredictive, GaussianFit, JointFit, Predictive
 from skmv._base._reading import counted_rows, new_rows, warn_of_absent_weights
@@ -33,11 +34,13 @@ def interval(
     """Return ``predict_interval``."""
     fit: JointFit = fit_of(estimator)
     rows, level, targets = new_rows(estimator, X), check_level(level), fit.schema.targets
-    if check_flag("simultaneous", simultaneous):
-        level = 1 - (1 - level) / len(targets.names)
-    lower, upper = fit.predictive(rows, _noise(estimator, rows, kind, sample_weight)).interval(
-        level
-    )
+    simultaneous = check_flag("simultaneous", simultaneous)
+    predictive = fit.predictive(rows, _noise(estimator, rows, kind, sample_weight))
+    if isinstance(predictive, CalibratedPredictive):
+        lower, upper = predictive.interval(level, simultaneous)
+    else:
+        bonferroni = 1 - (1 - level) / len(targets.names)
+        lower, upper = predictive.interval(bonferroni if simultaneous else level)
     return targets.shaped(lower), targets.shaped(upper)
 
 

@@ -23,11 +23,12 @@ class JointMethods:
         X : array-like, sparse matrix or frame of shape (n, n_features)
             The predictors.
         confidence_level : float, default=0.95
-            The posterior probability.
+            The probability of covering.
         kind : {"prediction", "confidence"}, default="prediction"
             Whether to cover a new observation or the regression function.
         simultaneous : bool, default=False
-            Cover all the targets of a row at once, by Bonferroni's rule.
+            Cover all the targets of a row at once, by Bonferroni's rule. ``ShrinkageRegressor``
+            calibrates the box itself.
 
         Returns
         -------
@@ -107,7 +108,7 @@ class GaussianMethods:
         X : array-like, sparse matrix or frame of shape (n, n_features)
             The predictors.
         confidence_level : float, default=0.95
-            The posterior probability.
+            The probability of covering.
         kind : {"prediction", "confidence"}, default="prediction"
             Whether to cover a new observation or the regression function.
 

@@ -139,9 +139,10 @@ def draw_normal(rng: np.random.Generator, precision: Floats, vector: Floats, m: 
 @kernel
 def add_combination(target: Floats, weights: Floats, rows: Floats) -> None:
     """Add each row times its weight. Four at a time, the target is read and written less often."""
-    whole = len(rows) - len(rows) % 4
+    whole, real = len(rows) - len(rows) % 4, rows.dtype.type
     for k in range(0, whole, 4):
-        a, b, c, d = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
+        a, b = real(weights[k]), real(weights[k + 1])
+        c, d = real(weights[k + 2]), real(weights[k + 3])
         first, second, third, fourth = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
         for i in range(len(target)):
             target[i] += a * first[i] + b * second[i] + c * third[i] + d * fourth[i]
@@ -154,7 +155,7 @@ def set_products(rows: Floats, vector: Floats, out: Floats) -> None:
     """Set the leading entries of ``out`` to each row's inner product with a vector."""
     whole = len(rows) - len(rows) % 4
     for k in range(0, whole, 4):
-        a = b = c = d = 0.0
+        a = b = c = d = rows.dtype.type(0)
         first, second, third, fourth = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
         for i in range(len(vector)):
             value = vector[i]

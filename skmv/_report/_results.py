@@ -91,13 +91,14 @@ class Ellipsoids:
             )
         sd = np.sqrt(np.diagonal(self.shape, axis1=1, axis2=2))
         departure = points - self.center
-        # A confidence region shrinks to its centre at the origin of a model without intercept.
-        point_like = (sd == 0).all(axis=1)
-        sd = np.where(point_like[:, None], 1.0, sd)
-        scaled = self.shape / sd[:, :, None] / sd[:, None, :]
-        scaled[point_like] = np.eye(p)
+        # A region is flat in a constant target, or at the origin of a model without intercept.
+        flat = sd == 0
+        sd = np.where(flat, 1.0, sd)
+        scaled = self.shape / sd[:, :, None] / sd[:, None, :] + flat[:, :, None] * np.eye(p)
         white = np.linalg.solve(np.linalg.cholesky(scaled), (departure / sd)[:, :, None])
-        return (white**2).sum(axis=(1, 2)) <= np.where(point_like, 0.0, self.radius**2)
+        # A calibrated radius is some row's distance, and rows that tie with it lie inside.
+        inside = (white**2).sum(axis=(1, 2)) <= self.radius**2 * (1 + 1e-12)
+        return inside & ~(flat & (departure != 0)).any(axis=1)
 
     def _in_target_order(self, y: Data) -> Data:
         names = list(self._target_names)

@@ -9,6 +9,7 @@ from scipy import special
 from skmv._arguments import check_probability
 from skmv._base._estimator import fit_of
 from skmv._base._reading import later_table
+from skmv._inputs._schema import Schema
 from skmv._linalg._multivariate_tests import COLUMNS, TESTS
 from skmv._messages import listing
 from skmv._typing import Data, Floats
@@ -23,6 +24,8 @@ from skmv.plots._canvas import (
     label,
     one_axes,
 )
+
+_DASHES = {"confidence": "-", "prediction": "--"}
 
 
 def plot_regions(
@@ -39,6 +42,7 @@ def plot_regions(
 
     With more than two targets, each ellipse is the shadow of ``predict_region`` on the
     chosen pair, so it covers that pair with at least the stated probability.
+    ``ShrinkageRegressor`` and ``ConformalRegressor`` have prediction ellipses alone.
 
     Parameters
     ----------
@@ -64,9 +68,11 @@ def plot_regions(
     model, X = fitted_model(model, "predict_region", "plot_regions", X)
     pair = _pair(model, targets, "plot_regions")
     weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-    inner = model.predict_region(X, confidence_level, kind="confidence")
     outer = model.predict_region(X, confidence_level, **weights)
-    n = len(inner.center)
+    regions, n = {"prediction": outer}, len(outer.center)
+    if not hasattr(fit_of(model), "calibration"):
+        inner = model.predict_region(X, confidence_level, kind="confidence")
+        regions = {"confidence": inner, **regions}
     if labels is not None and len(labels) != n:
         raise ValueError(f"labels must name each of the {n} rows of X, but has {len(labels)}.")
     scaled = np.hstack([outer.center, outer.shape.reshape(n, -1)])
@@ -77,17 +83,17 @@ def plot_regions(
     ax, handles, names = one_axes(ax, (7.5, 4.8)), [], []
     for order, i in enumerate(rows):
         style = {"color": COLOURS[order] if few else BLUE, "alpha": 1.0 if few else 0.3}
-        for region, dashes in ((inner, "-"), (outer, "--")):
+        for kind, region in regions.items():
             shape = region.shape[i][np.ix_(pair, pair)] * region.radius**2
-            ax.plot(*ellipse(region.center[i, pair], shape), linestyle=dashes, **style)
-        centre = ax.scatter(*inner.center[i, pair], s=20, **style)
+            ax.plot(*ellipse(region.center[i, pair], shape), linestyle=_DASHES[kind], **style)
+        centre = ax.scatter(*outer.center[i, pair], s=20, **style)
         if few:
             handles.append(centre)
             names.append(label(_describe(model, X, i) if labels is None else labels[i]))
     from matplotlib.lines import Line2D
 
-    handles += [Line2D([], [], color=GREY), Line2D([], [], color=GREY, linestyle="--")]
-    names += [f"{100 * confidence_level:g}% {kind}" for kind in ("confidence", "prediction")]
+    handles += [Line2D([], [], color=GREY, linestyle=_DASHES[kind]) for kind in regions]
+    names += [f"{100 * confidence_level:g}% {kind}" for kind in regions]
     ax.legend(handles, names, fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
     _name_axes(ax, model, pair)
     return ax
@@ -185,7 +191,8 @@ def _name_axes(ax: Axes, model: Any, pair: list[int]) -> None:
 
 def _describe(model: Any, X: Data, row: int) -> str:
     """Name a row by its values if it has few, else by its label."""
-    table, used = later_table(model, X), fit_of(model).schema.design.columns_used
+    schema, table = fit_of(model).schema, later_table(model, X)
+    used = schema.design.columns_used if isinstance(schema, Schema) else schema.names
     if not 0 < len(used) <= 3:
         return f"row {table.row_labels[row]}"
     values = [table.column(name).iloc[row] for name in used]

@@ -81,13 +81,10 @@ class Chain:
             )
             coefs.append(fit.coef + move[: len(fit.coef)])
             steps.append(fit.steps * np.exp(np.clip(move[len(fit.coef) :] / fit.steps, -1, 1)))
-        state = State(
-            np.vstack([X, np.zeros((D, X.shape[1]))]), _padded(coefs), _padded(steps), np.eye(D)
-        )
-        tuning, M = (
-            Tuning(np.full(D, np.log(0.5)), np.zeros(D)),
-            sum(state.coef.shape) + state.steps.shape[1],
-        )
+        W = np.vstack([X, np.zeros((D, X.shape[1]))], dtype=np.float32)
+        state = State(W, _padded(coefs), _padded(steps), np.eye(D))
+        tuning = Tuning(np.full(D, np.log(0.5)), np.zeros(D))
+        M = sum(state.coef.shape) + state.steps.shape[1]
         outcomes = [fit.outcome for fit in margins.fits]
         return cls(rng, model, outcomes, state, tuning, np.zeros((D, M, M)), {}, draws, n_warmup)
 
@@ -113,6 +110,7 @@ class Chain:
         others = np.delete(np.arange(D), d)
         used = np.r_[:width, P + others, P + D + np.arange(outcome.n_levels - 2)]
         W = state.W[np.r_[model.firsts[d] + np.arange(width), len(model.squares) + others]]
+        W = W.astype(np.float64)
         g, steps = theta[P + others], np.exp(theta[used[len(W) :]])
         rows = Intervals.at(outcome, theta[used[: len(W)]] @ W, steps)
         units = np.r_[np.ones(len(W)), steps]

@@ -97,14 +97,13 @@ def advance(
     While they are all zero θ stays, and the sweeps are plain data augmentation.
     """
     D, n, is_plain = len(state.coef), state.W.shape[1], not roots.any()
-    means, slopes, shares, E = np.empty(n), np.empty(n), np.empty(n), state.W[len(model.squares) :]
+    means, slopes, shares = np.empty(n, state.W.dtype), np.empty(n, state.W.dtype), np.empty(n)
+    E = state.W[len(model.squares) :]
     for sweep in range(start, stop):
         for d in range(D):
             X = state.W[model.firsts[d] : model.firsts[d] + model.widths[d]]
-            label, theta = (
-                Label(model, state, d, X, E, means, slopes, shares),
-                theta_of(model, state, d),
-            )
+            label = Label(model, state, d, X, E, means, slopes, shares)
+            theta = theta_of(model, state, d)
             if is_plain:
                 _set_means(label, theta)
             else:
@@ -236,9 +235,8 @@ def _log_posterior(label: Label, theta: Floats, gradient: Floats, is_last: bool)
         total -= departure**2 / 2
         gradient[k] -= sd * departure
         by_log_sd -= sd * departure * theta[k]
-    for m in range(
-        K - 3, -1, -1
-    ):  # a step moves the later cuts, or all but those if it is before the anchor
+    # A step moves the later cuts, or all but those if it is before the anchor.
+    for m in range(K - 3, -1, -1):
         step, of_later = math.exp(theta[P + D + m]), of_later + by_cut[m + 2]
         by_step = of_later - of_all * (m + 1 < model.anchors[d]) - sd / STEP_SCALE
         total += theta[P + D + m] - sd * step / STEP_SCALE

@@ -40,6 +40,7 @@ class Model(NamedTuple):
 class State(NamedTuple):
     """One chain's state. ``W`` holds each distinct equation's columns of X, and then those of E.
 
+    Reading W takes most of a sweep's time, so it is in single precision. Its columns are whitened.
     ``coef`` (D, P) and ``steps`` (D, most levels − 2) are padded with zeros.
     """
 

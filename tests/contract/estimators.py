@@ -73,6 +73,8 @@ CASES = {
         skmv.MultipleImputationRegressor,
         {"imputer": skmv.BayesianMVNImputer(**SHORT), "n_imputations": 2, "random_state": 0},
     ),
+    "shrinkage": Case(skmv.ShrinkageRegressor),
+    "conformal": Case(skmv.ConformalRegressor),
     "selector": Case(skmv.StepwiseSelector),
     "imputer": Case(skmv.BayesianMVNImputer, SHORT, X.join(GAPS), None),
     "normal": Case(skmv.BayesianMultivariateNormal, SHORT, X[["g", "x", "z"]].join(GAPS), None),
@@ -85,9 +87,9 @@ def without(names, *others):
 
 ALL = list(CASES)
 SUPERVISED = without(ALL, "imputer", "normal")
-WITH_COEFFICIENTS = without(SUPERVISED, "selector")
+WITH_COEFFICIENTS = without(SUPERVISED, "selector", "shrinkage", "conformal")
 WITH_DESIGN = without(WITH_COEFFICIENTS, "pooled")
-JOINT = without(WITH_DESIGN, "probit", "pairwise", "ordinal")
+JOINT = [*without(WITH_DESIGN, "probit", "pairwise", "ordinal"), "shrinkage"]
 BAYESIAN = [name for name in ALL if "n_draws" in CASES[name].parameters]
 
 

@@ -68,7 +68,7 @@ def test_a_flat_y_gives_flat_results(case):
     assert not hasattr(model, "predict_interval") or model.predict_interval(case.X)[0].ndim == 1
 
 
-@each(without(ALL, "selector"))
+@each(without(ALL, "selector", "conformal"))
 def test_the_summary_reads_the_same_as_text_and_as_html(case):
     summary = case.fit(case.X.rename(columns={"x": "<b>x&"})).summary()
     text, markup = str(summary), summary._repr_html_()
@@ -81,7 +81,7 @@ def test_the_summary_reads_the_same_as_text_and_as_html(case):
     ] == words
 
 
-@each(JOINT)
+@each(without(JOINT, "shrinkage"))
 def test_intervals(case):
     model, X = case.fitted, case.X[:9]
     predicted, (lower, upper) = model.predict(X), model.predict_interval(X)

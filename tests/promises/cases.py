@@ -318,7 +318,24 @@ def read_ordinal(model):
     }
 
 
+def read_regions(model):
+    region = model.predict_region(CARS.head(), 0.9)
+    return {
+        "center": region.center,
+        "shape": region.shape * region.radius**2,
+        "interval": model.predict_interval(CARS.head(), 0.9),
+        "box": model.predict_interval(CARS.head(), 0.9, simultaneous=True),
+    }
+
+
 CASES = {
+    "shrinkage": (lambda: skmv.ShrinkageRegressor(formula=FORMULA).fit(CARS, PRICES), read_regions),
+    "conformal": (
+        lambda: skmv.ConformalRegressor(
+            skmv.MultivariateLinearRegression(formula="cond + n_bids"), adaptive=True
+        ).fit(CARS, PRICES),
+        read_regions,
+    ),
     "ordinal": (lambda: ordinal("mcmc"), read_ordinal),
     "ordinal_pairwise": (lambda: ordinal("pairwise"), read_ordinal),
     "imputer_groups": (imputer_with_groups, read_fills),

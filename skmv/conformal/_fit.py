@@ -1,0 +1,118 @@
+"""Calibrating a regressor's errors, out of fold or on rows that it has not seen."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.model_selection import cross_val_predict
+
+from skmv._base._calibration import Calibration, Shape
+from skmv._base._folds import Folds, read_folds
+from skmv._inputs._schema import Features
+from skmv._inputs._table import Table
+from skmv._inputs._targets import Targets
+from skmv._messages import silenced
+from skmv._typing import Data, Floats
+from skmv.conformal._spread import Spread
+
+# The fewest rows from which a prefit model's shape and radius are both learned.
+_LEAST_ROWS = 10
+
+
+@dataclass(frozen=True)
+class CalibrationRows:
+    """X and y as they were passed, for the regressor, and as they are read here.
+
+    ``table`` is X, if the size of the errors is to follow it.
+    """
+
+    X: Data
+    y: Data
+    Y: Floats
+    targets: Targets
+    features: Features
+    table: Table | None
+
+
+@dataclass(frozen=True)
+class ConformalFit:
+    """A fitted regressor, and the calibration of its errors."""
+
+    schema: Features
+    targets: Targets
+    regressor: Any
+    calibration: Calibration
+    spread: Spread | None
+    cautions: tuple[str, ...] = ()
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the estimator's fitted attributes."""
+        return {
+            "estimator_": self.regressor,
+            "target_names_": list(self.targets.names),
+            "n_samples_": self.calibration.n_rows,
+        }
+
+
+def checked(predictions: Data, n_targets: int) -> Floats:
+    """Return a regressor's predictions as an (n, p) array."""
+    center = np.asarray(predictions, dtype=np.float64).reshape(len(predictions), -1)
+    if center.shape[1] != n_targets:
+        raise ValueError(
+            f"The estimator predicts {center.shape[1]} target(s), and y has {n_targets}. Pass the "
+            "targets that it was fitted to, in the same order."
+        )
+    if count := (~np.isfinite(center)).any(axis=1).sum():
+        raise ValueError(
+            f"The estimator predicts NaN or infinity for {count} row(s). Use one that has a "
+            "prediction for every row."
+        )
+    return center
+
+
+def out_of_fold(regressor: Any, rows: CalibrationRows, folds: Folds, n_jobs: int) -> ConformalFit:
+    """Fit the regressor to all rows, and calibrate it by the errors of its fits to each fold."""
+    fitted = clone(regressor).fit(rows.X, rows.y)
+    try:
+        with silenced():  # the fit to all rows has given the warnings that concern the data
+            predictions = cross_val_predict(regressor, rows.X, rows.y, cv=folds, n_jobs=n_jobs)
+    except ValueError as error:
+        raise ValueError(
+            f"The estimator fits all rows, but fails when some are held out. {error}"
+        ) from error
+    center, spread = checked(predictions, rows.Y.shape[1]), None
+    residuals = rows.Y - center
+    if rows.table is not None:
+        distances = Shape.of(residuals, rows.Y).scores(residuals)[:, 0]
+        spread, scales = Spread.fit(rows.table, center, distances, folds)
+        residuals = residuals / scales[:, None]
+    calibration = Calibration.out_of_fold(residuals, rows.Y)
+    return ConformalFit(rows.features, rows.targets, fitted, calibration, spread)
+
+
+def prefit(regressor: Any, rows: CalibrationRows) -> ConformalFit:
+    """Learn the shape on a random half of the rows, and rank the errors of the other half.
+
+    One target of a constant spread has no shape to learn, so all its rows are ranked.
+    """
+    (n, p), spread = rows.Y.shape, None
+    center = checked(regressor.predict(rows.X), p)
+    residuals, order = rows.Y - center, np.random.default_rng(0).permutation(n)
+    shaping = ranked = order
+    if p > 1 or rows.table is not None:
+        if n < _LEAST_ROWS:
+            raise ValueError(f"cv='prefit' needs at least {_LEAST_ROWS} rows, and X has {n}.")
+        shaping, ranked = np.split(order, [n // 2])
+    if rows.table is not None:
+        own, Y = residuals[shaping], rows.Y[shaping]
+        distances, folds = Shape.of(own, Y).scores(own)[:, 0], read_folds(5, Y, Y)
+        spread, _ = Spread.fit(rows.table.take(shaping), center[shaping], distances, folds)
+        residuals = residuals / spread.scales(rows.table, center)[:, None]
+    shape = Shape.of(residuals[shaping], rows.Y)
+    if (missed := ~shape.varies & Shape.of(residuals, rows.Y).varies).any():
+        # Its errors are so rare that they all fell in the ranked half.
+        whole = Shape.of(residuals, rows.Y)
+        shape = Shape(np.where(missed, whole.sd, shape.sd), shape.root, shape.varies | missed)
+    calibration = Calibration.ranked(shape, shape.scores(residuals[ranked]), residuals[ranked], n)
+    return ConformalFit(rows.features, rows.targets, regressor, calibration, spread)

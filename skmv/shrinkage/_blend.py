@@ -1,0 +1,139 @@
+"""Four ridge fits, from equal penalties to very unequal ones, blended by cross-validation.
+
+The plain fit has one penalty, on columns scaled by their ranges, so that a rare indicator is not
+blown up. The others multiply the standardised columns by a power of their ``relevance``, and have a
+penalty for each principal component of the targets. The blend's weights are not negative and sum
+to one. All else that depends on y is learned afresh in each fold.
+
+References
+----------
+Breiman, L. (1996). Stacked regressions. Machine Learning 24, 49-64.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Self
+
+import numpy as np
+from scipy import optimize
+
+from skmv._base._folds import Folds
+from skmv._linalg._blocks import block_length, by_blocks, row_blocks
+from skmv._linalg._moments import Moments
+from skmv._linalg._triangular import ROUNDING, column_norms, triangle
+from skmv._typing import Floats, Integers, Rows
+from skmv.shrinkage._relevance import relevance
+from skmv.shrinkage._ridge import ridge
+
+_POWERS = (0.25, 0.5, 1.0)
+
+
+def _summarised(X: Rows, Y: Floats, rows: Integers) -> Moments:
+    """Return the moments of some rows. If they are few, the root is the centred rows themselves."""
+    width = X.shape[1] + Y.shape[1]
+    if len(rows) > width:
+        blocks = (rows[block] for block in row_blocks(len(rows), 16 * block_length(width)))
+        return reduce(Moments.merge, (Moments.of(X[block], Y[block]) for block in blocks))
+    values = np.hstack([X[rows], Y[rows]])
+    mean = values[0] + (values - values[0]).mean(axis=0)
+    return Moments(len(rows), len(rows), 0.0, mean, values - mean)
+
+
+def _spreads(moments: Moments) -> Floats:
+    """Return each column's standard deviation, 0 if it is constant."""
+    sd = column_norms(moments.root) / moments.n_rows**0.5
+    return np.where(sd > ROUNDING * np.abs(moments.mean), sd, 0.0)
+
+
+def _ranges(X: Rows) -> Floats:
+    ends = by_blocks(lambda block: [block.min(axis=0), block.max(axis=0)], X)
+    return np.ptp(ends, axis=0)
+
+
+def _candidates(moments: Moments, ranges: Floats) -> Floats:
+    """Return the (4, k, p) slopes, the plain fit's first. What is constant has none."""
+    k, sd, df = len(ranges), _spreads(moments), moments.n_rows - 1
+    slopes = np.zeros((1 + len(_POWERS), k, len(sd) - k))
+    columns, targets = np.flatnonzero(sd[:k]), np.flatnonzero(sd[k:])
+    if not (len(columns) and len(targets)):
+        return slopes
+    X, Y = (moments.root[:, j] / sd[j] for j in (columns, k + targets))
+    scales = sd[columns] / ranges[columns]
+    fits = [scales[:, None] * ridge(X * scales, Y, df, one_penalty=True)]
+    g = relevance(X, Y, df)
+    left, sizes, axes = np.linalg.svd(Y, full_matrices=False)
+    kept = sizes > 1e-10 * sizes[0]
+    for power in _POWERS:
+        scales = (g / g.max()) ** power
+        by_component = ridge(X * scales, left[:, kept] * sizes[kept], df)
+        fits.append(scales[:, None] * by_component @ axes[kept])
+    slopes[:, columns[:, None], targets] = np.array(fits) / sd[columns, None] * sd[k + targets]
+    return slopes
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Slopes through the means of X and Y. A leading axis of ``slopes`` counts candidates."""
+
+    mean: Floats
+    slopes: Floats
+
+    def predict(self, X: Floats) -> Floats:
+        """Return the targets' means."""
+        k = X.shape[1]
+        return self.mean[k:] + (X - self.mean[:k]) @ self.slopes
+
+    def errors(self, tested: Moments) -> Floats:
+        """Return rows that have the cross-products of the residuals of the tested rows."""
+        rows = np.vstack([tested.root, tested.n_rows**0.5 * (tested.mean - self.mean)])
+        k = self.slopes.shape[-2]
+        return rows[:, k:] - rows[:, :k] @ self.slopes
+
+    def blended(self, weights: Floats) -> Self:
+        """Return the candidates' weighted mean."""
+        return type(self)(self.mean, np.tensordot(weights, self.slopes, 1))
+
+
+@dataclass(frozen=True)
+class Blend:
+    """The fit to all rows, with their moments and spreads, and the residuals out of fold."""
+
+    plane: Plane
+    weights: Floats
+    moments: Moments
+    sd: Floats
+    residuals: Floats
+
+
+def blend(X: Rows, Y: Floats, folds: Folds) -> Blend:
+    """Fit the candidates without each fold and on all rows, and blend them."""
+    k, tests = X.shape[1], [np.sort(test) for _, test in folds]
+    parts = [_summarised(X, Y, rows) for rows in tests]
+
+    def joined(which: list[int]) -> Moments:
+        if len(Y) <= k + Y.shape[1]:
+            return _summarised(X, Y, np.concatenate([tests[i] for i in which]))
+        return reduce(Moments.merge, (parts[i] for i in which))
+
+    every, ranges = list(range(len(tests))), _ranges(X)
+    trained = (joined(every[:i] + every[i + 1 :]) for i in every)
+    planes = [Plane(own.mean, _candidates(own, ranges)) for own in trained]
+    sd = _spreads(whole := joined(every))
+    errors = np.hstack([plane.errors(part) for plane, part in zip(planes, parts, strict=True)])
+    weights = _stacking_weights(errors[:, :, sd[k:] > 0] / sd[k:][sd[k:] > 0])
+
+    residuals = np.empty(Y.shape)
+    for plane, rows in zip((plane.blended(weights) for plane in planes), tests, strict=True):
+        for block in row_blocks(len(rows), block_length(k)):
+            residuals[rows[block]] = Y[rows[block]] - plane.predict(X[rows[block]])
+    final = Plane(whole.mean, _candidates(whole, ranges)).blended(weights)
+    return Blend(final, weights, whole, sd, residuals)
+
+
+def _stacking_weights(errors: Floats) -> Floats:
+    """Minimise the blend's squared error. Of candidates that tie, take an equal share."""
+    count, columns = len(errors), errors.reshape(len(errors), -1).T
+    size = np.linalg.norm(columns) or 1.0
+    root = triangle(np.vstack([columns / size, 1e-5 * np.eye(count)]))
+    weights, _ = optimize.nnls(np.vstack([root, np.ones(count)]), np.r_[np.zeros(count), 1.0])
+    return weights / weights.sum()

@@ -1,0 +1,164 @@
+"""What ``ShrinkageRegressor`` learns, and its report."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmv._base._calibration import CalibratedPredictive, Calibration
+from skmv._base._design_checks import identifiers
+from skmv._base._folds import Folds
+from skmv._inputs._schema import NewRows, Schema
+from skmv._inputs._targets import RowCounts, refuse_many_targets
+from skmv._inputs._training import Training
+from skmv._linalg._blocks import by_blocks
+from skmv._linalg._normal import correlation
+from skmv._linalg._triangular import column_norms
+from skmv._messages import listing
+from skmv._report._summary import Summary
+from skmv._typing import Floats
+from skmv.shrinkage._blend import Blend, Plane, blend
+
+# The most predictors and targets that a summary lists.
+_N_LISTED = 20
+
+
+@dataclass(frozen=True)
+class ShrinkageFit:
+    """The blended plane, and its errors out of fold.
+
+    Attributes
+    ----------
+    weights : ndarray
+        The blend's, from the plain ridge to the fit with the most unequal penalties.
+    sd : ndarray of shape (k + p,)
+        Of the design's columns and of the targets, 0 for one that is constant.
+    n_directions : int
+        How many independent combinations of the targets are predicted out of fold.
+    """
+
+    schema: Schema
+    counts: RowCounts
+    cautions: list[str]
+    plane: Plane
+    calibration: Calibration
+    weights: Floats
+    sd: Floats
+    n_directions: int
+    n_folds: int
+
+    def _by_target(self) -> pd.DataFrame:
+        shape, sd = self.calibration.shape, self.sd[len(self.plane.slopes) :]
+        error = shape.sd * shape.varies
+        columns = {"rmse": error, "r_squared": 1 - (error / np.where(sd > 0, sd, np.nan)) ** 2}
+        return pd.DataFrame(columns, pd.Index(self.schema.targets.names, name="target"))
+
+    def _importances(self) -> Floats:
+        """Return the root mean square of each column's standardised slopes."""
+        sd_x, sd_y = np.split(self.sd, [len(self.plane.slopes)])
+        standard = self.plane.slopes[:, sd_y > 0] * sd_x[:, None] / sd_y[sd_y > 0]
+        return np.sqrt((standard**2).sum(axis=1) / max(1, standard.shape[1]))
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the estimator's fitted attributes."""
+        shape, slopes = self.calibration.shape, self.plane.slopes
+        intercept = self.plane.predict(np.zeros((1, len(slopes))))
+        return self.schema.coefficient_attributes(np.vstack([intercept, slopes])) | {
+            "covariance_": shape.covariance() * shape.varies,
+            "correlation_": correlation(shape.root.T @ shape.root * shape.varies),
+            "importances_": self._importances(),
+            "n_directions_": self.n_directions,
+            "cv_r_squared_": self.schema.targets.shaped(
+                self._by_target()["r_squared"].to_numpy(copy=True), axis=0
+            ),
+            "n_samples_": self.counts.n_used,
+        }
+
+    def means(self, rows: NewRows) -> Floats:
+        """Return the (n, p) predictions."""
+        return by_blocks(self.plane.predict, rows.X)
+
+    def predictive(self, rows: NewRows, noise: Floats) -> CalibratedPredictive:
+        """Return the distribution of new observations."""
+        if not noise.all():
+            raise ValueError(
+                "ShrinkageRegressor has no kind='confidence', since its means are biased on "
+                "purpose. kind='prediction' covers new observations. For the regression function, "
+                "use MultivariateLinearRegression with fewer columns than rows."
+            )
+        return CalibratedPredictive(self.calibration, self.means(rows), np.sqrt(noise))
+
+    def covariance_root(self) -> Floats:
+        """Return a root of ``covariance_``, in which a constant target is independent."""
+        shape = self.calibration.shape
+        return shape.root * np.where(shape.varies, shape.sd, 1.0)
+
+    def summary(self) -> Summary:
+        """Return the report."""
+        names, targets = self.schema.design.names, self._by_target()
+        predictors = pd.DataFrame(
+            {"importance": self._importances()}, pd.Index(names, name="column", dtype=object)
+        ).sort_values("importance", ascending=False, kind="stable")
+        plain, *unequal = (f"{weight:.0%}" for weight in self.weights)
+        facts = {
+            "Targets": len(targets),
+            "Rows used": self.counts.n_used,
+            "Design columns": len(names),
+            "Mean R² out of fold": float(targets["r_squared"].mean()),
+            "Directions predicted": self.n_directions,
+            "Blend": f"{plain} on plain ridge, and {', '.join(unequal)} on fits that favour a few "
+            "columns mildly, clearly and strongly",
+        }
+        tables = {
+            "Root mean square of the standardised slopes": predictors.head(_N_LISTED),
+            f"Errors out of fold, in {self.n_folds} folds": targets.head(_N_LISTED),
+        }
+        notes = [
+            f"{_N_LISTED} of {len(table):,} {what} are shown. {attribute} has them all."
+            for table, what, attribute in (
+                (predictors, "columns", "importances_"),
+                (targets, "targets", "cv_r_squared_"),
+            )
+            if len(table) > _N_LISTED
+        ]
+        constant = np.array([*names, *targets.index], dtype=object)[self.sd == 0]
+        notes += [f"Constant, and set aside: {listing(constant)}."] * bool(len(constant))
+        return Summary("Shrinkage regression", facts, tables, [*notes, *self.cautions])
+
+
+def fit_shrinkage(data: Training, folds: Folds) -> ShrinkageFit:
+    """Blend the ridge fits, and calibrate their errors."""
+    design = data.schema.design
+    refuse_many_targets(data.Y.shape[1])
+    if not design.intercept:
+        raise ValueError(
+            "ShrinkageRegressor shrinks toward each target's mean, so it needs an intercept. "
+            "Remove '0' or '- 1' from the formula."
+        )
+    found = blend(data.X, data.Y, folds)
+    return ShrinkageFit(
+        data.schema,
+        data.counts,
+        identifiers(design),
+        found.plane,
+        Calibration.out_of_fold(found.residuals, data.Y),
+        found.weights,
+        found.sd,
+        _count_directions(found),
+        len(folds),
+    )
+
+
+def _count_directions(found: Blend) -> int:
+    """Count the principal axes of the standardised fit that predict the held-out rows.
+
+    An axis counts if its R² is beyond chance, and it gives a hundredth of all that is gained.
+    """
+    k, n = len(found.plane.slopes), len(found.residuals)
+    X, Y = np.hsplit(found.moments.root, [k])
+    standard = np.divide(1, found.sd[k:], out=np.zeros(Y.shape[1]), where=found.sd[k:] > 0)
+    axes = standard[:, None] * np.linalg.svd(X @ found.plane.slopes * standard, False)[2].T
+    total, left = column_norms(Y @ axes) ** 2, column_norms(found.residuals @ axes) ** 2
+    gains = np.maximum(total - left, 0.0)
+    return int(((gains > 10 * total / n) & (gains > gains.sum() / 100)).sum())

@@ -1,0 +1,140 @@
+"""ConformalRegressor holds its level around any regressor."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.exceptions import NotFittedError
+from sklearn.feature_extraction.text import CountVectorizer
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.model_selection import GroupKFold
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from skmv import ConformalRegressor, MultivariateLinearRegression, ShrinkageRegressor
+from skmv.plots import plot_regions
+from tests.shrinkage.designs import ERRORS, coverage, spreading, with_errors
+from tests.support import close
+
+X, Y = with_errors("lognormal", 200, 0)
+FITTED = LinearRegression().fit(*with_errors("lognormal", 200, 1))
+
+
+@pytest.mark.parametrize("errors", ERRORS)
+@pytest.mark.parametrize(
+    "inner", [None, RandomForestRegressor(10, max_samples=300, random_state=0)]
+)
+def test_regions_boxes_and_intervals_hold_their_level(errors, inner):
+    levels, covered = np.array([0.5, 0.8, 0.95]), []
+    for seed in range(4):
+        X, y = with_errors(errors, 6000, seed)
+        model = ConformalRegressor(inner).fit(X[:3000], y[:3000])
+        covered.append([coverage(model, X[3000:], y[3000:], level) for level in levels])
+    assert np.abs(np.mean(covered, axis=0) - levels[:, None]).max() < 0.02
+
+
+def test_prefit_coverage_is_exact_on_few_rows():
+    covered = []
+    for seed in range(500):
+        X, y = with_errors("heavy", 118, seed)
+        model = ConformalRegressor(FITTED, cv="prefit").fit(X[:18], y[:18])
+        covered.append(coverage(model, X[18:], y[18:], 0.8))
+    close(np.mean(covered, axis=0), 0.8, atol=0.017)  # three standard errors
+
+
+def test_one_target_gives_the_textbook_split_interval():
+    inner = LinearRegression().fit(X[:101], Y[:101, 0])
+    model = ConformalRegressor(inner, cv="prefit").fit(X[101:], Y[101:, 0])
+    half = np.sort(np.abs(Y[101:, 0] - inner.predict(X[101:])))[89]
+    close(model.predict_interval(X, 0.9), [inner.predict(X) - half, inner.predict(X) + half])
+    inner.fit(X, Y[:, 1])
+    assert not np.allclose(model.predict(X), inner.predict(X))
+
+
+@pytest.mark.parametrize("cv", [5, "prefit"])
+def test_adaptive_regions_cover_in_every_tenth(cv):
+    X, y = spreading(24_000, 0)
+    inner = LinearRegression().fit(X[:2000], y[:2000])
+
+    def by_tenth(adaptive):
+        model = ConformalRegressor(inner, cv=cv, adaptive=adaptive).fit(X[2000:4000], y[2000:4000])
+        inside = model.predict_region(X[4000:]).contains(y[4000:])
+        return inside[np.argsort(X[4000:, 0])].reshape(10, -1).mean(axis=1)
+
+    assert by_tenth(False).min() < 0.85
+    assert by_tenth(True).min() > 0.9
+    assert abs(by_tenth(True).mean() - 0.95) < 0.02
+
+
+def test_the_spread_follows_a_factor_and_takes_gaps():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=1000), "g": pd.Categorical([*"ab"] * 500)})
+    y = frame["x"] + rng.normal(size=1000) * np.tile([1, 4], 500)
+    frame.loc[::7, "x"] = np.nan
+    model = ConformalRegressor(HistGradientBoostingRegressor(max_iter=20), adaptive=True)
+    lower, upper = model.fit(frame, y).predict_interval(frame)
+    assert 2.5 < (upper - lower)[1::2].mean() / (upper - lower)[::2].mean() < 5
+
+
+def test_groups_stay_in_one_fold():
+    twice, groups = [np.tile(own, (2, 1)) for own in (X, Y)], np.arange(400) % 200
+    for cv in (5, GroupKFold(4)):
+        model = ConformalRegressor(KNeighborsRegressor(1), cv=cv).fit(*twice, groups)
+        assert abs(coverage(model, *with_errors("lognormal", 2000, 2), 0.5)[0] - 0.5) < 0.1
+
+
+def test_targets_are_matched_by_name():
+    y = pd.DataFrame(Y * [1, 10, 100], columns=[*"uvw"])
+    inner = MultivariateLinearRegression().fit(X[:100], y[:100])
+    fits = [
+        ConformalRegressor(inner, cv="prefit").fit(X[100:], y[[*n]][100:]) for n in ("uvw", "wuv")
+    ]
+    close(*(model.predict_interval(X) for model in fits))
+    close(fits[0].score(X, y[[*"wuv"]]), inner.score(X, y))
+    close(*(fits[0].predict_region(X).contains(y[[*names]]) for names in ("uvw", "wuv")))
+
+
+def test_a_pipeline_may_read_documents():
+    documents = [f"{'good ' * (i % 4)} film" for i in range(200)]
+    y = Y + 5 * (np.arange(200) % 4)[:, None]
+    model = ConformalRegressor(make_pipeline(CountVectorizer(), Ridge())).fit(documents, y)
+    assert abs(model.predict_region(documents, 0.8).contains(y).mean() - 0.8) < 0.03
+
+
+def test_a_constant_target_does_not_change_the_coverage():
+    wider = np.c_[Y, np.full(200, 0.1)]
+    close(
+        coverage(ConformalRegressor().fit(X, wider), X, wider, 0.8)[:2],
+        coverage(ConformalRegressor().fit(X, Y), X, Y, 0.8)[:2],
+    )
+
+
+@pytest.mark.parametrize("model", [ConformalRegressor(adaptive=True), ShrinkageRegressor()])
+def test_plot_regions_draws_the_prediction_ellipses(model):
+    ax = plot_regions(make_pipeline(StandardScaler(), model).fit(X, Y), X[:2])
+    assert len(ax.lines) == 2
+    assert ax.get_legend().get_texts()[-1].get_text() == "95% prediction"
+
+
+def test_bad_input_names_its_remedy():
+    prefit = ConformalRegressor(FITTED, cv="prefit")
+    with pytest.raises(ValueError, match=r"at least 37 rows in fit, half of which are ranked"):
+        prefit.fit(X[:36], Y[:36]).predict_region(X)
+    assert np.isfinite(prefit.fit(X[:37], Y[:37]).predict_region(X).radius)
+    with pytest.raises(ValueError, match="at least 19 rows"):
+        ConformalRegressor().fit(X[:18], Y[:18]).predict_interval(X)
+    with pytest.raises(NotFittedError, match="FrozenEstimator"):
+        clone(prefit).fit(X, Y)
+    frozen = clone(ConformalRegressor(FrozenEstimator(FITTED), cv="prefit")).fit(X, Y)
+    close(frozen.predict_interval(X), prefit.fit(X, Y).predict_interval(X))
+    with pytest.raises(ValueError, match="drop those that have a gap"):
+        ConformalRegressor().fit(X, np.where(Y > 6, np.nan, Y))
+    with pytest.raises(ValueError, match="cannot use groups"):
+        prefit.fit(X, Y, np.arange(200))
+    with pytest.raises(ValueError, match="predicts 3 target"):
+        prefit.fit(X, Y[:, :2])
+    with pytest.raises(ValueError, match="must be a regressor"):
+        ConformalRegressor(LogisticRegression()).fit(X, Y)
