@@ -3,6 +3,7 @@
 from skmv import _legacy, diagnostics, distributed, effects, metrics, plots, priors
 from skmv._comparison import compare_models
 from skmv._mcmc._posterior import Posterior
+from skmv._precompile import precompile
 from skmv._report._results import Ellipsoids, TestResult
 from skmv._side_by_side import compare_coefficients
 from skmv.conformal import ConformalRegressor
@@ -48,5 +49,6 @@ __all__ = [
     "metrics",
     "plots",
     "pool",
+    "precompile",
     "priors",
 ]

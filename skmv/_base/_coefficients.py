@@ -10,7 +10,8 @@ import pandas as pd
 from skmv._arguments import check_level
 from skmv._base._aliasing import Aliasing
 from skmv._inputs._schema import Schema
-from skmv._inputs._targets import RowCounts
+from skmv._inputs._table import Table
+from skmv._inputs._targets import RowCounts, target_values
 from skmv._linalg._constraints import wald_statistic
 from skmv._linalg._mixtures import evenly
 from skmv._mcmc._posterior import Parameter, Sample, draws_table
@@ -127,6 +128,13 @@ class SampledFit:
     sample: Sample
     cautions: list[Caution]
     aliasing: Aliasing | None = field(default=None, kw_only=True)
+
+    # What a ``CheckableFit`` has, unless it says otherwise.
+    thinning, has_likelihood_by_row = 1, True
+
+    def target_numbers(self, y: Table) -> Floats:
+        """Return the targets' values."""
+        return target_values(y)
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's fitted attributes."""

@@ -1,6 +1,6 @@
 """What a fit offers to the code that reads it. A fit is a frozen dataclass."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -14,7 +14,7 @@ from skmv._inputs._targets import RowCounts
 from skmv._messages import Caution
 from skmv._report._results import TestResult
 from skmv._report._summary import Summary
-from skmv._typing import Floats
+from skmv._typing import Floats, Integers
 
 
 class Fit(Protocol):
@@ -91,6 +91,33 @@ class DrawnFit(DesignFit, Protocol):
 
     def coefficient_draws(self, at_most: int | None = None) -> Floats:
         """Return evenly spaced (draw, p, 1 + k) coefficients, with the intercept first."""
+
+
+class CheckableFit(DesignFit, Protocol):
+    """A fit whose draws can be set against its rows. Draws are numbered over all the chains."""
+
+    @property
+    def counts(self) -> RowCounts:
+        """The rows that it used."""
+
+    @property
+    def thinning(self) -> int:
+        """Every so many draws of each chain can be used."""
+
+    @property
+    def has_likelihood_by_row(self) -> bool:
+        """Whether ``log_likelihoods`` gives any, or raises and says why not."""
+
+    def target_numbers(self, y: Table) -> Floats:
+        """Return the targets' values or the positions of their levels, with NaN at gaps."""
+
+    def log_likelihoods(
+        self, rows: NewRows, Y: Floats, draws: Integers
+    ) -> Iterator[tuple[Integers | slice, Floats]]:
+        """Yield blocks of the rows, with the (row, draw) log likelihoods of their targets."""
+
+    def replicates(self, rows: NewRows, draws: Integers, rng: np.random.Generator) -> Floats:
+        """Return (n, p, draw) targets, one set under each of these draws."""
 
 
 @runtime_checkable

@@ -143,6 +143,10 @@ class NewRows:
         """The design matrix, without the constant."""
         return self.schema.design.matrix(self.table, self.handle_unknown)
 
+    def take(self, rows: Integers) -> Self:
+        """Keep these rows, which may repeat."""
+        return type(self)(self.schema, self.table.take(rows), self.handle_unknown)
+
     def grouped(self) -> list[GroupedRows]:
         """Return each grouping factor's varying design, and the number of each row's group."""
         return [

@@ -15,8 +15,9 @@ from skmv._inputs._limits import MAX_VARIABLES
 from skmv._inputs._pairing import check_paired, warn_of_other_rows
 from skmv._inputs._spelling import why_absent
 from skmv._inputs._table import Table, as_array, as_table, is_frame
+from skmv._linalg._blocks import block_length, row_blocks
 from skmv._messages import listing, warn
-from skmv._typing import Data, Floats, Integers
+from skmv._typing import Data, Floats, Integers, Rows
 
 _NO_TARGET = (
     "y must hold numbers, but its column {name!r} is text or categorical: it has {example}. Are X "
@@ -226,6 +227,8 @@ class RowCounts:
         Whether any of them has a weight other than 1.
     total_weight : float
         The sum of their weights.
+    pairing : ndarray or None
+        Their ``pairing_sums``, after MCMC.
     """
 
     n_passed: int
@@ -233,6 +236,7 @@ class RowCounts:
     totals: Floats
     weighted: bool
     total_weight: float = np.nan
+    pairing: Floats | None = None
 
     @classmethod
     def of(cls, n_passed: int, Y: Floats, weights: Floats | None) -> Self:
@@ -273,6 +277,16 @@ def target_totals(Y: Floats) -> Floats:
     return np.stack(
         [counts, totals, np.einsum("ij,ij->j", Y, Y), np.einsum("ij,ij,ij->j", Y, Y, Y)]
     )
+
+
+def pairing_sums(X: Rows, Y: Floats, weights: Floats | None) -> Floats:
+    """Return Σ w x y′ and Σ w |x y′|, by which a fit recognises its X and the order of its y."""
+    weighted = np.nan_to_num(Y) * (1.0 if weights is None else weights[:, None])
+    sums = np.zeros((2, X.shape[1], Y.shape[1]))
+    for rows in row_blocks(len(Y), block_length(X.shape[1])):
+        block = X[rows].T
+        sums += [block @ weighted[rows], np.abs(block) @ np.abs(weighted[rows])]
+    return sums
 
 
 def refuse_many_targets(n_targets: int) -> None:

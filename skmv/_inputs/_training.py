@@ -14,12 +14,13 @@ from skmv._inputs._equations import read_equations
 from skmv._inputs._formula import Formula
 from skmv._inputs._grouping import GroupedRows, learn_groupings
 from skmv._inputs._mixed_formula import MixedFormula, read_mixed_formula
-from skmv._inputs._schema import Schema, read_features
+from skmv._inputs._schema import NewRows, Schema, read_features
 from skmv._inputs._table import Table
 from skmv._inputs._targets import (
     RowCounts,
     TrainingRows,
     flattened,
+    pairing_sums,
     refuse_unobserved,
     target_table,
     target_values,
@@ -161,6 +162,15 @@ class Training:
     def counts(self) -> RowCounts:
         """How many rows there are."""
         return RowCounts.of(self.table.n_rows, self.Y, self.rows.weights)
+
+    @property
+    def paired_counts(self) -> RowCounts:
+        """Those counts, with the sums by which ``loo`` recognises X."""
+        return replace(self.counts, pairing=pairing_sums(self.X, self.Y, self.rows.weights))
+
+    def every_row(self) -> NewRows:
+        """Return all the rows that were passed, as rows to predict."""
+        return NewRows(self.schema, self.table, "error")
 
     def over_rows(
         self, summarise: Callable[[Rows, Floats, Floats | None], _T], merge: Callable[[_T, _T], _T]

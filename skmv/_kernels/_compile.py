@@ -1,6 +1,8 @@
 """The one way in which functions are compiled."""
 
 import inspect
+import sys
+import threading
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.registry import CPUDispatcher
 
@@ -22,6 +25,9 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "fastmath": {"reassoc", "contract"},
 }
+
+#: Set by a fit that is to say so if it compiles.
+announce = threading.Event()
 
 
 class _ForgivingCache(FunctionCache):
@@ -47,6 +53,20 @@ class _Dispatcher(CPUDispatcher):
         super().__init__(function, **arguments)
         with suppress(RuntimeError):  # no cache folder is writable
             self._cache = _ForgivingCache(function)
+
+    def _compile_for_args(self, *args: Any, **kwargs: Any) -> Any:
+        with event.install_listener("numba:compile", _Announcer()):
+            return super()._compile_for_args(*args, **kwargs)
+
+
+class _Announcer(event.Listener):
+    def on_start(self, _: Any) -> None:
+        if announce.is_set():
+            announce.clear()
+            sys.stderr.write("\rCompiling the sampler. Later fits find it in the cache.\n")
+
+    def on_end(self, _: Any) -> None:
+        pass
 
 
 @cache

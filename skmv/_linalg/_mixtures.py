@@ -1,6 +1,6 @@
 """Equal mixtures of normal distributions, with one component for each posterior draw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -58,7 +58,17 @@ def mixture_quantile(means: Floats, sds: Floats, probability: float) -> Floats:
 def mixture_log_density(
     Y: Floats, means: Callable[[Integers], Floats], covariances: Floats
 ) -> Floats:
-    """Return the log density of each row's entries that are not NaN.
+    """Return the log of the mean of the ``component_log_densities``."""
+    densities = np.empty(len(Y))
+    for rows, each in component_log_densities(Y, means, covariances):
+        densities[rows] = log_mean_exp(each, axis=1)
+    return np.where(np.isnan(Y).all(axis=1), 0.0, densities)
+
+
+def component_log_densities(
+    Y: Floats, means: Callable[[Integers], Floats], covariances: Floats
+) -> Iterator[tuple[Integers, Floats]]:
+    """Yield blocks of rows, with the (row, draw) log densities of their entries that are not NaN.
 
     ``means(rows)`` has shape (draw, len(rows) or 1, p), and ``covariances`` (draw, p, p).
     """
@@ -69,7 +79,7 @@ def mixture_log_density(
     def residuals(rows: Integers) -> Floats:
         return np.where(seen[rows], (Y[rows] - means(rows)) / sd, 0.0)
 
-    densities, n_gaps = np.zeros(len(Y)), (~seen).sum(axis=1)
+    constant, n_gaps = seen @ np.log(sd * np.sqrt(2 * np.pi)), (~seen).sum(axis=1)
     few_gaps = np.flatnonzero(2 * n_gaps <= p)
     if len(few_gaps):
         few_gaps = few_gaps[np.lexsort(seen[few_gaps].T)]  # rows of one pattern share a factor
@@ -77,7 +87,7 @@ def mixture_log_density(
         for block in row_blocks(len(few_gaps), length):
             rows = few_gaps[block]
             deviances = precisions.deviances(residuals(rows), seen[rows]) + log_det[:, None]
-            densities[rows] = log_mean_exp(-deviances / 2, axis=0)
+            yield rows, -deviances.T / 2 - constant[rows, None]
     many_gaps = np.flatnonzero(2 * n_gaps > p)
     for observed, members in row_patterns(seen[many_gaps]) if len(many_gaps) else ():
         at = np.flatnonzero(observed)
@@ -85,9 +95,7 @@ def mixture_log_density(
         for block in row_blocks(len(members), length):
             rows = many_gaps[members[block]]
             deviances = _distances(lower, residuals(rows)[:, :, at]) + _log_det(lower)[:, None]
-            densities[rows] = log_mean_exp(-deviances / 2, axis=0)
-    constant = seen @ np.log(sd * np.sqrt(2 * np.pi))
-    return np.where(n_gaps < p, densities - constant, 0.0)
+            yield rows, -deviances.T / 2 - constant[rows, None]
 
 
 @dataclass(frozen=True)

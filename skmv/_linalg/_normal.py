@@ -87,3 +87,11 @@ def normal_log_densities(residuals: Floats, covariances: Floats) -> Floats:
     white = np.linalg.solve(lower, np.nan_to_num(residuals / sd)[:, :, None])[:, :, 0]
     log_sd = np.log(np.diagonal(lower, axis1=1, axis2=2) * sd)
     return -(observed * np.log(2 * np.pi) / 2 + log_sd + white**2 / 2).sum(axis=1)
+
+
+def centred_draws(covariances: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Return (covariance, variable, count) centred draws. A covariance may be nearly singular."""
+    values, axes = np.linalg.eigh(correlation(covariances))
+    sds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    roots = sds[:, :, None] * axes * np.sqrt(np.maximum(values, 0))[:, None, :]
+    return roots @ rng.standard_normal((*sds.shape, count))

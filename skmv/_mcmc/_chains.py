@@ -5,7 +5,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self, TypeAlias
+from functools import wraps
+from typing import Any, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from skmv._typing import Floats, Seed
 #: Takes a chain from one draw up to another, and keeps those whose number is not negative. They
 #: must not depend on where it pauses.
 Advance: TypeAlias = Callable[[int, int], None]
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 # How long a chain runs before it looks up.
 _PAUSE_EVERY = 0.1
@@ -163,3 +166,21 @@ def _count_or_auto(name: str, value: Any, minimum: int, automatic: int) -> int:
     if isinstance(value, str) and value == "auto":
         return automatic
     return check_count(f"{name}, unless 'auto',", value, minimum)
+
+
+def announcing_compilation(fit: _Method) -> _Method:
+    """Make a ``fit`` say once, under ``verbose``, that it has to compile."""
+
+    @wraps(fit)
+    def announcing(estimator: Any, *args: Any, **kwargs: Any) -> Any:
+        if not np.any(estimator.verbose):
+            return fit(estimator, *args, **kwargs)
+        from skmv._kernels._compile import announce
+
+        announce.set()
+        try:
+            return fit(estimator, *args, **kwargs)
+        finally:
+            announce.clear()
+
+    return cast(_Method, announcing)

@@ -218,17 +218,28 @@ class Posterior(Mapping[str, Floats]):
 
     def to_arviz(self) -> Any:
         """Return the draws with named axes, as ArviZ's ``InferenceData`` or ``DataTree``."""
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ. Install the package arviz.") from error
-        parameters = {name: p for name, p in self._parameters.items() if all(p.source.shape)}
-        draws = {name: p.draws.copy() for name, p in parameters.items()}
-        labels: dict[str, Any] = {
+        return export({"posterior": self.__skmv_parameters__(1)})
+
+    def __skmv_parameters__(self, step: int) -> dict[str, Parameter]:
+        """Return a copy of every ``step``-th draw, of the parameters that have any entry."""
+        present = ((name, p) for name, p in self._parameters.items() if all(p.source.shape))
+        return {name: Parameter(p.draws[:, ::step].copy(), p.axes) for name, p in present}
+
+
+def export(groups: Mapping[str, Mapping[str, Parameter]]) -> Any:
+    """Return groups of arrays with named axes, as either generation of ArviZ holds them."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ. Install the extra skmv[arviz].") from error
+    from_dict: Any = arviz.from_dict
+    is_old, datasets = arviz.__version__.startswith("0."), {}
+    for group, parameters in groups.items():
+        arrays = {group: {name: p.draws for name, p in parameters.items()}}
+        labels = {
             "dims": {name: list(p.axes) for name, p in parameters.items()},
             "coords": {axis: list(v) for p in parameters.values() for axis, v in p.axes.items()},
         }
-        from_dict: Any = arviz.from_dict
-        if arviz.__version__.startswith("0."):
-            return from_dict(posterior=draws, **labels)
-        return from_dict({"posterior": draws}, **labels)
+        made = from_dict(**arrays, **labels) if is_old else from_dict(arrays, **labels)
+        datasets[group] = made[group] if is_old else made[group].to_dataset()
+    return type(made)(**datasets) if is_old else type(made).from_dict(datasets)

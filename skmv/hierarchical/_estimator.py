@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from skmv._base import _predictive
@@ -10,12 +11,13 @@ from skmv._base._regressor import CoefficientMethods, RegressorMethods
 from skmv._base._unweighted import JointMethods
 from skmv._inputs._training import read_training
 from skmv._linalg._normal import correlation
-from skmv._mcmc._chains import Chains
+from skmv._mcmc._chains import Chains, announcing_compilation
 from skmv._typing import Data, Floats, Seed
 from skmv.hierarchical import _tables
 from skmv.hierarchical._checks import check_sizes, continuous_rows
 from skmv.hierarchical._fit import draw_hierarchical
 from skmv.hierarchical._multilevel._fitting import draw_multilevel
+from skmv.hierarchical._multilevel._prior_predictive import prior_targets
 from skmv.hierarchical._priors import RESIDUAL, UserPriors
 from skmv.priors import (
     LKJ,
@@ -140,6 +142,7 @@ class HierarchicalRegressor(
         self.n_draws, self.n_warmup, self.n_chains = n_draws, n_warmup, n_chains
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
+    @announcing_compilation
     def fit(self, X: Data, y: Data) -> Self:
         """Draw from the posterior.
 
@@ -162,6 +165,14 @@ class HierarchicalRegressor(
         is_simple &= first.column == RESIDUAL or priors.of(RESIDUAL) is None
         draw = draw_hierarchical if is_simple else draw_multilevel
         return keep_fit(self, draw(data, priors, Chains.of(self)))
+
+    def __skmv_prior_targets__(
+        self, X: Data, y: Data, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return the result of ``sample_prior``."""
+        data = read_training(self, X, y, usable=continuous_rows, flatten=True)
+        check_sizes(schema := data.schema)
+        return schema.targets.shaped(prior_targets(data, UserPriors.read(self, schema), count, rng))
 
     @property
     def levels_(self) -> list[str]:

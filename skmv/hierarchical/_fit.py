@@ -1,5 +1,6 @@
 """The posterior of a hierarchical model with one target and one grouping term."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -84,6 +85,16 @@ class HierarchicalFit(SampledFit):
         draws = self.coefficient_draws()[:, 0], self.sample.pooled("sigma"), self.effects
         return GroupPredictive(*draws, *self._designs(rows), bool(noise.any()))
 
+    def log_likelihoods(
+        self, rows: NewRows, Y: Floats, draws: Integers
+    ) -> Iterator[tuple[Integers | slice, Floats]]:
+        """Yield each row's under each draw, given its group's effects."""
+        return self.predictive(rows, np.ones(1)).log_likelihoods(Y, draws)
+
+    def replicates(self, rows: NewRows, draws: Integers, rng: np.random.Generator) -> Floats:
+        """Return targets under each draw, given its group's effects."""
+        return self.predictive(rows, np.ones(1)).replicates(draws, rng)
+
     def summary(self) -> Summary:
         """Return the report."""
         tables = {
@@ -141,4 +152,4 @@ def draw_hierarchical(data: Training, priors: UserPriors, chains: Chains) -> Hie
         effects.kept_if_small(), {"group": labels, "random": names}
     )
     sample, aliasing = Sample(parameters, chains.n_warmup), aliasing_of(schema, [pilot.fit])
-    return HierarchicalFit(schema, data.counts, sample, cautions, aliasing=aliasing)
+    return HierarchicalFit(schema, data.paired_counts, sample, cautions, aliasing=aliasing)

@@ -43,10 +43,8 @@ class GroupPredictive:
                     )
                 yield rows, means, effects is not None
 
-    def _components(self) -> Iterator[tuple[Integers, Floats, Floats]]:
+    def _components(self, draws: Integers) -> Iterator[tuple[Integers, Floats, Floats]]:
         """Yield rows with the means and standard deviations of their mixtures' components."""
-        draws = np.arange(len(self.sigma))
-        draws = evenly(draws) if self.with_errors else draws
         roots = self.effects.to_raw @ self.effects.lower[draws]
         for rows, means, known in self._means(draws):
             variances = np.zeros_like(means) + self.with_errors * self.sigma[draws] ** 2
@@ -57,7 +55,8 @@ class GroupPredictive:
     def interval(self, level: float) -> tuple[Floats, Floats]:
         """Return quantiles of the mixtures, or of the draws where nothing is added to them."""
         tails, bounds = ((1 - level) / 2, (1 + level) / 2), np.empty((2, len(self.X)))
-        for rows, means, sds in self._components():
+        every = np.arange(len(self.sigma))
+        for rows, means, sds in self._components(evenly(every) if self.with_errors else every):
             smooth = (sds > 0).all(axis=1)
             bounds[:, rows[~smooth]] = np.quantile(means[~smooth], tails, axis=1)
             if smooth.any():
@@ -69,14 +68,22 @@ class GroupPredictive:
     def log_density(self, Y: Floats) -> Floats:
         """Return the log of the mean density over the draws."""
         densities = np.empty(len(Y))
-        for rows, means, sds in self._components():
-            each = -(((Y[rows] - means) / sds) ** 2) / 2 - np.log(sds * np.sqrt(2 * np.pi))
+        for rows, each in self.log_likelihoods(Y, evenly(np.arange(len(self.sigma)))):
             densities[rows] = log_mean_exp(each, axis=1)
         return densities
 
+    def log_likelihoods(self, Y: Floats, draws: Integers) -> Iterator[tuple[Integers, Floats]]:
+        """Yield rows with their (row, draw) log densities."""
+        for rows, means, sds in self._components(draws):
+            yield rows, -(((Y[rows] - means) / sds) ** 2) / 2 - np.log(sds * np.sqrt(2 * np.pi))
+
     def sample(self, n_samples: int, rng: np.random.Generator) -> Floats:
+        """Pick a draw of the parameters for each sample."""
+        return self.replicates(rng.integers(len(self.sigma), size=n_samples), rng)
+
+    def replicates(self, picked: Integers, rng: np.random.Generator) -> Floats:
         """Draw targets. Within a sample, the rows of one new group share its effects."""
-        picked = rng.integers(len(self.sigma), size=n_samples)
+        n_samples = len(picked)
         samples = self.sigma[picked] * rng.standard_normal((len(self.X), n_samples))
         for rows, means, _ in self._means(picked):
             samples[rows] += means

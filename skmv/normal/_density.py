@@ -12,7 +12,7 @@ from skmv._base._reading import later_table
 from skmv._inputs._measurements import read_measurements
 from skmv._inputs._schema import read_features
 from skmv._linalg._mixtures import evenly, mixture_log_density
-from skmv._mcmc._chains import Chains
+from skmv._mcmc._chains import Chains, announcing_compilation
 from skmv._report._summary import Summary
 from skmv._typing import Data, Floats, Seed
 from skmv.normal._fit import NormalFit, draw_normal_model
@@ -88,6 +88,7 @@ class BayesianMultivariateNormal(DensityMixin, Estimator[NormalFit]):
         tags.input_tags.allow_nan = True
         return tags
 
+    @announcing_compilation
     def fit(self, X: Data, y: None = None) -> Self:
         """Draw from the posterior.
 

@@ -11,7 +11,7 @@ from skmv._arguments import as_generator, check_count
 from skmv._base._estimator import Estimator, fit_of, keep_fit
 from skmv._base._reading import later_table
 from skmv._inputs._schema import read_features
-from skmv._mcmc._chains import Chains
+from skmv._mcmc._chains import Chains, announcing_compilation
 from skmv._report._summary import Summary
 from skmv._typing import Data, Seed
 from skmv.normal._encoding import ColumnSettings
@@ -116,6 +116,7 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, Estimator[Imput
         tags.input_tags.allow_nan = True
         return tags
 
+    @announcing_compilation
     def fit(self, X: Data, y: None = None) -> Self:
         """Draw the parameters from their posterior.
 

@@ -10,6 +10,7 @@ from skmv.plots._effects import plot_estimates
 from skmv.plots._ellipses import plot_hypothesis, plot_regions
 from skmv.plots._estimates import plot_coefficients, plot_correlation, plot_group_effects
 from skmv.plots._imputations import plot_imputations
+from skmv.plots._predictive_check import plot_predictive_check
 from skmv.plots._quantiles import plot_quantiles
 from skmv.plots._trace import plot_trace
 
@@ -22,6 +23,7 @@ __all__ = [
     "plot_hypothesis",
     "plot_imputations",
     "plot_influence",
+    "plot_predictive_check",
     "plot_quantiles",
     "plot_regions",
     "plot_residuals",

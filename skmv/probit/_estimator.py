@@ -1,7 +1,9 @@
 """The multivariate probit classifier."""
 
+from functools import partial
 from typing import Self
 
+import numpy as np
 from scipy import special
 from sklearn.utils import Tags
 
@@ -10,13 +12,15 @@ from skmv._base._reading import new_rows
 from skmv._base._regressor import CoefficientMethods
 from skmv._inputs._equations import Equations
 from skmv._inputs._schema import NewRows
+from skmv._inputs._table import as_table
 from skmv._inputs._targets import TrainingRows
 from skmv._inputs._training import observed_rows, read_training
 from skmv._linalg._blocks import by_blocks
+from skmv._mcmc._chains import announcing_compilation
 from skmv._typing import Data, Floats, Seed
 from skmv.priors import LKJ, MultivariateNormal, Normal
 from skmv.probit._fit import ProbitFit, binary_fit
-from skmv.probit._fitting import ProbitSettings, estimate
+from skmv.probit._fitting import Method, ProbitSettings, draw_from_prior, estimate
 from skmv.probit._labels import Labels
 from skmv.probit._patterns import Ensemble
 from skmv.probit._prediction import ProbitPrediction
@@ -116,6 +120,7 @@ class MultivariateProbitClassifier(CoefficientMethods, ProbitPrediction, Estimat
         self.n_draws, self.n_warmup, self.n_chains = n_draws, n_warmup, n_chains
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
+    @announcing_compilation
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         """Fit the model.
 
@@ -133,14 +138,25 @@ class MultivariateProbitClassifier(CoefficientMethods, ProbitPrediction, Estimat
         -------
         self
         """
+        return keep_fit(self, self._fit_by(estimate, X, y, sample_weight))
+
+    def _fit_by(self, method: Method, X: Data, y: Data, sample_weight: Data = None) -> ProbitFit:
         settings, labels = ProbitSettings.of(self, has_thresholds=False), Labels.of(y)
 
         def usable(rows: TrainingRows) -> tuple[TrainingRows, Floats]:
             return settings.counted(*observed_rows(rows, labels.positions))
 
         data = read_training(self, X, y, sample_weight, usable=usable, flatten=True)
-        found = estimate(data, [2] * len(data.schema.equations), settings)
-        return keep_fit(self, binary_fit(data, labels, found))
+        found = method(data, [2] * len(data.schema.equations), settings)
+        return binary_fit(data, labels, found)
+
+    def __skmv_prior_targets__(
+        self, X: Data, y: Data, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return the result of ``sample_prior``."""
+        fit = self._fit_by(partial(draw_from_prior, count=count, rng=rng), X, y)
+        rows = NewRows(fit.schema, as_table(X), "error")
+        return fit.labels.decode(fit.all_draws().sample(rows.X, rng))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,7 +1,8 @@
 """The yes/no probit's two fits, by MCMC and pair by pair, behind one protocol."""
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
 
@@ -12,14 +13,15 @@ from scipy import special
 from skmv._base._aliasing import Aliasing, find_aliasing
 from skmv._base._coefficients import SampledFit, WaldCoefficients, coefficient_parameters
 from skmv._base._protocols import DesignFit
-from skmv._inputs._schema import Schema
+from skmv._inputs._schema import NewRows, Schema
+from skmv._inputs._table import Table
 from skmv._inputs._targets import RowCounts
 from skmv._inputs._training import Training
 from skmv._mcmc._posterior import Sample, covariance_parameters, disagreement, draws_table
 from skmv._messages import Caution
 from skmv._report._summary import Summary, left_out
 from skmv._report._tables import labelled_index, t_quantile, wald_table
-from skmv._typing import Floats
+from skmv._typing import Floats, Integers
 from skmv.probit._fitting import ORDINARY_AUTOCORRELATION, Estimates
 from skmv.probit._patterns import Ensemble
 
@@ -57,8 +59,29 @@ class _NormalLink:
         return density if derivative == 1 else -index * density
 
 
+class LabelChecks:
+    """Makes a ``ProbitFit`` by MCMC a ``CheckableFit``."""
+
+    thinning, has_likelihood_by_row = 1, True
+
+    def target_numbers(self: Any, y: Table) -> Floats:
+        """Return the positions of the levels."""
+        return self.labels.positions(y)
+
+    def log_likelihoods(
+        self: Any, rows: NewRows, Y: Floats, draws: Integers
+    ) -> Iterator[tuple[Integers | slice, Floats]]:
+        """Yield each row's under each draw, with the latents integrated out."""
+        n_points = 16 if Y.shape[1] <= 4 else 64
+        return replace(self.all_draws().picked(draws), n_points=n_points).log_likelihoods(rows.X, Y)
+
+    def replicates(self: Any, rows: NewRows, draws: Integers, rng: np.random.Generator) -> Floats:
+        """Return the positions of levels under each draw."""
+        return self.all_draws().picked(draws).sample(rows.X, rng)
+
+
 @dataclass(frozen=True)
-class SampledProbit(SampledFit, _NormalLink):
+class SampledProbit(LabelChecks, SampledFit, _NormalLink):
     """The posterior."""
 
     labels: Any
@@ -165,14 +188,11 @@ def _summary(
 def row_counts(data: Training) -> RowCounts:
     """Count the rows that were passed and used, each once however often it was repeated."""
     if data.rows.positions is None:
-        return data.counts
-    _, first = np.unique(data.rows.positions, return_index=True)
-    weights = (
-        np.bincount(data.rows.positions)[data.rows.positions[first]]
-        if data.rows.weights is None
-        else data.rows.weights
-    )
-    return RowCounts.of(data.table.n_rows, data.Y[first], weights)
+        return data.paired_counts
+    _, first, repeats = np.unique(data.rows.positions, return_index=True, return_counts=True)
+    weights = repeats if data.rows.weights is None else data.rows.weights
+    counts = RowCounts.of(data.table.n_rows, data.Y[first], weights)
+    return replace(counts, pairing=data.paired_counts.pairing)
 
 
 def binary_fit(data: Training, labels: Any, found: Estimates) -> ProbitFit:

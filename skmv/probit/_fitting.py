@@ -1,8 +1,8 @@
 """What the yes/no and the ordered estimator share: their checks, and either method's estimates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from skmv._messages import Caution, listing
 from skmv._typing import Floats
 from skmv.priors import LKJ, MultivariateNormal, Normal
 from skmv.probit._coordinates import CoefficientPrior
+from skmv.probit._intervals import STEP_SCALE
 from skmv.probit._margins import LatentData, Margins, fit_margins, pair_cautions
 from skmv.probit._pairwise import fit_correlations, made_definite, margins_covariance
 from skmv.probit._sampler_state import Draws
@@ -97,6 +98,27 @@ class Estimates:
     n_warmup: int = 0
     covariance: Any = None
     correlation_errors: Any = None
+
+
+#: Takes the rows, each label's number of levels, and the settings.
+Method: TypeAlias = Callable[[Training, Sequence[int], ProbitSettings], Estimates]
+
+
+def draw_from_prior(
+    data: Training,
+    n_levels: Sequence[int],
+    settings: ProbitSettings,
+    *,
+    count: int,
+    rng: np.random.Generator,
+) -> Estimates:
+    """Return one chain of draws from the priors."""
+    latent = LatentData(data.schema, data.X, data.Y, data.rows.weights, n_levels)
+    margins = fit_margins(latent, settings.prior)
+    coef = [rng.normal(mean, 1.0, (1, count, len(mean))) for mean in margins.locations]
+    steps = [rng.exponential(STEP_SCALE, (1, count, K - 2)) for K in n_levels]
+    raw, cuts = _restated(margins, coef, steps)
+    return Estimates(raw, cuts, LKJ(settings.eta).sample(len(n_levels), count, rng)[None], [])
 
 
 def estimate(data: Training, n_levels: Sequence[int], settings: ProbitSettings) -> Estimates:

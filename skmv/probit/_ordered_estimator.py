@@ -1,7 +1,9 @@
 """The multivariate ordered probit."""
 
+from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from sklearn.utils import Tags
 
@@ -10,12 +12,16 @@ from skmv._base._estimator import Estimator, fit_of, keep_fit
 from skmv._base._reading import new_rows
 from skmv._base._regressor import CoefficientMethods
 from skmv._inputs._equations import Equations
+from skmv._inputs._schema import NewRows
+from skmv._inputs._table import as_table
 from skmv._inputs._targets import TrainingRows
 from skmv._inputs._training import observed_rows, read_training
 from skmv._linalg._blocks import by_blocks
+from skmv._mcmc._chains import announcing_compilation
 from skmv._typing import Data, Floats, Seed
 from skmv.priors import LKJ, MultivariateNormal, Normal
-from skmv.probit._fitting import ProbitSettings, estimate
+from skmv.probit._fit import ProbitFit
+from skmv.probit._fitting import Method, ProbitSettings, draw_from_prior, estimate
 from skmv.probit._ordered_fit import OrderedProbit, ordered_fit
 from skmv.probit._ordered_labels import OrderedLabels
 from skmv.probit._patterns import Ensemble
@@ -119,6 +125,7 @@ class MultivariateOrdinalClassifier(CoefficientMethods, ProbitPrediction, Estima
         tags.classifier_tags.poor_score = True  # on classes that have no order
         return tags
 
+    @announcing_compilation
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         """Fit the model.
 
@@ -136,6 +143,9 @@ class MultivariateOrdinalClassifier(CoefficientMethods, ProbitPrediction, Estima
         -------
         self
         """
+        return keep_fit(self, self._fit_by(estimate, X, y, sample_weight))
+
+    def _fit_by(self, method: Method, X: Data, y: Data, sample_weight: Data = None) -> ProbitFit:
         settings, read = ProbitSettings.of(self, has_thresholds=True), list[OrderedLabels]()
 
         def usable(rows: TrainingRows) -> tuple[TrainingRows, Floats]:
@@ -143,8 +153,16 @@ class MultivariateOrdinalClassifier(CoefficientMethods, ProbitPrediction, Estima
             return settings.counted(*observed_rows(rows, read[0].positions))
 
         data = read_training(self, X, y, sample_weight, usable=usable, flatten=True, constant=True)
-        found = estimate(data, read[0].n_levels.tolist(), settings)
-        return keep_fit(self, ordered_fit(data, read[0], found))
+        found = method(data, read[0].n_levels.tolist(), settings)
+        return ordered_fit(data, read[0], found)
+
+    def __skmv_prior_targets__(
+        self, X: Data, y: Data, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return the result of ``sample_prior``."""
+        fit = self._fit_by(partial(draw_from_prior, count=count, rng=rng), X, y)
+        rows = NewRows(fit.schema, as_table(X), "error")
+        return fit.labels.decode(fit.all_draws().sample(rows.X, rng))
 
     def threshold_table(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Return the thresholds between each label's levels.

@@ -13,7 +13,7 @@ from skmv._base._aliasing import Aliasing, find_aliasing
 from skmv._base._coefficients import coefficient_parameters
 from skmv._base._protocols import Coefficients, LinkedFit
 from skmv._inputs._schema import Schema
-from skmv._inputs._targets import Targets
+from skmv._inputs._targets import RowCounts, Targets
 from skmv._inputs._training import Training
 from skmv._mcmc._posterior import (
     Parameter,
@@ -26,7 +26,7 @@ from skmv._messages import Caution
 from skmv._report._summary import Summary
 from skmv._report._tables import labelled_index, wald_table
 from skmv._typing import Floats
-from skmv.probit._fit import PairwiseProbit, SampledProbit, row_counts
+from skmv.probit._fit import LabelChecks, PairwiseProbit, SampledProbit, row_counts
 from skmv.probit._fitting import ORDINARY_AUTOCORRELATION, Estimates
 from skmv.probit._ordered_labels import OrderedLabels
 from skmv.probit._patterns import Ensemble
@@ -36,7 +36,7 @@ _CERTAIN = 1e100
 
 
 @dataclass(frozen=True)
-class OrderedProbit:
+class OrderedProbit(LabelChecks):
     """A ``ProbitFit`` and an ``OrderedFit``.
 
     Attributes
@@ -57,6 +57,11 @@ class OrderedProbit:
     def schema(self) -> Schema:
         """The design and the targets."""
         return self.slopes.schema
+
+    @property
+    def counts(self) -> RowCounts:
+        """The rows that were used."""
+        return self.slopes.counts
 
     @property
     def labels(self) -> Any:

@@ -1,5 +1,6 @@
 """Probabilities of labels and of patterns of labels, averaged over draws of the parameters."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Self
@@ -7,10 +8,10 @@ from typing import Self
 import numpy as np
 from scipy import special, stats
 
-from skmv._linalg._blocks import row_blocks
+from skmv._linalg._blocks import by_blocks, row_blocks
 from skmv._linalg._mixtures import log_mean_exp, means_by_draw
 from skmv._mcmc._chains import interruptibly
-from skmv._typing import Floats, Integers
+from skmv._typing import Floats, Integers, Rows
 
 
 @lru_cache(maxsize=8)
@@ -104,27 +105,44 @@ class Ensemble:
         highs, signs = np.where(is_flipped[:, None], -low, high), np.where(is_flipped, -1.0, 1.0)
         return [np.ascontiguousarray(part) for part in (highs, high - low, signs * (levels >= 0))]
 
-    def log_probability(self, X: Floats, levels: Integers) -> Floats:
-        """Return the log probability of each row's levels, where −1 stands for any."""
+    def sample(self, X: Rows, rng: np.random.Generator) -> Integers:
+        """Return (n, p, draw) levels, one set under each draw."""
+        means = by_blocks(self.means, X).transpose(0, 2, 1)
+        errors = np.linalg.cholesky(self.correlation) @ rng.standard_normal(means.shape[::-1])
+        latents, levels = means + errors.T, np.zeros(means.shape, dtype=np.intp)
+        for cut in self.every_cut[:, :, 1:-1].T:
+            levels += latents > cut
+        return levels
+
+    def _log_weights(self, X: Floats, levels: Integers) -> Iterator[Floats]:
+        """Yield blocks of (row, draw, point) log weights, whose means are the probabilities."""
         from skmv.probit._normal_tables import tables
         from skmv.probit._rectangles import log_rectangles
 
-        (n_draws, p), k = self.coef.shape[:2], X.shape[1]
-        distinct, where = np.unique(np.hstack([X, levels]), axis=0, return_inverse=True)
-        fixed = (
-            np.array(self.correlation, order="C"),
-            _log_points(n_draws, p, self.n_points),
-            tables(),
-        )
-        out = np.empty(len(distinct))
-        for rows in row_blocks(len(out), max(16, 2**22 // (n_draws * self.n_points * p))):
-            highs, widths, signs = self._intervals(
-                distinct[rows, :k], distinct[rows, k:].astype(np.intp)
-            )
+        n_draws, p = self.coef.shape[:2]
+        correlation = np.array(self.correlation, order="C")
+        fixed = correlation, _log_points(n_draws, p, self.n_points), tables()
+        for rows in row_blocks(len(X), max(4, 2**22 // (n_draws * self.n_points * p))):
+            highs, widths, signs = self._intervals(X[rows], levels[rows].astype(np.intp))
             weights = np.empty((len(signs), n_draws, self.n_points))
             interruptibly(partial(log_rectangles, highs, widths, signs, *fixed, weights))
-            out[rows] = np.minimum(log_mean_exp(weights.reshape(len(weights), -1), axis=1), 0.0)
-        return out[where.ravel()]
+            yield weights
+
+    def log_probability(self, X: Floats, levels: Integers) -> Floats:
+        """Return the log probability of each row's levels, where −1 stands for any."""
+        distinct, where = np.unique(np.hstack([X, levels]), axis=0, return_inverse=True)
+        blocks = self._log_weights(*np.hsplit(distinct, [X.shape[1]]))
+        logs = [log_mean_exp(weights.reshape(len(weights), -1), axis=1) for weights in blocks]
+        return np.minimum(np.concatenate(logs), 0.0)[where.ravel()]
+
+    def log_likelihoods(self, X: Rows, Y: Floats) -> Iterator[tuple[slice, Floats]]:
+        """Yield rows with the (row, draw) log probabilities of their levels, NaN at a gap."""
+        levels = np.nan_to_num(Y, nan=-1)
+        for rows in row_blocks(len(Y), max(64, 2**22 // len(self.coef))):
+            both = np.hstack([X[rows], levels[rows]])
+            distinct, where = np.unique(both, axis=0, return_inverse=True)
+            blocks = self._log_weights(*np.hsplit(distinct, [X.shape[1]]))
+            yield rows, np.concatenate([log_mean_exp(w, axis=2) for w in blocks])[where.ravel()]
 
     def conditional(self, X: Floats, levels: Integers) -> Floats:
         """Return the (n, p, most levels) probabilities given the row's levels that are not −1."""

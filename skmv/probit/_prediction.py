@@ -145,13 +145,7 @@ class ProbitPrediction(ClassifierMixin):
         rows, rng = new_rows(self, X).X, as_generator(random_state)
         every = self._probit.all_draws()
         picked = rng.integers(len(every.coef), size=check_count("n_samples", n_samples))
-        draws = every.picked(picked)
-        means = by_blocks(draws.means, rows).transpose(0, 2, 1)
-        errors = np.linalg.cholesky(draws.correlation) @ rng.standard_normal(means.shape[::-1])
-        latents, levels = means + errors.T, np.zeros(means.shape, dtype=np.intp)
-        for cut in draws.every_cut[:, :, 1:-1].T:
-            levels += latents > cut
-        return self._probit.labels.decode(levels)
+        return self._probit.labels.decode(every.picked(picked).sample(rows, rng))
 
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """Return the share of rows whose observed labels are all predicted rightly.

@@ -1,6 +1,8 @@
 """The posterior of every quantile, whichever model it comes from."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from skmv._mcmc._chains import Chains
 from skmv._mcmc._posterior import Parameter, Sample, disagreement
 from skmv._messages import Caution, listing, warn
 from skmv._report._summary import Summary, left_out
-from skmv._typing import Floats
+from skmv._typing import Floats, Integers
 from skmv.quantile._copula import Copula
 from skmv.quantile._distribution import QuantilePredictive
 from skmv.quantile._draws import SCALE_FLOOR, QuantileDraws
@@ -27,6 +29,7 @@ class QuantileFit(SampledFit):
 
     ``title`` and ``facts`` are what a summary says of the model. ``dependence`` says how the joint
     distribution misfits, which matters to contrasts more than to each target's own lines.
+    ``by_row`` is the mixture's ``MixtureDraws``.
     """
 
     quantile: float
@@ -35,6 +38,12 @@ class QuantileFit(SampledFit):
     title: str
     facts: dict[str, object]
     dependence: str | None = None
+    by_row: Any = None
+
+    @property
+    def has_likelihood_by_row(self) -> bool:  # type: ignore[override]
+        """Whether the model is the mixture."""
+        return self.by_row is not None
 
     def design(self, rows: NewRows) -> Floats:
         """Return the design with its constant, with a warning where the scale is not positive."""
@@ -57,6 +66,28 @@ class QuantileFit(SampledFit):
         """Return the distribution of new targets, or of the quantile's line."""
         line = None if noise.any() else self.quantile
         return QuantilePredictive(self.draws, self.copula, self.design(rows), line)
+
+    def log_likelihoods(
+        self, rows: NewRows, Y: Floats, draws: Integers
+    ) -> Iterator[tuple[Integers | slice, Floats]]:
+        """Yield each row's under each draw of the mixture."""
+        if self.by_row is None:
+            raise TypeError(
+                "This fit has no likelihood for a single row: the Pólya tree's is not a product "
+                "over rows. Cross-validate it, by cross_val_score(model, X, y, "
+                "scoring=skmv.metrics.log_density_scorer), or fit a MixtureQuantileRegressor."
+            )
+        return self.by_row.log_likelihoods(rows, Y, draws)
+
+    def replicates(self, rows: NewRows, draws: Integers, rng: np.random.Generator) -> Floats:
+        """Return targets under each draw. The tree takes the nearest that kept its copula."""
+        if self.by_row is not None:
+            return self.by_row.replicates(rows, draws, rng)
+        kept, points = self.draws.errors.joint_draws, self.draws.errors.points()
+        at, X = np.abs(draws[:, None] - kept).argmin(axis=1), self.design(rows)
+        point = rng.integers(points.shape[2], size=(len(X), len(draws)))
+        lines = self.draws.lines(X, kept[at], 1)
+        return np.concatenate([c + s * points[at, :, point[own]] for own, c, s in lines]).mT
 
     def summary(self) -> Summary:
         """Return the report."""

@@ -2,16 +2,19 @@
 
 from typing import Self
 
+import numpy as np
+
 from skmv._base._estimator import Estimator, keep_fit
 from skmv._base._regressor import CoefficientMethods, RegressorMethods
 from skmv._base._unweighted import GaussianMethods, JointMethods
 from skmv._inputs._equations import Equations
 from skmv._inputs._priors import check_kind
 from skmv._inputs._training import observed_rows, read_training
-from skmv._mcmc._chains import Chains
+from skmv._mcmc._chains import Chains, announcing_compilation
 from skmv._typing import Data, Seed
 from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
 from skmv.sur._bayesian_fit import BayesianSystemFit, draw_system
+from skmv.sur._prior_predictive import prior_targets
 
 
 class BayesianSURRegressor(
@@ -103,6 +106,7 @@ class BayesianSURRegressor(
         self.n_draws, self.n_warmup, self.n_chains = n_draws, n_warmup, n_chains
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
+    @announcing_compilation
     def fit(self, X: Data, y: Data) -> Self:
         """Draw from the posterior.
 
@@ -117,9 +121,18 @@ class BayesianSURRegressor(
         -------
         self
         """
+        priors = self._priors()
+        data = read_training(self, X, y, usable=observed_rows)
+        return keep_fit(self, draw_system(data, *priors, Chains.of(self)))
+
+    def _priors(self) -> tuple[Normal | MultivariateNormal | None, LKJ | InverseWishart | None]:
         check_kind("coef_prior", self.coef_prior, (Normal, MultivariateNormal))
         check_kind("covariance_prior", self.covariance_prior, (LKJ, InverseWishart))
+        return self.coef_prior, self.covariance_prior
+
+    def __skmv_prior_targets__(
+        self, X: Data, y: Data, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return the result of ``sample_prior``."""
         data = read_training(self, X, y, usable=observed_rows)
-        return keep_fit(
-            self, draw_system(data, self.coef_prior, self.covariance_prior, Chains.of(self))
-        )
+        return data.schema.targets.shaped(prior_targets(data, *self._priors(), count, rng))

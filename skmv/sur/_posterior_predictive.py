@@ -1,19 +1,21 @@
 """The predictive distribution of a Bayesian system: a normal for each posterior draw."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from skmv._linalg._blocks import row_blocks
 from skmv._linalg._mixtures import (
+    component_log_densities,
     evenly,
+    log_mean_exp,
     means_by_draw,
-    mixture_log_density,
     mixture_quantile,
     mixture_radius,
 )
-from skmv._typing import Floats, Rows
+from skmv._typing import Floats, Integers, Rows
 
 
 @dataclass(frozen=True)
@@ -64,11 +66,14 @@ class MixturePredictive:
         return mixture_radius(self._thinned[1], level)
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> Floats:
-        """Pick a draw of the parameters for each sample, then draw the errors."""
-        picked = rng.integers(len(self.covariances), size=n_samples)
+        """Pick a draw of the parameters for each sample."""
+        return self.replicates(rng.integers(len(self.covariances), size=n_samples), rng)
+
+    def replicates(self, picked: Integers, rng: np.random.Generator) -> Floats:
+        """Draw targets under each of these draws."""
         coefficients = self.coefficients[picked]
         lower = np.linalg.cholesky(self.covariances[picked])
-        errors = lower @ rng.standard_normal((n_samples, *self.center.shape[::-1]))
+        errors = lower @ rng.standard_normal((len(picked), *self.center.shape[::-1]))
         means = np.concatenate(
             [means_by_draw(self.X[r], coefficients) for r in self._blocks(coefficients)]
         )
@@ -76,12 +81,19 @@ class MixturePredictive:
 
     def log_density(self, Y: Floats) -> Floats:
         """Return the log of the mean density over the draws."""
-        coefficients, covariances = self._thinned
+        densities = np.empty(len(Y))
+        for rows, each in self.log_likelihoods(Y, evenly(np.arange(len(self.covariances)))):
+            densities[rows] = log_mean_exp(each, axis=1)
+        return np.where(np.isnan(Y).all(axis=1), 0.0, densities)
 
-        def of_block(X: Floats, Y: Floats) -> Floats:
-            return mixture_log_density(
-                Y, lambda at: means_by_draw(X[at], coefficients).swapaxes(0, 1), covariances
-            )
+    def log_likelihoods(self, Y: Floats, draws: Integers) -> Iterator[tuple[Integers, Floats]]:
+        """Yield rows with the (row, draw) log densities of their observed targets."""
+        coefficients = self.coefficients[draws]
 
-        blocks = row_blocks(len(Y), max(256, 2**22 // coefficients.shape[2]))
-        return np.concatenate([of_block(self.X[rows], Y[rows]) for rows in blocks])
+        def means(X: Floats, rows: Integers) -> Floats:
+            return means_by_draw(X[rows], coefficients).swapaxes(0, 1)
+
+        for block in row_blocks(len(Y), max(256, 2**22 // coefficients.shape[2])):
+            parts = Y[block], partial(means, self.X[block]), self.covariances[draws]
+            for rows, each in component_log_densities(*parts):
+                yield block.start + rows, each

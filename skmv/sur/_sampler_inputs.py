@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 from skmv._base._pilot import Pilot
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._priors import broadcast_normal, covariance_prior, normal_root
+from skmv._inputs._schema import Schema
 from skmv._inputs._training import Training
 from skmv._kernels._layouts import GaussianPrior
 from skmv._linalg._blocks import row_patterns
@@ -92,14 +93,11 @@ def restate_rows(
     )
 
 
-def restate_priors(
-    coef_prior: Normal | MultivariateNormal | None,
-    prior: LKJ | InverseWishart | None,
-    data: Training,
-    pilots: Sequence[Pilot],
-) -> GaussianPrior:
-    """Return the priors on θ and on Σ."""
-    design, equations = data.schema.design, data.schema.equations
+def coefficient_rows(
+    coef_prior: Normal | MultivariateNormal | None, schema: Schema, pilots: Sequence[Pilot]
+) -> list[Floats]:
+    """Return each equation's ``Pilot.prior_rows``."""
+    design, equations = schema.design, schema.equations
     given: list[Any] = [None] * len(equations)
     if isinstance(coef_prior, MultivariateNormal):
         names = [INTERCEPT, *design.names]
@@ -110,7 +108,17 @@ def restate_priors(
         )
         own = [columns - (not design.intercept) for columns in equations]
         given = [(loc[i, at], np.diag(1 / scale[i, at])) for i, at in enumerate(own)]
-    rows = list(map(Pilot.prior_rows, pilots, given))
+    return list(map(Pilot.prior_rows, pilots, given))
+
+
+def restate_priors(
+    coef_prior: Normal | MultivariateNormal | None,
+    prior: LKJ | InverseWishart | None,
+    data: Training,
+    pilots: Sequence[Pilot],
+) -> GaussianPrior:
+    """Return the priors on θ and on Σ."""
+    rows = coefficient_rows(coef_prior, data.schema, pilots)
     root, values = block_diag(*(r[:, :-1] for r in rows)), np.concatenate([r[:, -1] for r in rows])
     units, spread = np.hstack([[pilot.units, pilot.spread] for pilot in pilots])
     on_covariance = covariance_prior(

@@ -1,5 +1,6 @@
 """The posterior of a multilevel model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +29,7 @@ class MultilevelFit(SampledFit):
     """
 
     effects: list[LevelEffects]
-    thinning: int
+    thinning: int = 1
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's fitted attributes."""
@@ -79,6 +80,21 @@ class MultilevelFit(SampledFit):
         parts = zip(spreads, self.effects, self._grouped(rows), strict=True)
         levels = [LevelRows(D, effects, *grouped) for D, effects, grouped in parts]
         return MultilevelPredictive(coef, errors, levels, rows.X, bool(noise.any()))
+
+    def _kept(self, draws: Integers) -> Integers:
+        """Return where these draws stand among those whose effects are kept."""
+        chain, draw = np.divmod(draws, n_draws := self.sample["sigma"].shape[1])
+        return chain * len(range(0, n_draws, self.thinning)) + draw // self.thinning
+
+    def log_likelihoods(
+        self, rows: NewRows, Y: Floats, draws: Integers
+    ) -> Iterator[tuple[Integers | slice, Floats]]:
+        """Yield each row's under each draw, given its groups' effects."""
+        return self.predictive(rows, np.ones(1)).log_likelihoods(Y, self._kept(draws))
+
+    def replicates(self, rows: NewRows, draws: Integers, rng: np.random.Generator) -> Floats:
+        """Return targets under each draw, given its groups' effects."""
+        return self.predictive(rows, np.ones(1)).replicates(self._kept(draws), rng)
 
     def summary(self) -> Summary:
         """Return the report."""

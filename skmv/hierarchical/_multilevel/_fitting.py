@@ -74,7 +74,7 @@ def draw_multilevel(data: Training, priors: UserPriors, chains: Chains) -> Multi
             parameters["group_effects"] = Parameter(effects[0], axes)
     sample, aliasing = Sample(parameters, chains.n_warmup), find_aliasing(schema, data.X, data.Y)
     return MultilevelFit(
-        schema, data.counts, sample, cautions, effects, thinning, aliasing=aliasing
+        schema, data.paired_counts, sample, cautions, effects, thinning, aliasing=aliasing
     )
 
 

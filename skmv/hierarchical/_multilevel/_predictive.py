@@ -9,7 +9,7 @@ from scipy import special
 
 from skmv._linalg._blocks import row_blocks
 from skmv._linalg._mixtures import evenly, log_mean_exp, means_by_draw, mixture_quantile
-from skmv._linalg._normal import correlation
+from skmv._linalg._normal import centred_draws
 from skmv._typing import Floats, Integers, Rows
 from skmv.hierarchical._multilevel._effects import LevelEffects
 
@@ -48,9 +48,9 @@ class MultilevelPredictive:
             means[known] += np.einsum("dnpq,nq->ndp", by_target, Z)
         return means
 
-    def _components(self) -> Iterator[tuple[slice, Floats, Floats]]:
+    def _components(self, draws: Integers) -> Iterator[tuple[slice, Floats, Floats]]:
         """Yield rows, with (p, row, draw) means and (p, p, row, draw) covariances."""
-        draws, p = evenly(np.arange(len(self.coef))), self.coef.shape[1]
+        p = self.coef.shape[1]
         errors = self.with_errors * self.errors[draws].transpose(1, 2, 0)[:, :, None, :]
         spreads = [level.covariances[draws] for level in self.levels]
         for rows in row_blocks(self.X.shape[0], max(8, 2**18 // (len(draws) * p * p))):
@@ -66,12 +66,9 @@ class MultilevelPredictive:
         """Return quantiles of the mixtures, or of the draws where nothing is added to them."""
         tails = np.array([1 - level, 1 + level]) / 2
         bounds = np.empty((2, self.coef.shape[1], self.X.shape[0]))
-        for rows, means, covariances in self._components():
-            sds, own = (
-                np.sqrt(np.maximum(np.einsum("kknd->knd", covariances), 0)),
-                bounds[:, :, rows],
-            )
-            smooth = (sds > 0).all(axis=2)
+        for rows, means, covariances in self._components(evenly(np.arange(len(self.coef)))):
+            sds = np.sqrt(np.maximum(np.einsum("kknd->knd", covariances), 0))
+            own, smooth = bounds[:, :, rows], (sds > 0).all(axis=2)
             if smooth.any():
                 own[:, smooth] = [mixture_quantile(means[smooth], sds[smooth], t) for t in tails]
             bare = means[~smooth]
@@ -84,9 +81,13 @@ class MultilevelPredictive:
         return bounds[0].T, bounds[1].T
 
     def log_density(self, Y: Floats) -> Floats:
-        """Return the log of the mean density, taking each target given the earlier ones."""
-        densities = np.empty(len(Y))
-        for rows, means, covariances in self._components():
+        """Return the log of the mean density over the draws."""
+        blocks = self.log_likelihoods(Y, evenly(np.arange(len(self.coef))))
+        return np.concatenate([log_mean_exp(each, axis=1) for _, each in blocks])
+
+    def log_likelihoods(self, Y: Floats, draws: Integers) -> Iterator[tuple[slice, Floats]]:
+        """Yield rows with their (row, draw) log densities, each target given the earlier ones."""
+        for rows, means, covariances in self._components(draws):
             seen, total = ~np.isnan(Y[rows].T)[:, :, None], np.zeros(means.shape[1:])
             residuals = np.nan_to_num(Y[rows].T)[:, :, None] - means
             for k, variance in enumerate(np.einsum("kknd->knd", covariances)):
@@ -94,30 +95,22 @@ class MultilevelPredictive:
                 slopes = seen[k] * covariances[k + 1 :, k] / variance
                 residuals[k + 1 :] -= slopes * residuals[k]
                 covariances[k + 1 :, k + 1 :] -= slopes[:, None] * covariances[k, k + 1 :]
-            densities[rows] = log_mean_exp(total, axis=1)
-        return densities
+            yield rows, total
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> Floats:
+        """Pick a draw of the parameters for each sample."""
+        return self.replicates(rng.integers(len(self.coef), size=n_samples), rng)
+
+    def replicates(self, picked: Integers, rng: np.random.Generator) -> Floats:
         """Draw targets. Within a sample, the rows of one new group share its effects."""
-        picked, (n, p) = (
-            rng.integers(len(self.coef), size=n_samples),
-            (self.X.shape[0], self.coef.shape[1]),
-        )
-        samples = _normal(self.errors[picked], n, rng).transpose(2, 1, 0).copy()
+        n, p, n_samples = self.X.shape[0], self.coef.shape[1], len(picked)
+        samples = centred_draws(self.errors[picked], n, rng).transpose(2, 1, 0).copy()
         for rows in row_blocks(n, max(8, 2**18 // (n_samples * p))):
             samples[rows] += self._means(rows, picked).mT
         for level in self.levels:
             new = level.is_new
             labels, which = np.unique(level.groups[new], return_inverse=True)
-            effects = _normal(level.covariances[picked], len(labels), rng)[:, :, which]
+            effects = centred_draws(level.covariances[picked], len(labels), rng)[:, :, which]
             by_target = effects.reshape(n_samples, p, level.Z.shape[1], len(which))
             samples[new] += np.einsum("spqn,nq->nps", by_target, level.Z[new])
         return samples
-
-
-def _normal(covariances: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Return (covariance, variable, count) centred draws. A covariance may be nearly singular."""
-    values, axes = np.linalg.eigh(correlation(covariances))
-    sds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
-    roots = sds[:, :, None] * axes * np.sqrt(np.maximum(values, 0))[:, None, :]
-    return roots @ rng.standard_normal((*sds.shape, count))

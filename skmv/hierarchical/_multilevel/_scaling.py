@@ -120,8 +120,8 @@ class Scaling:
             )
         return np.array(spreads)
 
-    def coef_prior(self, spreads: Floats | None) -> tuple[Floats, Floats]:
-        """Return the precision and the shift for vec B′, vague by default without ``spreads``."""
+    def coefficient_rows(self, spreads: Floats | None) -> list[Floats]:
+        """Return each target's ``Pilot.prior_rows``, vague by default without ``spreads``."""
         names, prior, p = self.schema.design.coefficient_names, self.given.coef, len(self.pilots)
         roots: list[tuple[Floats, Floats] | None] = [None] * p
         if isinstance(prior, Normal):
@@ -129,11 +129,19 @@ class Scaling:
             roots = [(mean, np.diag(1 / scale)) for mean, scale in zip(means, scales, strict=True)]
         elif prior is not None:
             roots = [normal_root("coef_prior", prior, names)] * p
-        precision, shift = np.zeros((p * len(names),) * 2), np.zeros(p * len(names))
+        found = []
         for k, (pilot, root) in enumerate(zip(self.pilots, roots, strict=True)):
             rows = pilot.prior_rows(root, None if spreads is None else spreads[k])
             if spreads is None and root is None:
                 rows[np.isin(pilot.columns, pilot.fit.kept)] /= _VAGUE
+            found.append(rows)
+        return found
+
+    def coef_prior(self, spreads: Floats | None) -> tuple[Floats, Floats]:
+        """Return the precision and the shift for vec B′."""
+        p, P = len(self.pilots), len(self.schema.design.coefficient_names)
+        precision, shift = np.zeros((p * P, p * P)), np.zeros(p * P)
+        for k, rows in enumerate(self.coefficient_rows(spreads)):
             products = rows.T @ rows
             precision[k::p, k::p], shift[k::p] = products[:-1, :-1], products[:-1, -1]
         return precision, shift

@@ -2,14 +2,16 @@
 
 from typing import Self
 
+import numpy as np
+
 from skmv._base._estimator import Estimator, keep_fit
 from skmv._base._regressor import CoefficientMethods, RegressorMethods
 from skmv._base._unweighted import JointMethods
 from skmv._inputs._training import observed_rows, read_training
-from skmv._mcmc._chains import Chains
+from skmv._mcmc._chains import Chains, announcing_compilation
 from skmv._typing import Data, Seed
 from skmv.quantile._methods import QuantileMethods
-from skmv.quantile._mixture._fit import fit_mixture
+from skmv.quantile._mixture._fit import fit_mixture, prior_targets
 from skmv.quantile._mixture._settings import MixtureSettings
 from skmv.quantile._quantile_fit import QuantileFit
 
@@ -104,6 +106,7 @@ class MixtureQuantileRegressor(
         self.n_draws, self.n_warmup, self.n_chains = n_draws, n_warmup, n_chains
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
+    @announcing_compilation
     def fit(self, X: Data, y: Data) -> Self:
         """Draw from the posterior, and check the model's assumption.
 
@@ -122,3 +125,11 @@ class MixtureQuantileRegressor(
         data = read_training(self, X, y, usable=observed_rows)
         settings = MixtureSettings.of(self, data.schema)
         return keep_fit(self, fit_mixture(data, settings, Chains.of(self)))
+
+    def __skmv_prior_targets__(
+        self, X: Data, y: Data, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return the result of ``sample_prior``."""
+        data = read_training(self, X, y, usable=observed_rows)
+        settings = MixtureSettings.of(self, data.schema)
+        return data.schema.targets.shaped(prior_targets(data, settings, count, rng))

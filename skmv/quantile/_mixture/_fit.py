@@ -38,6 +38,7 @@ def fit_mixture(data: Training, settings: MixtureSettings, chains: Chains) -> Qu
     """Run the sampler, invert the errors' distribution under each draw, and check the model."""
     from skmv.quantile._mixture._chain import Chain, Draws
     from skmv.quantile._mixture._errors import error_quantiles, error_ranks
+    from skmv.quantile._mixture._pointwise import MixtureDraws
 
     (X, Y), rng = design_and_targets(data), as_generator(chains.random_state)
     scaling = Scaling.of(data.schema, X, Y)
@@ -73,7 +74,7 @@ def fit_mixture(data: Training, settings: MixtureSettings, chains: Chains) -> Qu
     notes = check_fit(data, completed, draws, scaling.exact, np.zeros(q), _ADVICE)
     return QuantileFit(
         replace(data.schema, grouping=None, needed=_needed(data)),
-        data.counts,
+        data.paired_counts,
         sample,
         cautions=[*scaling.cautions, *mixing, *notes],
         aliasing=find_aliasing(data.schema, X, Y),
@@ -83,7 +84,27 @@ def fit_mixture(data: Training, settings: MixtureSettings, chains: Chains) -> Qu
         title="Mixture quantile regression",
         facts=_facts(data, settings),
         dependence=misfit_of_pairs(data, completed, draws),
+        by_row=MixtureDraws.of(
+            scaling,
+            pooled.theta,
+            np.array([pooled.weights, pooled.means, pooled.variances]),
+            pooled.loadings,
+            model.mixture_of,
+            data.schema.grouping,
+        ),
     )
+
+
+def prior_targets(
+    data: Training, settings: MixtureSettings, count: int, rng: np.random.Generator
+) -> Floats:
+    """Return (n, q, count) draws from the priors, for every row that was passed."""
+    from skmv.quantile._mixture._pointwise import prior_draws
+
+    scaling = Scaling.of(data.schema, *design_and_targets(data))
+    model = _mixture_data(data, scaling, settings.shared)
+    draws = prior_draws(scaling, model, data.schema.grouping, settings.n_components, count, rng)
+    return draws.replicates(data.every_row(), np.arange(count), rng)
 
 
 def _group_column(data: Training) -> str | None:

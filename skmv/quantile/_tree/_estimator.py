@@ -6,7 +6,7 @@ from skmv._base._estimator import Estimator, keep_fit
 from skmv._base._regressor import CoefficientMethods, RegressorMethods
 from skmv._base._unweighted import JointMethods
 from skmv._inputs._training import read_training
-from skmv._mcmc._chains import Chains
+from skmv._mcmc._chains import Chains, announcing_compilation
 from skmv._typing import Data, Seed
 from skmv.quantile._methods import QuantileMethods
 from skmv.quantile._quantile_fit import QuantileFit
@@ -102,6 +102,7 @@ class PolyaTreeQuantileRegressor(
         self.n_draws, self.n_warmup, self.n_chains = n_draws, n_warmup, n_chains
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
+    @announcing_compilation
     def fit(self, X: Data, y: Data) -> Self:
         """Draw from the posterior, and check the model's assumption.
 

@@ -54,7 +54,7 @@ def fit_tree(data: Training, settings: TreeSettings, chains: Chains) -> Quantile
     notes = check_fit(data, Y[None], draws, scaling.exact, settings.jitter, _ADVICE)
     return QuantileFit(
         data.schema,
-        data.counts,
+        data.paired_counts,
         sample,
         cautions=[*scaling.cautions, *mixing, *notes],
         aliasing=find_aliasing(data.schema, X, Y),

@@ -1,0 +1,40 @@
+"""Draws from the priors, in the form in which the samplers hold them."""
+
+import numpy as np
+
+from skmv._kernels import _layouts
+from skmv._kernels._layouts import CovariancePrior
+from skmv._linalg._normal import inverse_wishart_roots
+from skmv._typing import Floats, Integers
+from skmv.priors import LKJ
+
+
+def draw_departures(rows: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Draw θ such that Rθ ~ N(r, I), from the rows [R r] of ``Pilot.prior_rows``."""
+    return np.linalg.solve(rows[:, :-1], rows[:, -1:] + rng.standard_normal((len(rows), count))).T
+
+
+def _draw_sds(prior: Floats, count: int, rng: np.random.Generator) -> Floats:
+    family, first, second = prior
+    if family == _layouts.LOG_NORMAL:
+        return rng.lognormal(first, second, count)
+    if family == _layouts.INVERSE_GAMMA:
+        return np.sqrt(second / np.maximum(rng.gamma(first, size=count), 1e-200))
+    is_cauchy = family == _layouts.HALF_CAUCHY
+    return first * np.abs(rng.standard_cauchy(count) if is_cauchy else rng.standard_normal(count))
+
+
+def draw_covariances(
+    prior: CovariancePrior, count: int, rng: np.random.Generator, terms: Integers | None = None
+) -> Floats:
+    """Return (count, p, p) draws. Under LKJ, variables of different ``terms`` are uncorrelated."""
+    if prior.family == _layouts.INVERSE_WISHART:
+        roots = inverse_wishart_roots(prior.shape, np.linalg.cholesky(prior.scale).T, count, rng)
+        return roots.mT @ roots
+    p = len(prior.sd)
+    terms, correlations = np.zeros(p) if terms is None else terms, np.zeros((count, p, p))
+    for term in np.unique(terms):
+        own = np.flatnonzero(terms == term)
+        correlations[:, own[:, None], own] = LKJ(prior.shape).sample(len(own), count, rng)
+    sds = np.reshape([_draw_sds(one, count, rng) for one in prior.sd], (p, count)).T
+    return correlations * sds[:, :, None] * sds[:, None, :]

@@ -1,0 +1,109 @@
+"""A Bayesian fit beside the rows that it was fitted to."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
+
+import numpy as np
+import pandas as pd
+
+from skmv._base._estimator import Estimator, fit_of
+from skmv._base._likelihood import same_totals
+from skmv._base._protocols import CheckableFit
+from skmv._base._reading import counted_rows
+from skmv._base._wrappers import unwrap
+from skmv._inputs._schema import NewRows
+from skmv._inputs._table import as_table
+from skmv._inputs._targets import RowCounts, pairing_sums, target_totals
+from skmv._typing import Data, Floats, Integers
+
+# Rows times draws beyond which the chains are thinned, and the fewest draws that thinning leaves.
+_BUDGET, _LEAST_DRAWS = 2e7, 1000
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The rows that a fit used. ``Y`` has numbers, or the positions of a classifier's levels.
+
+    Attributes
+    ----------
+    positions : ndarray
+        Where they stand among the rows that were passed, whose labels are ``index``.
+    weights : ndarray
+        How many rows each counts for.
+    """
+
+    model: Any
+    fit: CheckableFit
+    rows: NewRows
+    Y: Floats
+    weights: Floats
+    positions: Integers
+    index: pd.Index
+
+    @classmethod
+    def read(cls, model: Any, X: Data, y: Data, sample_weight: Data, caller: str) -> Self:
+        """Read the rows, and refuse any but the fit's own."""
+        model, X = unwrap(model, X)
+        if not (isinstance(model, Estimator) and hasattr(model, "coef_table")) or not (
+            fit_of(model) and hasattr(model, "posterior_")
+        ):
+            raise TypeError(
+                f"{caller} needs a regressor or classifier that was fitted by MCMC, and this "
+                f"{type(model).__name__} has no such draws. Compare other models by "
+                "compare_models, or by cross-validation with log_density_scorer."
+            )
+        fit = cast(CheckableFit, fit_of(model))
+        if fit.counts.weighted and sample_weight is None:
+            raise ValueError("The model was fitted to counts. Pass them again, as sample_weight.")
+        rows, data = counted_rows(model, X, y, sample_weight)
+        Y = fit.target_numbers(data.y)
+        used = np.flatnonzero(~np.isnan(Y).all(axis=1))
+        if len(used) < len(Y):
+            data, Y = data.take(used), Y[used]
+        rows = replace(rows, table=data.X)
+        weights = np.ones(len(Y)) if data.weights is None else data.weights
+        if difference := _difference(fit.counts, rows, Y, weights):
+            raise ValueError(
+                f"{caller} needs the data of the fit, and {difference}. Pass the same X and y as "
+                "to fit. To judge the model on other rows, use its log_density or sample_y."
+            )
+        positions = np.arange(len(Y)) if data.positions is None else data.positions
+        return cls(model, fit, rows, Y, weights, positions, as_table(X).row_labels)
+
+    @property
+    def lengths(self) -> tuple[int, int]:
+        """The fit's chains, and its draws in each."""
+        return self.model.posterior_["coef"].shape[:2]
+
+    @property
+    def step(self) -> int:
+        """Every so many draws of each chain are used."""
+        total = math.prod(self.lengths)
+        wanted = max(1, min(math.ceil(total * len(self.Y) / _BUDGET), total // _LEAST_DRAWS))
+        return self.fit.thinning * max(1, wanted // self.fit.thinning)
+
+    @property
+    def draws(self) -> Integers:
+        """The (chain, draw) numbers of those, among all chains' draws."""
+        return np.arange(math.prod(self.lengths)).reshape(self.lengths)[:, :: self.step]
+
+    def log_likelihoods(self) -> Iterator[tuple[Integers | slice, Floats]]:
+        """Yield blocks of the rows, with their (row, draw) log likelihoods."""
+        return self.fit.log_likelihoods(self.rows, self.Y, self.draws.ravel())
+
+
+def _difference(counts: RowCounts, rows: NewRows, Y: Floats, weights: Floats) -> str | None:
+    """Say how these rows differ from those that were counted."""
+    if len(Y) != counts.n_used:
+        return f"these have {len(Y):,} rows with a target, where the fit had {counts.n_used:,}"
+    if not same_totals(counts.totals, target_totals(Y)):
+        return "this y has other values"
+    if (weights != 1).any() != counts.weighted:
+        return "the fit had other weights"
+    if counts.pairing is not None:
+        (sums, sizes), (own, _) = counts.pairing, pairing_sums(rows.X, Y, weights)
+        if (np.abs(own - sums) > 1e-9 * sizes).any():
+            return "X or the weights have other values, or the rows are paired differently"
+    return None

@@ -1,0 +1,105 @@
+"""Targets drawn from the prior, and a fit's export with targets drawn from the posterior."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from skmv._arguments import as_generator, check_count
+from skmv._mcmc._posterior import Parameter, export
+from skmv._typing import Data, Seed
+from skmv.diagnostics._observed import Observed
+
+
+def sample_prior(
+    estimator: Any, X: Data, y: Data, n_samples: int = 1, random_state: Seed = None
+) -> np.ndarray:
+    """Draw targets from the priors alone, to see what they take to be plausible.
+
+    Parameters
+    ----------
+    estimator : Bayesian regressor or classifier
+        Or a pipeline that ends in one. It need not be fitted, and is not changed.
+    X : array-like, sparse matrix or frame of shape (n, n_features)
+        The predictors.
+    y : array-like or frame of shape (n, p) or (n,)
+        The targets. They give the names and levels, and the scale of default priors.
+    n_samples : int, default=1
+        Data sets to draw. The rows of one share a draw of the parameters.
+    random_state : int, RandomState or Generator, optional
+        The source of randomness.
+
+    Returns
+    -------
+    ndarray
+        Shaped as the result of ``sample_y``.
+    """
+    count, rng = check_count("n_samples", n_samples), as_generator(random_state)
+    while isinstance(estimator, Pipeline):
+        X = clone(estimator[:-1]).fit_transform(X, y) if len(estimator) > 1 else X
+        estimator = estimator[-1]
+    if not hasattr(estimator, "__skmv_prior_targets__"):
+        raise TypeError(
+            f"sample_prior does not apply to a {type(estimator).__name__}. It takes Bayesian SUR, "
+            "the hierarchical model, the two probits and the quantile mixture. The Pólya tree's "
+            "priors are fixed, and too vague for their draws to show anything."
+        )
+    return estimator.__skmv_prior_targets__(X, y, count, rng)
+
+
+def to_arviz(
+    model: Any, X: Data, y: Data, *, sample_weight: Data = None, random_state: Seed = 0
+) -> Any:
+    """Export a Bayesian fit with its data, for ArviZ's own ``loo`` and predictive plots.
+
+    Rows without a target are left out, and a row is repeated as often as it counts. A classifier's
+    levels are numbered from 0. The chains are thinned alike in every group where rows times draws
+    would pass 20 million, to no fewer than 1,000 draws, or where the fit thinned its group effects.
+
+    Parameters
+    ----------
+    model : fitted Bayesian regressor or classifier
+        It may be inside a pipeline or a search.
+    X, y : array-like or frame
+        The data of the fit.
+    sample_weight : array-like of shape (n,), optional
+        The counts of the fit, if it had any.
+    random_state : int, RandomState or Generator, default=0
+        The source of the replicated targets.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With ``posterior``, and a variable ``y`` in ``observed_data``, ``posterior_predictive``
+        and ``log_likelihood``. The last has one value for each row, and the Pólya tree has none.
+    """
+    data = Observed.read(model, X, y, sample_weight, "to_arviz")
+    fit, targets, lengths = data.fit, data.fit.schema.targets, data.draws.shape
+    copies = np.repeat(np.arange(len(data.Y)), data.weights.astype(np.intp))
+    if (size := 8e-9 * data.draws.size * len(copies) * (1 + len(targets.names))) > 2:
+        raise ValueError(
+            f"The export would take {size:,.1f} GB, and the limit is 2 GB. Use loo and "
+            "plot_predictive_check, or posterior_.to_arviz() for the parameters alone."
+        )
+    labels = data.index[data.positions[copies]]
+    is_plain = labels.is_unique and labels.nlevels == 1
+    by_row: dict[str, Any] = {"row": tuple(labels if is_plain else range(len(labels)))}
+    axes = by_row | ({} if targets.flat else {"target": targets.names})
+
+    drawn = fit.replicates(data.rows.take(copies), data.draws.ravel(), as_generator(random_state))
+    drawn = np.moveaxis(targets.shaped(drawn), -1, 0)
+    observed = data.Y[copies] if np.isnan(data.Y).any() else data.Y[copies].astype(drawn.dtype)
+    groups = {
+        "posterior": data.model.posterior_.__skmv_parameters__(data.step),
+        "posterior_predictive": {"y": Parameter(drawn.reshape(*lengths, *drawn.shape[1:]), axes)},
+        "observed_data": {"y": Parameter(targets.shaped(observed), axes)},
+    }
+    if fit.has_likelihood_by_row:
+        pointwise = np.empty((len(data.Y), data.draws.size))
+        for rows, values in data.log_likelihoods():
+            pointwise[rows] = values
+        groups["log_likelihood"] = {
+            "y": Parameter(pointwise[copies].T.reshape(*lengths, -1), by_row)
+        }
+    return export(groups)
