@@ -26,7 +26,7 @@ for model in [
     skmv.MMRMRegressor(formula="x", subject_column="g", covariance="compound_symmetry").fit(
         X, y["u"]
     ),
-    skmv.BayesianSURRegressor(**seed).fit(X, y),
+    system := skmv.BayesianSURRegressor(**seed).fit(X, y),
     skmv.MultipleImputationRegressor(**seed).fit(holes, y),
     skmv.MultivariateProbitClassifier(**seed).fit(X, y > 0),
     skmv.HierarchicalRegressor(formula="x + (1 | g)", **seed).fit(X, y["u"]),
@@ -37,6 +37,7 @@ for model in [
     assert abs(slope["estimate"] - 1) < 4 * slope["std_error"], model
     assert "Rows used" in str(model.summary())
     assert len(model.predict(X)) == 400
+assert 10 < skmv.diagnostics.loo(system, X, y).p_loo < 20
 assert len(skmv.MultivariateOrdinalClassifier(**seed).fit(X, y.round()).predict_proba(X)) == 2
 for model in (skmv.ShrinkageRegressor(), skmv.ConformalRegressor(adaptive=True)):
     assert abs(model.fit(X, y).predict_region(X, 0.8).contains(y).mean() - 0.8) < 0.05
@@ -46,6 +47,7 @@ assert abs(skmv.BayesianMultivariateNormal(**seed).fit(y).correlation_[0, 1] - 0
 
 for extra, needs_it in {
     "plot": lambda: skmv.plots.plot_coefficients(linear),
+    "arviz": lambda: skmv.diagnostics.to_arviz(system, X, y),
     "dask": lambda: skmv.distributed.fit(linear, X, y),
 }.items():
     try:

@@ -1,6 +1,6 @@
 """Coefficients with a covariance or with draws, under the protocol ``Coefficients``."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from skmv._arguments import check_level
 from skmv._base._aliasing import Aliasing
-from skmv._inputs._schema import Schema
+from skmv._inputs._schema import NewRows, Schema
 from skmv._inputs._table import Table
 from skmv._inputs._targets import RowCounts, target_values
 from skmv._linalg._constraints import wald_statistic
@@ -18,7 +18,7 @@ from skmv._mcmc._posterior import Parameter, Sample, draws_table
 from skmv._messages import Caution
 from skmv._report._results import TestResult, f_test
 from skmv._report._tables import coefficient_index, square_table, wald_table
-from skmv._typing import Floats
+from skmv._typing import Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -135,6 +135,16 @@ class SampledFit:
     def target_numbers(self, y: Table) -> Floats:
         """Return the targets' values."""
         return target_values(y)
+
+    def log_likelihoods(
+        self: Any, rows: NewRows, Y: Floats, draws: Integers
+    ) -> Iterator[tuple[Integers | slice, Floats]]:
+        """Yield each row's under each draw, given the effects of any groups."""
+        return self.predictive(rows, np.ones(1)).log_likelihoods(Y, draws)
+
+    def replicates(self: Any, rows: NewRows, draws: Integers, rng: np.random.Generator) -> Floats:
+        """Return targets under each draw."""
+        return self.predictive(rows, np.ones(1)).replicates(draws, rng)
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's fitted attributes."""

@@ -98,7 +98,8 @@ def _difference(counts: RowCounts, rows: NewRows, Y: Floats, weights: Floats) ->
     """Say how these rows differ from those that were counted."""
     if len(Y) != counts.n_used:
         return f"these have {len(Y):,} rows with a target, where the fit had {counts.n_used:,}"
-    if not same_totals(counts.totals, target_totals(Y)):
+    kept_totals = not np.isnan(counts.totals).any()  # which a pickle of format 1 did not
+    if kept_totals and not same_totals(counts.totals, target_totals(Y)):
         return "this y has other values"
     if (weights != 1).any() != counts.weighted:
         return "the fit had other weights"

@@ -1,6 +1,5 @@
 """The posterior of a hierarchical model with one target and one grouping term."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -84,16 +83,6 @@ class HierarchicalFit(SampledFit):
         """Return the mixture over the draws."""
         draws = self.coefficient_draws()[:, 0], self.sample.pooled("sigma"), self.effects
         return GroupPredictive(*draws, *self._designs(rows), bool(noise.any()))
-
-    def log_likelihoods(
-        self, rows: NewRows, Y: Floats, draws: Integers
-    ) -> Iterator[tuple[Integers | slice, Floats]]:
-        """Yield each row's under each draw, given its group's effects."""
-        return self.predictive(rows, np.ones(1)).log_likelihoods(Y, draws)
-
-    def replicates(self, rows: NewRows, draws: Integers, rng: np.random.Generator) -> Floats:
-        """Return targets under each draw, given its group's effects."""
-        return self.predictive(rows, np.ones(1)).replicates(draws, rng)
 
     def summary(self) -> Summary:
         """Return the report."""

@@ -19,7 +19,7 @@ _FIRST_SWEEPS = 20
 
 # The share of the warm-up in which the mass adapts, the most times that it does, and the weight of
 # each new Hessian.
-_ADAPTING, _MAX_REFITS, _NEW_HESSIAN = 0.6, 20, 0.4
+_ADAPTING, _MAX_REFITS, _NEW_HESSIAN = 0.6, 40, 0.3
 
 
 def model_of(margins: Margins, eta: float) -> tuple[Model, Floats]:

@@ -61,7 +61,7 @@ from skmv.probit._sampler_state import Draws, Model, State
 
 # A trajectory's length in standard deviations, its most steps, their largest size, and the
 # acceptance that tuning aims for.
-_TRAJECTORY, _MAX_STEPS, _MAX_STEP_SIZE, _ACCEPTANCE = 2.6, 32, 1.2, 0.8
+_TRAJECTORY, _MAX_STEPS, _MAX_STEP_SIZE, _ACCEPTANCE = 2.4, 32, 1.2, 0.8
 
 # The correlation of successive draws of B in step 3.
 _OVER_RELAXATION = -0.9

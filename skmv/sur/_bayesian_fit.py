@@ -1,6 +1,5 @@
 """The posterior of a system."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,7 +19,7 @@ from skmv._mcmc._modes import gibbs_start
 from skmv._mcmc._posterior import Sample, covariance_parameters, disagreement
 from skmv._report._summary import Summary
 from skmv._report._tables import square_table
-from skmv._typing import Floats, Integers
+from skmv._typing import Floats
 from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
 from skmv.sur._model import design_cautions, never_together, row_facts, summarise_rows
 from skmv.sur._posterior_predictive import MixturePredictive
@@ -51,16 +50,6 @@ class BayesianSystemFit(SampledFit):
         """Return the mixture over the draws."""
         draws = self.coefficient_draws(), self.sample.pooled("covariance")
         return MixturePredictive(*draws, self.means(rows), rows.X, bool(noise.any()))
-
-    def log_likelihoods(
-        self, rows: NewRows, Y: Floats, draws: Integers
-    ) -> Iterator[tuple[Integers | slice, Floats]]:
-        """Yield each row's under each draw."""
-        return self.predictive(rows, np.ones(1)).log_likelihoods(Y, draws)
-
-    def replicates(self, rows: NewRows, draws: Integers, rng: np.random.Generator) -> Floats:
-        """Return targets under each draw."""
-        return self.predictive(rows, np.ones(1)).replicates(draws, rng)
 
     def summary(self) -> Summary:
         """Return the report."""

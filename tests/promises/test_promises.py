@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 
 import skmv
 from skmv import _legacy
-from tests.promises.cases import CASES
+from tests.promises.cases import CARS, CASES, DEAR, GAPS, PRICES
 from tests.promises.record import HERE, PIN, as_json, public_api
 from tests.support import close
 
@@ -52,6 +52,16 @@ def test_an_opened_pickle_saves_again_in_todays_format(path):
     saved = pickle.dumps(model := pickle.loads(path.read_bytes()))
     assert not [name for name in _legacy._MOVED if name.encode() + b"\x94" in saved]
     assert vars(pickle.loads(saved)).keys() == vars(model).keys()
+
+
+@pytest.mark.parametrize(
+    ("name", "y"), [("bayesian_sur", GAPS), ("probit", DEAR), ("hierarchical", PRICES["total_pr"])]
+)
+@pytest.mark.filterwarnings("ignore:.*pareto_k above")
+def test_a_released_fit_can_be_checked(name, y):
+    model = pickle.loads((HERE / "pickles" / "v1" / f"{name}.pkl").read_bytes())
+    result = skmv.diagnostics.loo(model, CARS, y)
+    close(result.elpd + result.p_loo, model.log_density(CARS, y).sum(), 0.02)
 
 
 def test_every_estimator_has_a_stored_pickle():
