@@ -22,6 +22,7 @@ NAMES = [
     "multilevel",
     "quantile",
     "quantile_accuracy",
+    "checking",
     "limits",
     "default_priors",
 ]
