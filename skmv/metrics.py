@@ -64,8 +64,8 @@ class _LogDensityScorer:
         if not hasattr(model, "log_density"):
             raise TypeError(
                 f"{type(model).__name__} has no log_density method, so log_density_scorer cannot "
-                "score it. Pass a fitted skmv model, or a pipeline or refitted search that ends "
-                "in one."
+                "score it. Pass a fitted skmv model that has one, or a pipeline or refitted search "
+                "that ends in it. Otherwise choose another scoring, such as 'r2'."
             )
         takes_precisions = "sample_weight" in inspect.signature(model.log_density).parameters
         keywords = {"sample_weight": sample_weight} if takes_precisions else {}

@@ -17,6 +17,11 @@ def read_folds(cv: Any, X: Data, Y: Floats, groups: Data = None) -> Folds:
 
     A number of folds shuffles the rows, always in the same way, since they may come sorted.
     """
+    if np.asarray(groups).dtype.kind == "f" and (np.asarray(groups) % 1 != 0).any():
+        raise ValueError(
+            "groups must label the rows, and has fractions or gaps. This estimator takes no "
+            "weights. Pass whole numbers or text."
+        )
     if hasattr(cv, "get_n_splits") or isinstance(cv, list | tuple):
         splitter = check_cv(cv)
     else:

@@ -2,7 +2,10 @@
 
 from typing import Any
 
+from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
 
 from skmv._base._estimator import Estimator
 from skmv._typing import Data
@@ -16,10 +19,23 @@ def unwrap(estimator: Any, X: Data = None) -> tuple[Any, Data]:
                 for _, step in estimator.steps[:-1]:
                     X = X if step is None or step == "passthrough" else step.transform(X)
             estimator = estimator.steps[-1][1]
+        elif isinstance(estimator, FrozenEstimator):
+            estimator = estimator.estimator
         elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
         else:
             return estimator, X
+
+
+def supervised_steps(model: Any) -> list[str]:
+    """Name the kinds of transformer, anywhere inside a model, that learn from y."""
+    parts = getattr(model, "best_estimator_", model).get_params().values()
+    transformers = (p for p in parts if isinstance(p, BaseEstimator) and hasattr(p, "transform"))
+    return [
+        type(own).__name__
+        for own in transformers
+        if get_tags(own).target_tags.required or hasattr(own, "score_func")
+    ]
 
 
 def design_model(model: Any) -> Any:

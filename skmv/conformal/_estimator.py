@@ -6,6 +6,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import RegressorMixin, is_classifier
 from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_consistent_length, check_is_fitted
 
@@ -109,7 +111,8 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
         y : array-like or frame of shape (n, p) or (n,)
             The targets, without gaps.
         groups : array-like of shape (n,), optional
-            Passed to the splitter. With a number of folds, a group's rows stay in one fold.
+            Passed to the splitter, and to an estimator that takes them.
+            With a number of folds, a group's rows stay in one fold.
 
         Returns
         -------
@@ -121,9 +124,10 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
                 _check_prefit(regressor, groups)
                 rows = self._read(X, y, _fitted_targets(regressor))
                 return keep_fit(self, prefit(deepcopy(regressor), rows))
+            _refuse_frozen(regressor)
             rows = self._read(X, y, None)
             folds = read_folds(self.cv, X, rows.Y, groups)
-            return keep_fit(self, out_of_fold(regressor, rows, folds, n_jobs))
+            return keep_fit(self, out_of_fold(regressor, rows, folds, groups, n_jobs))
 
     def _read(self, X: Data, y: Data, known: Targets | None) -> CalibrationRows:
         adaptive, (labelled, targets) = check_flag("adaptive", self.adaptive), target_table(y)
@@ -247,4 +251,14 @@ def _check_prefit(regressor: Any, groups: Data) -> None:
         raise ValueError(
             "cv='prefit' has no folds, so it cannot use groups. Leave them out, and calibrate on "
             "groups that the estimator has not seen."
+        )
+
+
+def _refuse_frozen(regressor: Any) -> None:
+    while isinstance(regressor, Pipeline):
+        regressor = regressor[-1]
+    if isinstance(regressor, FrozenEstimator):
+        raise ValueError(
+            "A FrozenEstimator is not refitted in each fold, so folds would calibrate it on errors "
+            "that it may have learned from. Use cv='prefit', with rows that it has not seen."
         )

@@ -1,13 +1,15 @@
 """Calibrating a regressor's errors, out of fold or on rows that it has not seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import cross_val_predict
+from sklearn.utils.validation import has_fit_parameter
 
 from skmv._base._calibration import Calibration, Shape
+from skmv._base._estimator import Estimator, fit_of
 from skmv._base._folds import Folds, read_folds
 from skmv._inputs._schema import Features
 from skmv._inputs._table import Table
@@ -71,24 +73,48 @@ def checked(predictions: Data, n_targets: int) -> Floats:
     return center
 
 
-def out_of_fold(regressor: Any, rows: CalibrationRows, folds: Folds, n_jobs: int) -> ConformalFit:
+def _spread_columns(regressor: Any, rows: CalibrationRows, table: Table) -> tuple[str, ...]:
+    """Return the columns of X that the size may follow: a formula's, and never a target."""
+    needed = fit_of(regressor).schema.needed if isinstance(regressor, Estimator) else None
+    targets = rows.targets.names if table.named and rows.targets.named else ()
+    names = needed if needed is not None and set(needed) <= set(table.names) else table.names
+    return tuple(name for name in names if name not in targets)
+
+
+def _features(rows: CalibrationRows, spread: Spread | None) -> Features:
+    """Return what later rows must have."""
+    if spread is None or spread.columns == rows.features.names:
+        return rows.features
+    return replace(rows.features, needed=spread.columns)
+
+
+def out_of_fold(
+    regressor: Any, rows: CalibrationRows, folds: Folds, groups: Data, n_jobs: int
+) -> ConformalFit:
     """Fit the regressor to all rows, and calibrate it by the errors of its fits to each fold."""
-    fitted = clone(regressor).fit(rows.X, rows.y)
+    takes_groups = groups is not None and has_fit_parameter(regressor, "groups")
+    params = {"groups": groups} if takes_groups else {}
+    fitted = clone(regressor).fit(rows.X, rows.y, **params)
     try:
         with silenced():  # the fit to all rows has given the warnings that concern the data
-            predictions = cross_val_predict(regressor, rows.X, rows.y, cv=folds, n_jobs=n_jobs)
+            predictions = cross_val_predict(
+                regressor, rows.X, rows.y, cv=folds, n_jobs=n_jobs, params=params
+            )
     except ValueError as error:
         raise ValueError(
-            f"The estimator fits all rows, but fails when some are held out. {error}"
+            f"The estimator fits all rows, but fails when some are held out. {error} Any setting "
+            "belongs to the inner estimator, as in "
+            "ConformalRegressor(MultivariateLinearRegression(handle_unknown='warn'))."
         ) from error
     center, spread = checked(predictions, rows.Y.shape[1]), None
     residuals = rows.Y - center
     if rows.table is not None:
         distances = Shape.of(residuals, rows.Y).scores(residuals)[:, 0]
-        spread, scales = Spread.fit(rows.table, center, distances, folds)
+        columns = _spread_columns(fitted, rows, rows.table)
+        spread, scales = Spread.fit(rows.table, columns, center, distances, folds)
         residuals = residuals / scales[:, None]
     calibration = Calibration.out_of_fold(residuals, rows.Y)
-    return ConformalFit(rows.features, rows.targets, fitted, calibration, spread)
+    return ConformalFit(_features(rows, spread), rows.targets, fitted, calibration, spread)
 
 
 def prefit(regressor: Any, rows: CalibrationRows) -> ConformalFit:
@@ -107,7 +133,8 @@ def prefit(regressor: Any, rows: CalibrationRows) -> ConformalFit:
     if rows.table is not None:
         own, Y = residuals[shaping], rows.Y[shaping]
         distances, folds = Shape.of(own, Y).scores(own)[:, 0], read_folds(5, Y, Y)
-        spread, _ = Spread.fit(rows.table.take(shaping), center[shaping], distances, folds)
+        table, columns = rows.table.take(shaping), _spread_columns(regressor, rows, rows.table)
+        spread, _ = Spread.fit(table, columns, center[shaping], distances, folds)
         residuals = residuals / spread.scales(rows.table, center)[:, None]
     shape = Shape.of(residuals[shaping], rows.Y)
     if (missed := ~shape.varies & Shape.of(residuals, rows.Y).varies).any():
@@ -115,4 +142,4 @@ def prefit(regressor: Any, rows: CalibrationRows) -> ConformalFit:
         whole = Shape.of(residuals, rows.Y)
         shape = Shape(np.where(missed, whole.sd, shape.sd), shape.root, shape.varies | missed)
     calibration = Calibration.ranked(shape, shape.scores(residuals[ranked]), residuals[ranked], n)
-    return ConformalFit(rows.features, rows.targets, regressor, calibration, spread)
+    return ConformalFit(_features(rows, spread), rows.targets, regressor, calibration, spread)

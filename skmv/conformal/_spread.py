@@ -33,8 +33,8 @@ class _Basis:
     sd: Floats | float = 1.0
 
     @classmethod
-    def learn(cls, table: Table, center: Floats) -> Self:
-        kinds = {name: kind_of(table.column(name)) for name in table.names}
+    def learn(cls, table: Table, columns: tuple[str, ...], center: Floats) -> Self:
+        kinds = {name: kind_of(table.column(name)) for name in columns}
         levels = {
             name: table.column(name).dropna().unique().tolist()
             for name, kind in kinds.items()
@@ -70,17 +70,19 @@ class Spread:
     basis: _Basis
     plane: Plane
     limits: Floats
+    columns: tuple[str, ...] = ()
 
     @classmethod
     def fit(
-        cls, table: Table, center: Floats, distances: Floats, folds: Folds
+        cls, table: Table, columns: tuple[str, ...], center: Floats, distances: Floats, folds: Folds
     ) -> tuple[Self, Floats]:
         """Return the fit, and each row's scale out of fold."""
-        basis = _Basis.learn(table, center)
+        basis = _Basis.learn(table, columns, center)
         logs = np.log(np.maximum(distances / (distances.mean() or 1.0), _LEAST_DISTANCE))[:, None]
         found = blend(basis.matrix(table, center), logs - logs.mean(), folds)
         fitted = (logs - logs.mean() - found.residuals)[:, 0]
-        return cls(basis, found.plane, np.array([fitted.min(), fitted.max()])), np.exp(fitted)
+        limits = np.array([fitted.min(), fitted.max()])
+        return cls(basis, found.plane, limits, columns), np.exp(fitted)
 
     def scales(self, table: Table, center: Floats) -> Floats:
         """Return what multiplies each row's errors."""

@@ -16,9 +16,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
-from sklearn.base import is_classifier
+from scipy import optimize
+from sklearn.base import BaseEstimator, is_classifier
 
+from skmv._base._wrappers import supervised_steps
+from skmv._linalg._mixtures import log_mean_exp
 from skmv._messages import listing, warn
 from skmv._typing import Data, Floats
 from skmv.diagnostics._observed import Observed
@@ -69,7 +71,21 @@ def loo(model: Any, X: Data, y: Data, *, sample_weight: Data = None) -> LooResul
     -------
     LooResult
     """
-    return _loo(Observed.read(model, X, y, sample_weight, "loo"), "")
+    return _loo(_read(model, X, y, sample_weight, "loo"), "")
+
+
+def _read(model: Any, X: Data, y: Data, sample_weight: Data, caller: str) -> Observed:
+    """Read the model's own columns of a frame, and warn of a step that has seen every y."""
+    if isinstance(model, BaseEstimator) and (steps := supervised_steps(model)):
+        warn(
+            f"The step {listing(steps)} learned from every row's y, and {caller} cannot undo that. "
+            "Its elpd is too high, perhaps by far. Cross-validate the whole pipeline, with "
+            "log_density_scorer."
+        )
+    own = list(getattr(model, "feature_names_in_", ()))
+    if own and set(own) < set(getattr(X, "columns", ())):
+        X = X[own]
+    return Observed.read(model, X, y, sample_weight, caller)
 
 
 def _loo(data: Observed, name: str) -> LooResult:
@@ -80,7 +96,7 @@ def _loo(data: Observed, name: str) -> LooResult:
         )
     found = np.empty((len(data.Y), 3))
     for rows, log_likelihoods in data.log_likelihoods():
-        found[rows] = [_smoothed(row) for row in log_likelihoods]
+        found[rows] = _smoothed(log_likelihoods)
     elpd, pareto_k, p_loo = found.T
     limit = min(0.7, 1 - 1 / math.log10(data.draws.size))
     if len(doubtful := data.index[data.positions[pareto_k > limit]]):
@@ -97,18 +113,20 @@ def _loo(data: Observed, name: str) -> LooResult:
 
 
 def _smoothed(log_likelihoods: Floats) -> Floats:
-    """Return one row's elpd, Pareto's k and effective number of parameters."""
+    """Return each row's elpd, Pareto's k and effective number of parameters."""
     from arviz_stats.base import array_stats
 
-    lowest = np.partition(log_likelihoods, 4)[:5]
-    if np.ptp(lowest) < 1e-10:  # the weights are bounded, as where a label is all but certain
-        elpd = -special.logsumexp(-log_likelihoods, b=1 / len(log_likelihoods))
-        return np.array(
-            [elpd, 0.0, special.logsumexp(log_likelihoods, b=1 / len(log_likelihoods)) - elpd]
-        )
-    with np.errstate(all="ignore"):
-        elpd, pareto_k, p_loo = array_stats.loo(log_likelihoods[None])
-    return np.array([elpd, np.inf if np.isnan(pareto_k) else pareto_k, p_loo])
+    log_weights, pareto_k = -log_likelihoods, np.zeros(len(log_likelihoods))
+    # Where the largest weights tie, as when a label is all but certain, there is no tail to smooth.
+    has_tail = np.ptp(np.partition(log_likelihoods, 4)[:, :5], axis=1) > 1e-10
+    if has_tail.any():
+        with np.errstate(all="ignore"):
+            log_weights[has_tail], pareto_k[has_tail] = array_stats.psislw(
+                log_likelihoods[has_tail]
+            )
+    pareto_k[np.isnan(pareto_k)] = np.inf
+    elpd = log_mean_exp(log_weights + log_likelihoods, 1) - log_mean_exp(log_weights, 1)
+    return np.c_[elpd, pareto_k, log_mean_exp(log_likelihoods, 1) - elpd]
 
 
 def _total(values: Floats, weights: Floats) -> tuple[float, float]:
@@ -127,7 +145,7 @@ def compare_loo(
     models : dict
         Fitted models by name.
     X, y : array-like or frame
-        The data of the fits.
+        The data of the fits. Each model takes its own columns of a frame.
     sample_weight : array-like of shape (n,), optional
         The counts of the fits, if they had any.
 
@@ -140,9 +158,7 @@ def compare_loo(
     """
     if not isinstance(models, Mapping) or not models:
         raise TypeError("models must be a dict of fitted models, as in {'small': a, 'large': b}.")
-    data = {
-        name: Observed.read(m, X, y, sample_weight, "compare_loo") for name, m in models.items()
-    }
+    data = {name: _read(m, X, y, sample_weight, "compare_loo") for name, m in models.items()}
     first, *others = data.values()
     for other in others:
         order = other.fit.schema.targets.positions_of(first.fit.schema.targets)

@@ -174,8 +174,8 @@ def _pair(model: Any, targets: Sequence[str | int], plot: str) -> list[int]:
     names = model.target_names_
     if len(names) < 2:
         raise ValueError(
-            f"{plot} draws in the plane of two targets, and the model has one. Use "
-            "plot_coefficients or predict_interval."
+            f"{plot} draws in the plane of two targets, and the model has one. For one "
+            "target, predict_interval gives the bounds."
         )
     positions = {name: j for j, name in enumerate(names)} | {j: j for j in range(len(names))}
     pair = [positions.get(target, -1) for target in targets]

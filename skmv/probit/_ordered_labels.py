@@ -16,6 +16,9 @@ from skmv._typing import Floats, Integers
 # The most levels of a target, unless a Categorical declares them, and the most that it may declare.
 _MAX_LEVELS, _MAX_DECLARED = 30, 100
 
+# What surveys write for a missing answer, with either sign.
+_GAP_CODES = (9, 77, 88, 97, 98, 99, 888, 998, 999, 9999)
+
 
 @dataclass(frozen=True)
 class OrderedLabels:
@@ -40,6 +43,7 @@ class OrderedLabels:
             for column, own in zip(columns, classes, strict=True)
             if isinstance(own[0], str) and not getattr(column.dtype, "ordered", False)
         ]
+        cautions += filter(None, map(_codes_for_gaps, y.names, classes))
         return cls(classes, cautions)
 
     @property
@@ -95,3 +99,21 @@ def _read_levels(column: pd.Series) -> np.ndarray:
         )
     present = np.array(levels)
     return np.array(levels, dtype=object) if present.dtype.kind == "U" else present
+
+
+def _codes_for_gaps(name: str, levels: np.ndarray) -> str | None:
+    """Describe levels such as 99 that stand well apart from a scale of whole numbers."""
+    if levels.dtype.kind not in "iuf":
+        return None
+    is_code = np.isin(np.abs(levels), _GAP_CODES)
+    scale, codes = levels[~is_code].astype(np.float64), levels[is_code]
+    if len(scale) < 2 or (np.diff(scale) != 1).any():
+        return None
+    apart = [f"{code:g}" for code in codes if not scale[0] - 3 < code < scale[-1] + 3]
+    return (
+        f"The target {name!r} runs from {scale[0]:g} to {scale[-1]:g}, and also has "
+        f"{', '.join(apart)}, which is taken as a level. If it marks a missing answer, replace it "
+        "by NaN."
+        if apart
+        else None
+    )

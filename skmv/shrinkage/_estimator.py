@@ -73,7 +73,7 @@ class ShrinkageRegressor(GaussianMethods, JointMethods, RegressorMethods, Estima
         self.cv = cv
         self.handle_unknown = handle_unknown
 
-    def fit(self, X: Data, y: Data, groups: Data = None) -> Self:
+    def fit(self, X: Data, y: Data, *, groups: Data = None) -> Self:
         """Fit the model, and measure its errors out of fold.
 
         Parameters

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 from sklearn.base import clone
+from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -167,3 +168,11 @@ def test_other_data_and_other_models_are_refused():
     kinds = skmv.BayesianSURRegressor, skmv.MultivariateProbitClassifier
     with pytest.raises(ValueError, match="all be regressors or all be classifiers"):
         compare_loo({k.__name__: k(n_draws=20, **SEED).fit(X, labels) for k in kinds}, X, labels)
+
+
+def test_each_model_takes_its_columns_and_a_selector_is_flagged():
+    small = skmv.BayesianSURRegressor(**SEED).fit(X[["x"]], Y["u"])
+    chosen = make_pipeline(SelectKBest(f_regression, k=1), clone(small)).fit(X, Y["u"])
+    with pytest.warns(UserWarning, match="'SelectKBest' learned from every row's y"):
+        table = compare_loo({"small": small, "chosen": chosen}, X, Y["u"])
+    close(table["delta_elpd"], 0, atol=1e-6)

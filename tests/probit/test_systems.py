@@ -313,3 +313,11 @@ def test_separation_of_an_ordered_label_warns():
 def test_refusals(model, y, weights, message):
     with pytest.raises(ValueError, match=message):
         model.fit(X, y, weights)
+
+
+@pytest.mark.parametrize("code", [99, -9])
+def test_a_code_for_a_missing_answer_is_flagged(code):
+    model = Ordinal(method="pairwise", formula="x")
+    with pytest.warns(UserWarning, match=f"also has {code}, which is taken as a level"):
+        model.fit(X, Y["u"].mask(X.index % 10 == 0, code))
+    assert len(model.fit(X, np.arange(500) % 11).classes_) == 11

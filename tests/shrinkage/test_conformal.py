@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
+from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.feature_extraction.text import CountVectorizer
@@ -138,3 +139,41 @@ def test_bad_input_names_its_remedy():
         prefit.fit(X, Y[:, :2])
     with pytest.raises(ValueError, match="must be a regressor"):
         ConformalRegressor(LogisticRegression()).fit(X, Y)
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        MultivariateLinearRegression(formula="a + b"),
+        make_pipeline(make_column_transformer(("passthrough", ["a", "b"])), Ridge()),
+    ],
+)
+def test_the_size_never_follows_targets_that_stand_in_x(inner):
+    whole = pd.DataFrame(np.c_[X[:, :2], Y], columns=[*"abuvw"])
+    x, y, model = whole[[*"ab"]], whole[[*"uvw"]], ConformalRegressor(inner, adaptive=True)
+    close(model.fit(whole, y).predict_interval(x), model.fit(x, y).predict_interval(x))
+
+
+def test_a_frozen_estimator_needs_prefit_and_keeps_its_names():
+    y = pd.DataFrame(Y * [1, 10, 100], columns=[*"uvw"])
+    frozen = FrozenEstimator(MultivariateLinearRegression().fit(X[:100], y[:100]))
+    with pytest.raises(ValueError, match="Use cv='prefit'"):
+        ConformalRegressor(frozen).fit(X, y)
+    model = ConformalRegressor(frozen, cv="prefit").fit(X[100:], y[[*"wuv"]][100:])
+    assert model.target_names_ == [*"uvw"]
+
+
+def test_groups_reach_the_estimator_and_are_not_weights():
+    groups, inner = np.arange(200) // 4, ShrinkageRegressor(cv=GroupKFold(3))
+    wrapped = ConformalRegressor(inner).fit(X, Y, groups).estimator_
+    close(wrapped.cv_r_squared_, inner.fit(X, Y, groups=groups).cv_r_squared_)
+    with pytest.raises(ValueError, match="takes no weights"):
+        ConformalRegressor().fit(X, Y, np.linspace(1, 2, 200))
+
+
+def test_a_level_that_a_fold_lacks():
+    frame = pd.DataFrame({"x": X[:, 0], "g": ["rare", *"ab" * 99, "a"]})
+    with pytest.raises(ValueError, match="belongs to the inner estimator"):
+        ConformalRegressor().fit(frame, Y)
+    model = ConformalRegressor(MultivariateLinearRegression(handle_unknown="warn")).fit(frame, Y)
+    assert abs(coverage(model, frame, Y, 0.8)[0] - 0.8) < 0.03

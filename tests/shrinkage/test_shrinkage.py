@@ -163,7 +163,7 @@ def test_formulas_factors_and_a_level_that_a_fold_lacks():
 
 def test_groups_keep_copies_of_a_row_from_flattering_the_errors():
     twice, groups = (np.tile(own, (2, 1)) for own in (X, Y)), np.arange(200) % 100
-    model = ShrinkageRegressor().fit(*twice, groups)
+    model = ShrinkageRegressor().fit(*twice, groups=groups)
     assert model.cv_r_squared_.mean() < model.score(NEW_X, NEW_Y) + 0.05
 
 
