@@ -13,6 +13,8 @@ package = Path(skmv.__file__).parent
 assert package.is_relative_to(sys.prefix)
 assert (package / "py.typed").exists()
 
+skmv.precompile()
+
 rng = np.random.default_rng(0)
 X = pd.DataFrame({"x": rng.normal(size=400), "g": rng.choice(list("abcde"), 400)})
 y = pd.DataFrame(X[["x"]].to_numpy() + rng.normal(size=(400, 2)), columns=["u", "v"])

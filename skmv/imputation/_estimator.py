@@ -67,7 +67,7 @@ class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimato
     >>> from sklearn.datasets import load_diabetes
     >>> from skmv import MultipleImputationRegressor
     >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
-    >>> X = X[["bmi", "bp"]].assign(bmi=X["bmi"].mask(X["bp"] > 0.02))
+    >>> X = X[["bmi", "bp"]].assign(bmi=X["bmi"].mask(X.index % 4 == 0))
     >>> model = MultipleImputationRegressor(random_state=0).fit(X, y)
     >>> (model.term_tests()["p_value"] < 0.001).tolist()
     [True, True]

@@ -22,7 +22,8 @@ def test_means_and_effects_are_those_of_its_predictions(case):
     means = marginal_means(model, X, "a").table()["estimate"]
     close(means, predictions(model, at_means).T.ravel(), 1e-6)
     change = predictions(model, X.assign(a="cat")) - predictions(model, X.assign(a="ant"))
-    close(marginal_effects(model, X).table()["estimate"][:, "a[T.cat]"], change.mean(axis=0), 1e-6)
+    effects = marginal_effects(model, X).table()["estimate"]
+    close(effects.xs("a[T.cat]", level="feature"), change.mean(axis=0), 1e-6)
 
 
 @each(without(WITH_COEFFICIENTS, "probit", "pairwise", "ordinal"))
