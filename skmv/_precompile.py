@@ -1,5 +1,7 @@
 """Compiling every sampler ahead of its first use."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -30,7 +32,7 @@ def precompile(*, verbose: bool = False) -> None:
     y = pd.DataFrame(X[["x"]].to_numpy() + rng.normal(size=(60, 2)))
     gaps = y.mask(rng.random(y.shape) < 0.1)
     survey = X[["x", "g"]].assign(u=gaps[0], v=(y[1] > 0).astype(str).mask(gaps[1].isna()))
-    short = {"n_draws": 30, "n_warmup": 10, "n_chains": 1, "random_state": 0}
+    short: dict[str, Any] = {"n_draws": 30, "n_warmup": 10, "n_chains": 1, "random_state": 0}
     levels = "x + (x | g) + (1 | h) + (1 | k)"
     jobs = [
         lambda: BayesianSURRegressor(**short).fit(X, gaps),

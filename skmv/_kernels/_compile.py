@@ -56,7 +56,7 @@ class _Dispatcher(CPUDispatcher):
 
     def _compile_for_args(self, *args: Any, **kwargs: Any) -> Any:
         with event.install_listener("numba:compile", _Announcer()):
-            return super()._compile_for_args(*args, **kwargs)
+            return super()._compile_for_args(*args, **kwargs)  # type: ignore[misc]
 
 
 class _Announcer(event.Listener):

@@ -25,7 +25,7 @@ from skmv.plots._canvas import (
     one_axes,
 )
 
-_DASHES = {"confidence": "-", "prediction": "--"}
+_DASHES: dict[str, Any] = {"confidence": "-", "prediction": "--"}
 
 
 def plot_regions(
