@@ -136,10 +136,9 @@ def prefit(regressor: Any, rows: CalibrationRows) -> ConformalFit:
         table, columns = rows.table.take(shaping), _spread_columns(regressor, rows, rows.table)
         spread, _ = Spread.fit(table, columns, center[shaping], distances, folds)
         residuals = residuals / spread.scales(rows.table, center)[:, None]
-    shape = Shape.of(residuals[shaping], rows.Y)
-    if (missed := ~shape.varies & Shape.of(residuals, rows.Y).varies).any():
+    shape, whole = Shape.of(residuals[shaping], rows.Y), Shape.of(residuals, rows.Y)
+    if (missed := ~shape.varies & whole.varies).any():
         # Its errors are so rare that they all fell in the ranked half.
-        whole = Shape.of(residuals, rows.Y)
         shape = Shape(np.where(missed, whole.sd, shape.sd), shape.root, shape.varies | missed)
     calibration = Calibration.ranked(shape, shape.scores(residuals[ranked]), residuals[ranked], n)
     return ConformalFit(_features(rows, spread), rows.targets, regressor, calibration, spread)

@@ -16,6 +16,7 @@ from skmv._base._wrappers import unwrap
 from skmv._inputs._schema import NewRows
 from skmv._inputs._table import as_table
 from skmv._inputs._targets import RowCounts, pairing_sums, target_totals
+from skmv._inputs._training import observed_rows
 from skmv._typing import Data, Floats, Integers
 
 # Rows times draws beyond which the chains are thinned, and the fewest draws that thinning leaves.
@@ -46,22 +47,18 @@ class Observed:
     def read(cls, model: Any, X: Data, y: Data, sample_weight: Data, caller: str) -> Self:
         """Read the rows, and refuse any but the fit's own."""
         model, X = unwrap(model, X)
-        if not (isinstance(model, Estimator) and hasattr(model, "coef_table")) or not (
-            fit_of(model) and hasattr(model, "posterior_")
-        ):
+        has_design = isinstance(model, Estimator) and hasattr(model, "coef_table")
+        fit = cast(CheckableFit, fit_of(model)) if has_design else None
+        if fit is None or not hasattr(model, "posterior_"):
             raise TypeError(
                 f"{caller} needs a regressor or classifier that was fitted by MCMC, and this "
                 f"{type(model).__name__} has no such draws. Compare other models by "
                 "compare_models, or by cross-validation with log_density_scorer."
             )
-        fit = cast(CheckableFit, fit_of(model))
         if fit.counts.weighted and sample_weight is None:
             raise ValueError("The model was fitted to counts. Pass them again, as sample_weight.")
         rows, data = counted_rows(model, X, y, sample_weight)
-        Y = fit.target_numbers(data.y)
-        used = np.flatnonzero(~np.isnan(Y).all(axis=1))
-        if len(used) < len(Y):
-            data, Y = data.take(used), Y[used]
+        data, Y = observed_rows(data, fit.target_numbers)
         rows = replace(rows, table=data.X)
         weights = np.ones(len(Y)) if data.weights is None else data.weights
         if difference := _difference(fit.counts, rows, Y, weights):
@@ -71,6 +68,11 @@ class Observed:
             )
         positions = np.arange(len(Y)) if data.positions is None else data.positions
         return cls(model, fit, rows, Y, weights, positions, as_table(X).row_labels)
+
+    @property
+    def copies(self) -> Integers:
+        """The number of each row, as often as it counts."""
+        return np.repeat(np.arange(len(self.Y)), self.weights.astype(np.intp))
 
     @property
     def lengths(self) -> tuple[int, int]:

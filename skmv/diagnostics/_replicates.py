@@ -7,6 +7,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from skmv._arguments import as_generator, check_count
+from skmv._mcmc._chains import MAX_BYTES
 from skmv._mcmc._posterior import Parameter, export
 from skmv._typing import Data, Seed
 from skmv.diagnostics._observed import Observed
@@ -76,11 +77,11 @@ def to_arviz(
     """
     data = Observed.read(model, X, y, sample_weight, "to_arviz")
     fit, targets, lengths = data.fit, data.fit.schema.targets, data.draws.shape
-    copies = np.repeat(np.arange(len(data.Y)), data.weights.astype(np.intp))
-    if (size := 8e-9 * data.draws.size * len(copies) * (1 + len(targets.names))) > 2:
+    copies = data.copies
+    if (size := 8 * data.draws.size * len(copies) * (1 + len(targets.names))) > MAX_BYTES:
         raise ValueError(
-            f"The export would take {size:,.1f} GB, and the limit is 2 GB. Use loo and "
-            "plot_predictive_check, or posterior_.to_arviz() for the parameters alone."
+            f"The export would take {size / 1e9:,.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB. "
+            "Use loo and plot_predictive_check, or posterior_.to_arviz() for the parameters alone."
         )
     labels = data.index[data.positions[copies]]
     is_plain = labels.is_unique and labels.nlevels == 1

@@ -61,7 +61,7 @@ def plot_predictive_check(
     if not set(names) <= set(every) or not 0 < len(names) <= _MAX_TARGETS:
         raise ValueError(f"targets must name from 1 to {_MAX_TARGETS} of {listing(every)}.")
     shown = [every.index(name) for name in names]
-    copies = np.repeat(np.arange(len(data.Y)), data.weights.astype(np.intp))
+    copies = data.copies
     draws = rng.choice(data.draws.ravel(), check_count("n_samples", n_samples))
     Y, drawn = data.Y[copies][:, shown], data.fit.replicates(data.rows.take(copies), draws, rng)
     drawn = np.where(np.isnan(Y)[:, :, None], np.nan, drawn[:, shown])

@@ -1,6 +1,7 @@
 """The predictions that the yes/no and the ordered classifier share."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,12 @@ from skmv._base._estimator import fit_of
 from skmv._base._reading import counted_rows, new_rows
 from skmv._inputs._pairing import check_paired
 from skmv._inputs._schema import NewRows
-from skmv._inputs._table import is_frame
+from skmv._inputs._table import as_table, is_frame
 from skmv._linalg._blocks import by_blocks, row_blocks
 from skmv._messages import warn
 from skmv._typing import Data, Floats, Seed
 from skmv.probit._fit import ProbitFit
+from skmv.probit._fitting import draw_from_prior
 from skmv.probit._patterns import Ensemble
 from skmv.probit._search import most_probable
 
@@ -24,7 +26,7 @@ _MAX_JOINT_LABELS = 25
 
 
 class ProbitPrediction(ClassifierMixin):
-    """The methods that read a ``ProbitFit`` on new rows."""
+    """The methods that read a ``ProbitFit``, or the one that ``_fit_by`` makes of the prior."""
 
     @property
     def _probit(self: Any) -> ProbitFit:
@@ -146,6 +148,14 @@ class ProbitPrediction(ClassifierMixin):
         every = self._probit.all_draws()
         picked = rng.integers(len(every.coef), size=check_count("n_samples", n_samples))
         return self._probit.labels.decode(every.picked(picked).sample(rows, rng))
+
+    def __skmv_prior_targets__(
+        self: Any, X: Data, y: Data, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return the result of ``sample_prior``."""
+        fit = self._fit_by(partial(draw_from_prior, count=count, rng=rng), X, y)
+        rows = NewRows(fit.schema, as_table(X), "error")
+        return fit.labels.decode(fit.all_draws().sample(rows.X, rng))
 
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """Return the share of rows whose observed labels are all predicted rightly.
