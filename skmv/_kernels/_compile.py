@@ -13,6 +13,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -69,13 +71,38 @@ class _Announcer(event.Listener):
         pass
 
 
+class _KernelLibrary(JITCodeLibrary):
+    """A kernel's LLVM code, which is optimised and assembled as part of each entry that calls it.
+
+    numba would also do both for the kernel alone, and again for each kernel in between.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # keeps a whole copy for the callers
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"  # for which LLVM emits nothing
+        super()._finalize_final_module()
+
+
+class _KernelCompiler(Compiler):
+    def __init__(self, typing_context: Any, target_context: Any, _: Any, *rest: Any) -> None:
+        library = _KernelLibrary(target_context.codegen(), "kernel")
+        library.enable_object_caching()
+        super().__init__(typing_context, target_context, library, *rest)
+
+
 @cache
 def _digest(folder: Path) -> str:
     sources = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 
-def _compiled(function: _Function, **options: Any) -> _Function:
+def _compiled(function: _Function, compiler: type = Compiler, **options: Any) -> _Function:
     """Compile a function on its first call, and cache it on disk if there is a place to.
 
     numba notices edits to the function's own file alone. It names the cache after the
@@ -84,7 +111,8 @@ def _compiled(function: _Function, **options: Any) -> _Function:
     function.__qualname__ += f"_{_digest(Path(inspect.getfile(function)).parent)}"
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
-    return cast(_Function, _Dispatcher(function, locals={}, targetoptions=_OPTIONS | options))
+    arguments = {"locals": {}, "targetoptions": _OPTIONS | options, "pipeline_class": compiler}
+    return cast(_Function, _Dispatcher(function, **arguments))
 
 
 def entry(function: _Function) -> _Function:
@@ -95,9 +123,9 @@ def entry(function: _Function) -> _Function:
 def kernel(function: _Function) -> _Function:
     """Compile a function that compiled code calls, and that Python must not.
 
-    Leaving out the wrapper for Python saves a third of the time to compile.
+    It has no wrapper for Python and no machine code of its own, which halves the time to compile.
     """
-    return _compiled(function, no_cpython_wrapper=True)
+    return _compiled(function, _KernelCompiler, no_cpython_wrapper=True)
 
 
 def inlined(function: _Function) -> _Function:

@@ -4,7 +4,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from skmv._kernels._compile import entry
+from skmv._kernels._compile import entry, kernel
 
 
 def compiled():
@@ -36,3 +36,21 @@ def test_a_failed_write_ends_nothing(monkeypatch):
 
     monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", full)
     assert compiled()(2) == 4
+
+
+def test_a_kernel_from_the_cache_serves_another_caller():
+    def halving():
+        def half(x):
+            if x < 0:
+                raise FloatingPointError
+            return x / 2
+
+        return kernel(half)
+
+    half = halving()
+    assert entry(lambda x: half(x) + 1)(4.0) == 3
+    half = halving()
+    quarter = entry(lambda x: half(half(x)))
+    assert (quarter(4.0), half.stats.cache_hits.total()) == (1, 1)
+    with pytest.raises(FloatingPointError):
+        quarter(-1.0)
