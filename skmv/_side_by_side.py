@@ -80,7 +80,8 @@ def compare_coefficients(
     """
     if not isinstance(models, Mapping) or not models:
         raise ValueError("models must be a dict of fitted estimators, such as {'full': model}.")
-    level, fitted = check_level(confidence_level), list(map(design_model, models.values()))
+    level = check_level(confidence_level)
+    fitted = list(map(design_model, models.values()))
     tables = [model.coef_table(level)[_COLUMNS] for model in fitted]
     labels = list(dict.fromkeys(label for table in tables for label in table.index))
     targets = list(dict.fromkeys(target for target, _ in labels))

@@ -43,7 +43,8 @@ class _Prior:
         return hash(_key(self))
 
     def _keep(self, name: str, *, positive: bool = False, ndim: Sequence[int] = (0,)) -> Any:
-        what, given = f"{type(self).__name__}'s {name}", getattr(self, name)
+        what = f"{type(self).__name__}'s {name}"
+        given = getattr(self, name)
         array = finite_array(what, given)
         if array.ndim not in ndim or array.size == 0:
             kinds = " or ".join(("a single number", "a vector", "a matrix")[d] for d in ndim)
@@ -140,7 +141,8 @@ class MultivariateNormal(_Prior):
     covariance: Any
 
     def __post_init__(self) -> None:
-        size, other = len(self._keep("mean", ndim=(1,))), self._keep_covariance("covariance")
+        size = len(self._keep("mean", ndim=(1,)))
+        other = self._keep_covariance("covariance")
         if size != other:
             raise ValueError(
                 f"MultivariateNormal's mean has {size} entries, so its covariance must be {size} "
@@ -235,7 +237,8 @@ class InverseWishart(_Prior):
     scale: Any
 
     def __post_init__(self) -> None:
-        df, p = self._keep("df"), self._keep_covariance("scale")
+        df = self._keep("df")
+        p = self._keep_covariance("scale")
         if df <= p - 1:
             raise ValueError(
                 f"InverseWishart's df must be above {p - 1} for a {p} by {p} scale, not {df:g}. "
@@ -256,7 +259,8 @@ class InverseWishart(_Prior):
         -------
         ndarray of shape (n_samples, p, p)
         """
-        root, n_samples = np.linalg.cholesky(self.scale).T, check_count("n_samples", n_samples)
+        root = np.linalg.cholesky(self.scale).T
+        n_samples = check_count("n_samples", n_samples)
         roots = inverse_wishart_roots(self.df, root, n_samples, as_generator(random_state))
         return roots.transpose(0, 2, 1) @ roots
 
@@ -337,7 +341,8 @@ class LKJ(_Prior):
         """
         # LKJ(η) is the correlation of a Wishart matrix on 2η + dim − 1 df, drawn as Bartlett did.
         dim, n_samples = check_count("dim", dim), check_count("n_samples", n_samples)
-        rng, diagonal = as_generator(random_state), np.arange(dim)
+        rng = as_generator(random_state)
+        diagonal = np.arange(dim)
         lower = np.tril(rng.standard_normal((n_samples, dim, dim)), -1)
         squares = rng.chisquare(2 * self.eta + dim - 1 - diagonal, (n_samples, dim))
         lower[:, diagonal, diagonal] = np.sqrt(np.maximum(squares, 1e-300))

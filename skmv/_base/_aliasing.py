@@ -28,7 +28,9 @@ def aliasing_of(schema: Schema, fits: Iterable[LeastSquares]) -> Aliasing:
 
 def find_aliasing(schema: Schema, X: Rows, Y: Floats) -> Aliasing:
     """Examine each target's equation, on the rows where that target is not NaN."""
-    X, fits, known = X[:], [], dict[tuple[bytes, bytes], LeastSquares]()
+    X = X[:]
+    fits = []
+    known: dict[tuple[bytes, bytes], LeastSquares] = {}
     for columns, observed in zip(schema.equations, ~np.isnan(Y.T), strict=True):
         if (key := (columns.tobytes(), observed.tobytes())) not in known:
             own = X[np.ix_(observed, columns[columns > 0] - 1)]
@@ -43,7 +45,8 @@ def is_estimable(weights: Any, schema: Schema, aliasing: Aliasing) -> Booleans:
     estimable = np.ones(weights.shape[0], dtype=bool)
     for k, fit in aliasing:
         own = weights[:, np.flatnonzero(owner == k)]
-        rows, no_intercept = np.unique(own.nonzero()[0]), 0 not in columns[owner == k]
+        rows = np.unique(own.nonzero()[0])
+        no_intercept = 0 not in columns[owner == k]
         padded = np.pad(own[rows].toarray(), ((0, 0), (int(no_intercept), 0)))
         estimable[rows] &= fit.is_estimable(padded)
     return estimable

@@ -50,7 +50,8 @@ class Shape:
     @classmethod
     def of(cls, residuals: Floats, Y: Floats) -> Self:
         """Measure the residuals of these targets."""
-        sd, rounding = column_norms(residuals) / len(residuals) ** 0.5, _EXACT * np.abs(Y).max(0)
+        sd = column_norms(residuals) / len(residuals) ** 0.5
+        rounding = _EXACT * np.abs(Y).max(0)
         varies = sd > rounding
         standard = residuals[:, varies] / sd[varies]
         root = np.eye(len(sd))
@@ -77,7 +78,8 @@ def _shrunk_root(products: Floats, n: int) -> Floats:
     for its rows would learn it there, and score that row too low. So with many targets the shape
     moves toward a few factors. Without that, 80% regions of 100 targets from 40 rows cover 4%.
     """
-    p, sd = len(products), np.sqrt(np.diagonal(products))
+    p = len(products)
+    sd = np.sqrt(np.diagonal(products))
     correlations = products / sd / sd[:, None]
     squares = (correlations**2).sum()
     share = min(1.0, (squares + p**2) / ((n + 1) * (squares - p))) if squares > p + 1e-9 else 1.0
@@ -90,7 +92,8 @@ def _shrunk_root(products: Floats, n: int) -> Floats:
 
 def _few_factors(correlations: Floats, n: int) -> Floats:
     """Keep the components past the edge of noise (Marchenko and Pastur), one to ten rows."""
-    (values, axes), p = np.linalg.eigh(correlations), len(correlations)
+    values, axes = np.linalg.eigh(correlations)
+    p = len(correlations)
     rest = p - min(n // 10, int((values > (1 + (p / n) ** 0.5) ** 2).sum()))
     loadings = axes[:, rest:] * np.sqrt(values[rest:] - values[:rest].mean())
     common = (1 - 1 / n) * loadings @ loadings.T
@@ -111,7 +114,8 @@ def _cross_fitted_scores(standard: Floats) -> Floats:
     scores, total = np.empty((n, 2)), standard.T @ standard
     for rows in parts:
         own = np.ascontiguousarray(standard[rows])
-        products, count = total - own.T @ own + _EXACT * n * np.eye(p), n - len(own)
+        products = total - own.T @ own + _EXACT * n * np.eye(p)
+        count = n - len(own)
         sd = np.sqrt(np.diagonal(products) / count)
         scores[rows] = _scores(own / sd, _shrunk_root(products, count))
     return scores
@@ -152,7 +156,8 @@ class Calibration:
         """Return the scores that a new row stays within, with this probability."""
         rank = max(1, math.ceil(level * (self.n_scored + 1) - 1e-9))
         if rank > self.n_scored:
-            needed, halved = math.ceil(level / (1 - level) - 1e-9), self.n_scored < self.n_rows
+            needed = math.ceil(level / (1 - level) - 1e-9)
+            halved = self.n_scored < self.n_rows
             most = math.floor(1e4 * self.n_scored / (self.n_scored + 1)) / 1e4
             raise ValueError(
                 f"confidence_level={level:g} needs at least {needed * (1 + halved) - halved:,} "

@@ -45,7 +45,8 @@ class WaldCoefficients:
 
     def test_of(self, weights: Floats, departure: Floats) -> TestResult:
         """Return Wald's test on the F scale."""
-        wald, q = wald_statistic(departure, self.covariance_of(weights)), len(weights)
+        wald = wald_statistic(departure, self.covariance_of(weights))
+        q = len(weights)
         return f_test(wald / q, q, float(self.df_of(weights).min()))
 
     def covariance(self) -> pd.DataFrame:
@@ -54,7 +55,8 @@ class WaldCoefficients:
 
     def table(self, level: float, n_comparisons: int = 1) -> pd.DataFrame:
         """Return ``coef_table``, with Bonferroni's adjustment for several comparisons."""
-        index, level = coefficient_index(self.labels), check_level(level)
+        index = coefficient_index(self.labels)
+        level = check_level(level)
         table = wald_table(index, self.estimate, self.std_error, self.df, level, n_comparisons)
         df = np.where(np.isnan(self.std_error), np.nan, self.df)
         return table.assign(df=df) if self.shows_df else table
@@ -77,7 +79,8 @@ class SmallSampleCoefficients(WaldCoefficients):
 
     def test_of(self, weights: Floats, departure: Floats) -> TestResult:
         """Return the scaled F test."""
-        wald, q = wald_statistic(departure, self.covariance_of(weights)), len(weights)
+        wald = wald_statistic(departure, self.covariance_of(weights))
+        q = len(weights)
         scale, den_df = (np.nan, np.nan) if np.isnan(wald) else self.reference(weights)
         return f_test(scale * wald / q, q, den_df)
 
@@ -160,5 +163,6 @@ class SampledFit:
 
     def coefficients(self) -> DrawnCoefficients:
         """Return the draws of those that ``coef_table`` lists."""
-        draws, labels = self.coefficient_draws()[:, *self.schema.cells()], self.schema.labels()
+        draws = self.coefficient_draws()[:, *self.schema.cells()]
+        labels = self.schema.labels()
         return DrawnCoefficients(labels, draws.reshape(*self.sample["coef"].shape[:2], len(labels)))

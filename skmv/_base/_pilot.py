@@ -55,7 +55,8 @@ class Pilot:
         cls, design: Design, equation: Integers, targets: Sequence[str], moments: Moments
     ) -> Self:
         """Fit the targets on the columns ``equation`` of [1 X], given the moments of just those."""
-        intercept, slopes = 0 in equation, equation[equation > 0].tolist()
+        intercept = 0 in equation
+        slopes = equation[equation > 0].tolist()
         check_range(moments.sizes(), [*(design.names[j - 1] for j in slopes), *targets])
         fit = LeastSquares.solve(moments, len(targets), intercept)
         width, root_n = len(fit.coef), np.sqrt(moments.weight)
@@ -65,12 +66,15 @@ class Pilot:
         # A constant column has no spread, so its own size serves as its unit.
         spread = np.where(spread > ROUNDING * size, spread, np.where(size > 0, size, 1.0))
 
-        to_raw, whitened = np.diag(1 / spread[:width]), np.zeros_like(fit.coef)
+        to_raw = np.diag(1 / spread[:width])
+        whitened = np.zeros_like(fit.coef)
         to_raw[0, 1:] = -fit.origin[: width - 1] / spread[1:width]
         to_raw[:, fit.kept] = fit.whitener * root_n
         whitened[fit.kept], whitened[0] = fit.effects / root_n, 0.0
-        units, spread = column_norms(fit.residual_root) / np.sqrt(moments.n_rows), spread[width:]
-        units, own = np.where(units > 0, units, spread), slice(int(not intercept), None)
+        units = column_norms(fit.residual_root) / np.sqrt(moments.n_rows)
+        spread = spread[width:]
+        units = np.where(units > 0, units, spread)
+        own = slice(int(not intercept), None)
         cautions = identifiers(design) or lost_to_rounding(design, moments, fit, slopes)
         return cls(
             fit, np.arange(width)[own], to_raw[own, own], whitened[own], spread, units, cautions

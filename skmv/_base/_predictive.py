@@ -67,7 +67,8 @@ def sample(
 def log_density(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> Floats:
     """Return ``log_density``."""
     fit: JointFit = fit_of(estimator)
-    rows, targets = new_rows(estimator, X), fit.schema.targets.align(y)
+    rows = new_rows(estimator, X)
+    targets = fit.schema.targets.align(y)
     if np.isinf(noise := _noise(estimator, rows, "prediction", sample_weight)).all():
         return np.zeros(len(noise))
     data = TrainingRows.of(rows.table, targets, sample_weight)
@@ -80,7 +81,8 @@ def region(
 ) -> Ellipsoids:
     """Return ``predict_region``."""
     predictive: EllipticalPredictive = distribution(estimator, X, kind, sample_weight)
-    radius, targets = predictive.radius(check_level(level)), fit_of(estimator).schema.targets
+    radius = predictive.radius(check_level(level))
+    targets = fit_of(estimator).schema.targets
     names = targets.names if targets.named else ()
     return Ellipsoids(predictive.center, predictive.covariance(), radius, names)
 

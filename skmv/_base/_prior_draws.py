@@ -32,7 +32,8 @@ def draw_covariances(
         roots = inverse_wishart_roots(prior.shape, np.linalg.cholesky(prior.scale).T, count, rng)
         return roots.mT @ roots
     p = len(prior.sd)
-    terms, correlations = np.zeros(p) if terms is None else terms, np.zeros((count, p, p))
+    terms = np.zeros(p) if terms is None else terms
+    correlations = np.zeros((count, p, p))
     for term in np.unique(terms):
         own = np.flatnonzero(terms == term)
         correlations[:, own[:, None], own] = LKJ(prior.shape).sample(len(own), count, rng)

@@ -68,7 +68,8 @@ def term_roots(
     if ss_type == 2:
         return _type_2_roots(design, moments, fit, terms)
     # Row j gives coefficient j under sum contrasts from the coefficients of the fit.
-    to_sum_coding, p = recoding_matrix(design.with_sum_contrasts(), design), fit.coef.shape[1]
+    to_sum_coding = recoding_matrix(design.with_sum_contrasts(), design)
+    p = fit.coef.shape[1]
     return [
         general_root(fit, to_sum_coding[t.columns], np.eye(p), np.zeros((len(t.columns), p)))
         for t in terms

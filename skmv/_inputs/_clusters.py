@@ -41,7 +41,8 @@ def read_labels(
 
 def equal_clusters(clusters: Integers, length: int) -> Iterator[Integers]:
     """Yield (cluster, size) positions of the rows of equally large clusters, about so many rows."""
-    order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
+    order = np.argsort(clusters, kind="stable")
+    sizes = np.bincount(clusters)
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes).tolist():
         alike = starts[sizes == size]

@@ -158,7 +158,8 @@ def refuse_misread(
     complaint. ``repeats`` is as in ``count_values``, and ``factor`` tells whether the column
     could be one.
     """
-    kind, rows = kind_of(column), 1 if repeats is None else repeats
+    kind = kind_of(column)
+    rows = 1 if repeats is None else repeats
     if kind == "date":
         dated = column.notna().to_numpy()
         if column.dtype == object:

@@ -235,7 +235,8 @@ class DesignRows:
     def __getitem__(self, rows: slice | Integers) -> Floats:
         # Filled transposed, so that each column is written in one stretch.
         count = len(range(self.n_rows)[rows] if isinstance(rows, slice) else rows)
-        block, at = np.empty((self.shape[1], count)), 0
+        block = np.empty((self.shape[1], count))
+        at = 0
         for term in self.design.terms:
             for (first, full), *others in term.products:
                 columns = self._columns(first, full, rows)

@@ -142,7 +142,8 @@ def _outline(masked: str) -> str:
     """Reduce a formula to its own grammar: § stands for Python code, and <> for grouping."""
     code = re.compile(r"(?<=[\w\]§])\([^()]*\)|\{[^{}]*\}|\[[^][]*\]")
     grouping = re.compile(r"(?<![\w\]§])\(([^()]*)\)")
-    outline, previous = re.sub(_STRING, "''", masked), None
+    outline = re.sub(_STRING, "''", masked)
+    previous = None
     while outline != previous:
         previous = outline
         outline = re.sub(r"§\.[\w.]+", "§", code.sub("§", outline))

@@ -92,7 +92,8 @@ def learn_groupings(
     by_factor: dict[frozenset[str], list[GroupingTerm]] = {}
     for term in terms:
         by_factor.setdefault(frozenset(term.columns), []).append(term)
-    waiting, ordered = [_learn(own, table) for own in by_factor.values()], []
+    waiting = [_learn(own, table) for own in by_factor.values()]
+    ordered = []
     while waiting:
         groups = [rows.groups for _, rows in waiting]
         is_inner = [any(a.max() > b.max() and is_nested(a, b) for b in groups) for a in groups]
@@ -114,7 +115,8 @@ def is_nested(inner: Integers, outer: Integers) -> bool:
 
 def _learn(terms: list[GroupingTerm], table: Table) -> tuple[Grouping, GroupedRows]:
     """Join the terms of one factor."""
-    columns, name = terms[0].columns, ":".join(terms[0].columns)
+    columns = terms[0].columns
+    name = ":".join(terms[0].columns)
     if len(terms) == 1:
         design, Z = Design.learn(table, terms[0].varying)
         own = [np.arange(not design.intercept, 1 + len(design.names))]
@@ -158,7 +160,8 @@ def locate_groups(groups: Levels, column: pd.Series) -> Integers:
 
     The known ones come first. Then come the new ones, and one for each missing label.
     """
-    codes, m = groups.locate(column).astype(np.intp), len(groups.labels)
+    codes = groups.locate(column).astype(np.intp)
+    m = len(groups.labels)
     new, labels = pd.factorize(column[codes < 0])
     groups.check_new(column[codes < 0])
     new[new < 0] = len(labels) + np.arange((new < 0).sum())

@@ -38,7 +38,8 @@ def centre_and_spread(values: Floats, names: Sequence[str]) -> tuple[Floats, Flo
 
     The mean is NaN for an empty column, and the spread 0 for an empty or constant one.
     """
-    centre, spread = np.full(len(names), np.nan), np.zeros(len(names))
+    centre = np.full(len(names), np.nan)
+    spread = np.zeros(len(names))
     for j, column in enumerate(values.T):
         seen = column[~np.isnan(column)]
         if len(seen):

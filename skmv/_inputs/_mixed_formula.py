@@ -95,7 +95,8 @@ def _split(text: str) -> tuple[str, list[tuple[str, str, str]]]:
                 found.append((start, bars[start][0], bars[start][-1] + 1, at))
     if -1 in bars:
         raise ValueError(f"The '|' of the formula {text!r} needs parentheses. {_FORM}")
-    rest, terms = text, list[tuple[str, str, str]]()
+    rest = text
+    terms: list[tuple[str, str, str]] = []
     for start, bar, after_bar, end in reversed(found):
         before, after = rest[:start].rstrip(), rest[end + 1 :].strip()
         if after_bar - bar > 2:
@@ -103,7 +104,8 @@ def _split(text: str) -> tuple[str, list[tuple[str, str, str]]]:
         if "~" not in bare and (before[-1:] not in "+" or after[:1] not in "+-"):
             raise ValueError(f"The grouping term of {text!r} must be joined on with '+'. {_FORM}")
         rest = f"{before.removesuffix('+')} {after}"
-        varying, group = text[start + 1 : bar].strip(), text[after_bar:end].strip()
+        varying = text[start + 1 : bar].strip()
+        group = text[after_bar:end].strip()
         terms.insert(0, (varying or "1", text[bar:after_bar], group))
     return (rest.strip().removeprefix("+").strip() or "1") if terms else text, terms
 

@@ -82,7 +82,8 @@ def target_table(y: Data) -> tuple[Table, Targets]:
     if isinstance(y, pd.Categorical):
         y = pd.Series(y)
     if isinstance(y, pd.Series):
-        flat, y = True, y.to_frame(0 if y.name is None else y.name)
+        flat = True
+        y = y.to_frame(0 if y.name is None else y.name)
     elif nw.dependencies.is_into_series(y):
         series = nw.from_native(y, series_only=True)
         table = as_table(series.alias(series.name or "y0").to_frame(), "y")

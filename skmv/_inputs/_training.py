@@ -219,6 +219,7 @@ def read_training(
         design, matrix = Design.learn(rows.X, terms.formulas[0], in_batches=in_batches)
         equations = None
     learned = learn_groupings(terms.mixed.terms, rows.X) if terms.mixed else []
-    groupings, grouped = [own for own, _ in learned], [own for _, own in learned]
+    groupings = [own for own, _ in learned]
+    grouped = [own for _, own in learned]
     schema = Schema.of(features, targets, design, terms.by_name, equations, groupings, terms.ids)
     return Training(schema, table, rows, matrix, Y, grouped)

@@ -118,7 +118,8 @@ def _log_diagonal_prior(
     prior: CovariancePrior, rest: Floats, loadings: Floats, variance: float, first: int
 ) -> float:
     """Return Σ log f(Σᵢᵢ) over i ≥ first, where Σᵢᵢ = restᵢ + variance · loadingᵢ²."""
-    power, total = len(rest) / 2 + prior.shape - 1, 0.0
+    power = len(rest) / 2 + prior.shape - 1
+    total = 0.0
     for i in range(first, len(rest)):
         diagonal = rest[i] + variance * loadings[i] ** 2
         total += log_sd_prior(prior.sd[i], diagonal) - power * math.log(diagonal)
@@ -140,7 +141,8 @@ def _update_separation(
     rest, loadings = np.zeros(p), np.zeros(p)
     for j in range(p):
         for i in range(j, p):
-            loadings[i], rest[i] = lower[i, j] / lower[j, j], 0.0
+            loadings[i] = lower[i, j] / lower[j, j]
+            rest[i] = 0.0
             for k in range(i + 1):
                 if k != j:
                     rest[i] += lower[i, k] ** 2
@@ -178,7 +180,8 @@ def _slice_variance(
         return power * u - squares / (2 * v) + _log_diagonal_prior(prior, rest, loadings, v, j)
 
     # An interval of some eight standard deviations makes stepping out needless.
-    start, width = math.log(variance), 8 * math.sqrt(2 / (n + 1))
+    start = math.log(variance)
+    width = 8 * math.sqrt(2 / (n + 1))
     level = log_density(start) + math.log(rng.random())
     low = start - width * rng.random()
     high = low + width

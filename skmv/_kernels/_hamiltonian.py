@@ -49,7 +49,8 @@ def leapfrog(
     ``log_density(target, θ, gradient, is_last)`` returns log p(θ) and sets its gradient.
     """
     position, momentum, gradient = point
-    energy, end = dot(momentum, momentum) / 2 - start, start
+    energy = dot(momentum, momentum) / 2 - start
+    end = start
     _kick(point, root, step_size / 2)
     for step in range(n_steps):
         for a in range(len(root)):

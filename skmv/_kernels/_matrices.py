@@ -139,7 +139,8 @@ def draw_normal(rng: np.random.Generator, precision: Floats, vector: Floats, m: 
 @kernel
 def add_combination(target: Floats, weights: Floats, rows: Floats) -> None:
     """Add each row times its weight. Four at a time, the target is read and written less often."""
-    whole, real = len(rows) - len(rows) % 4, rows.dtype.type
+    whole = len(rows) - len(rows) % 4
+    real = rows.dtype.type
     for k in range(0, whole, 4):
         a, b = real(weights[k]), real(weights[k + 1])
         c, d = real(weights[k + 2]), real(weights[k + 3])
@@ -159,12 +160,10 @@ def set_products(rows: Floats, vector: Floats, out: Floats) -> None:
         first, second, third, fourth = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
         for i in range(len(vector)):
             value = vector[i]
-            a, b, c, d = (
-                a + value * first[i],
-                b + value * second[i],
-                c + value * third[i],
-                d + value * fourth[i],
-            )
+            a = a + value * first[i]
+            b = b + value * second[i]
+            c = c + value * third[i]
+            d = d + value * fourth[i]
         out[k], out[k + 1], out[k + 2], out[k + 3] = a, b, c, d
     for k in range(whole, len(rows)):
         out[k] = dot(rows[k], vector)

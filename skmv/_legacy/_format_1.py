@@ -121,7 +121,9 @@ def _hierarchical(old: _Format1) -> HierarchicalFit:
 
 
 def _probit(old: _Format1) -> SampledProbit | PairwiseProbit:
-    schema, counts, labels = old.schema(), old.counts(int(old._has_gaps)), Labels(old.classes_, [])
+    schema = old.schema()
+    counts = old.counts(int(old._has_gaps))
+    labels = Labels(old.classes_, [])
     # A refit by the other method left the earlier one's attributes behind.
     old.read |= {"_ensemble", "_lengths", "_covariance", "_correlation_errors"}
     if "posterior_" in old.state:

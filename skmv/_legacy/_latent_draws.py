@@ -36,7 +36,8 @@ def impute(
                         weights, total = precision[j], 0.0
                         for k in range(p):
                             total += weights[k] * row[k]
-                        centre, scale = row[j] - total / weights[j], math.sqrt(weights[j])
+                        centre = row[j] - total / weights[j]
+                        scale = math.sqrt(weights[j])
                         low = (cuts[j, level] - mean[j] - centre) * scale
                         high = (cuts[j, level + 1] - mean[j] - centre) * scale
                         row[j] = centre + draw_between(rng, low, high) / scale

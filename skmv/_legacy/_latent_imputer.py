@@ -42,8 +42,10 @@ class LatentImputerFit(EncodedFit):
 
     def _read(self, table: Table) -> tuple[Floats, Integers, dict[int, Booleans], Booleans]:
         """Return the vectors with NaN for latents, the categories, the gaps, and their rows."""
-        (values, gaps), d = self.encoding.vectors(table, self.mark), len(self.encoding.ordered)
-        codes, values[:, :d] = np.empty((table.n_rows, d), dtype=np.int32), np.nan
+        values, gaps = self.encoding.vectors(table, self.mark)
+        d = len(self.encoding.ordered)
+        codes = np.empty((table.n_rows, d), dtype=np.int32)
+        values[:, :d] = np.nan
         for at, j in enumerate(self.encoding.ordered):
             codes[:, at] = np.nan_to_num(self.encoding.numbers(table, j, self.mark), nan=-1)
         incomplete = np.zeros(table.n_rows, dtype=bool)
@@ -127,7 +129,8 @@ class LatentImputerFit(EncodedFit):
                     values[holes[:, None], column.variables] = column.points[levels[j][holes]]
                 order, start, categories = self._arranged(at, values, codes, incomplete)
             if len(order):
-                rows, n_sweeps = start.copy(), _IMPUTATION_SWEEPS if len(cuts) else 1
+                rows = start.copy()
+                n_sweeps = _IMPUTATION_SWEEPS if len(cuts) else 1
                 interruptibly(
                     partial(impute, rng, categories, rows, cuts, at.mean, at.precision, n_sweeps)
                 )
@@ -153,7 +156,8 @@ def _condition_on_categories(
             seen, column = codes[:, a] >= 0, covariance[:, a].copy()
             variance, centre = column[:, a], mean[:, a].copy()
             cavity = 1 / np.maximum(1 / variance - site_precision[a], 1e-12)
-            location, sd = cavity * (centre / variance - site_shift[a]), np.sqrt(cavity)
+            location = cavity * (centre / variance - site_shift[a])
+            sd = np.sqrt(cavity)
             low = np.where(seen, cuts[a, codes[:, a]], -np.inf)
             high = np.where(seen, cuts[a, codes[:, a] + 1], np.inf)
             shift, shrink = _truncated_moments((low - location) / sd, (high - location) / sd)

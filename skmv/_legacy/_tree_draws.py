@@ -57,7 +57,8 @@ class JointErrors:
 
     def log_density(self, errors: Floats) -> Floats:
         """Return the (row, draw) log density of (row, draw, q) errors, with NaN integrated out."""
-        densities, S = np.zeros(errors.shape[:2]), len(self.draws)
+        densities = np.zeros(errors.shape[:2])
+        S = len(self.draws)
         for observed, rows in row_patterns(~np.isnan(errors[:, 0])):
             z = np.einsum("sij,rsj->rsi", self.matrices, np.nan_to_num(errors[rows] + self.offsets))
             if observed.all():

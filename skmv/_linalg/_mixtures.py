@@ -38,7 +38,8 @@ def mixture_quantile(means: Floats, sds: Floats, probability: float) -> Floats:
     if probability > 0.5:
         return -mixture_quantile(-means, sds, 1 - probability)
     centre = means.mean(axis=-1)
-    means, z = means - centre[..., None], special.ndtri(probability)
+    means = means - centre[..., None]
+    z = special.ndtri(probability)
     own = means + z * sds
     low, high = own.min(axis=-1), own.max(axis=-1)
     spread = np.sqrt((means**2 + sds**2).mean(axis=-1))
@@ -74,12 +75,14 @@ def component_log_densities(
     """
     (n_draws, p, _), seen = covariances.shape, ~np.isnan(Y)
     sd = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).mean(axis=0))
-    scaled, length = covariances / sd / sd[:, None], max(8, 2**19 // (n_draws * p))
+    scaled = covariances / sd / sd[:, None]
+    length = max(8, 2**19 // (n_draws * p))
 
     def residuals(rows: Integers) -> Floats:
         return np.where(seen[rows], (Y[rows] - means(rows)) / sd, 0.0)
 
-    constant, n_gaps = seen @ np.log(sd * np.sqrt(2 * np.pi)), (~seen).sum(axis=1)
+    constant = seen @ np.log(sd * np.sqrt(2 * np.pi))
+    n_gaps = (~seen).sum(axis=1)
     few_gaps = np.flatnonzero(2 * n_gaps <= p)
     if len(few_gaps):
         few_gaps = few_gaps[np.lexsort(seen[few_gaps].T)]  # rows of one pattern share a factor

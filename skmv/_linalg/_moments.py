@@ -51,7 +51,8 @@ class Moments:
         Cross-products are three times as fast as QR and lose twice as many digits, so
         they are used when the columns, the targets included, are well conditioned.
         """
-        n_rows, width = X.shape[0], 1 + X.shape[1] + Y.shape[1]
+        n_rows = X.shape[0]
+        width = 1 + X.shape[1] + Y.shape[1]
         head = slice(0, 256)
         with np.errstate(all="ignore"):
             shift = np.concatenate([X[head].mean(axis=0), Y[head].mean(axis=0)])

@@ -48,7 +48,8 @@ class PatternRows:
         (n, k), observed = X.shape, ~np.isnan(Y)
         weights = np.ones(n) if weights is None else weights
         data = np.column_stack([np.ones(n), X[:], Y])
-        used, totals = weights * observed.any(axis=1), weights @ observed
+        used = weights * observed.any(axis=1)
+        totals = weights @ observed
         origin = np.concatenate(
             [
                 used @ data[:, 1 : 1 + k] / used.sum(),
@@ -101,7 +102,8 @@ class PatternRows:
 
     def compressed(self) -> Self:
         """Replace each long pattern by its factor, and drop rows with nothing observed."""
-        width, keep = self.rows.shape[1], np.array(self.observed.any(axis=1))
+        width = self.rows.shape[1]
+        keep = np.array(self.observed.any(axis=1))
         parts = []
         for pattern, at in row_patterns(self.observed):
             if len(at) > width and pattern.any():
@@ -129,7 +131,8 @@ class PatternRows:
         """Summarise these columns of [1 X] and targets, over the rows that have all the targets."""
         at = np.flatnonzero(self.observed[:, targets].all(axis=1))
         wanted = np.concatenate([[0], columns[columns > 0], self.n_columns + targets])
-        upper, origin = triangle(self.rows[at[:, None], wanted]), self.origin[wanted[1:] - 1]
+        upper = triangle(self.rows[at[:, None], wanted])
+        origin = self.origin[wanted[1:] - 1]
         # A column can be constant, or zero, on these rows alone. Its shift to the origin
         # then leaves rounding error, which must not pass for data.
         root = upper[1:, 1:].copy()

@@ -39,7 +39,8 @@ def tukey_tail(n_means: float) -> Tail:
         if np.isfinite(df):
             ends = np.log(special.gammaincinv(df / 2, [1e-16, 1 - 1e-15]) / (df / 2)) / 2
             log_s = np.linspace(ends[0], ends[1], 40 + int(20 * np.ptp(ends)))
-            s, weights = np.exp(log_s), special.softmax(df * (log_s - np.expm1(2 * log_s) / 2))
+            s = np.exp(log_s)
+            weights = special.softmax(df * (log_s - np.expm1(2 * log_s) / 2))
         far = np.minimum(special.ndtr(_Z - np.sqrt(2) * c * s[:, None]) / below, 1 - 1e-16)
         some_far = -np.expm1((n_means - 1) * np.log1p(-far))
         return float(weights @ some_far @ density_of_largest * _DZ)
@@ -54,7 +55,8 @@ def dunnett_tail(correlation: Floats) -> Tail:
     F(d, df). Given u the tail is F's, which is averaged over quasi-random directions.
     """
     variances, axes = np.linalg.eigh(correlation)
-    root, d = axes * np.sqrt(np.maximum(variances, 0)), len(correlation)
+    root = axes * np.sqrt(np.maximum(variances, 0))
+    d = len(correlation)
     points = stats.qmc.Sobol(d, seed=0)
 
     def reach_of_next(count: int) -> Floats:

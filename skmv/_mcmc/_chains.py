@@ -119,7 +119,8 @@ def advance_chains(chains: Sequence[Advance], draws: range, n_threads: int, bar:
         try:
             for c in mine:
                 while done[c] < n_sweeps and not stop.is_set():
-                    began, end = time.perf_counter(), min(done[c] + stride, n_sweeps)
+                    began = time.perf_counter()
+                    end = min(done[c] + stride, n_sweeps)
                     chains[c](draws.start + done[c], draws.start + end)
                     each = (time.perf_counter() - began) / (end - done[c])
                     stride = max(1, min(8 * stride, int(_PAUSE_EVERY / max(each, 1e-9))))

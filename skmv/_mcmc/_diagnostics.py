@@ -21,7 +21,8 @@ def split_r_hat(draws: Floats) -> Floats:
     if draws.shape[1] < 4:
         return np.ones(draws.shape[2])
     halves = _halves(draws - draws[0, 0])
-    n, within = halves.shape[1], halves.var(axis=1, ddof=1).mean(axis=0)
+    n = halves.shape[1]
+    within = halves.var(axis=1, ddof=1).mean(axis=0)
     between = halves.mean(axis=1).var(axis=0, ddof=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(between > 0, np.sqrt((n - 1) / n + between / within), 1.0)

@@ -233,7 +233,8 @@ def export(groups: Mapping[str, Mapping[str, Parameter]]) -> Any:
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ. Install the extra skmv[arviz].") from error
     from_dict: Any = arviz.from_dict
-    is_old, datasets = arviz.__version__.startswith("0."), {}
+    is_old = arviz.__version__.startswith("0.")
+    datasets = {}
     for group, parameters in groups.items():
         arrays = {group: {name: p.draws for name, p in parameters.items()}}
         labels = {

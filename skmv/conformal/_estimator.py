@@ -86,7 +86,8 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
         self.n_jobs = n_jobs
 
     def __sklearn_tags__(self) -> Tags:
-        tags, inner = super().__sklearn_tags__(), get_tags(self._regressor())
+        tags = super().__sklearn_tags__()
+        inner = get_tags(self._regressor())
         tags.input_tags.sparse = inner.input_tags.sparse
         tags.input_tags.allow_nan = inner.input_tags.allow_nan
         tags.target_tags.multi_output = True
@@ -118,7 +119,8 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
         -------
         self
         """
-        regressor, n_jobs = self._regressor(), count_threads(self.n_jobs)
+        regressor = self._regressor()
+        n_jobs = count_threads(self.n_jobs)
         with warning_once():
             if isinstance(self.cv, str) and self.cv == "prefit":
                 _check_prefit(regressor, groups)
@@ -130,7 +132,8 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
             return keep_fit(self, out_of_fold(regressor, rows, folds, groups, n_jobs))
 
     def _read(self, X: Data, y: Data, known: Targets | None) -> CalibrationRows:
-        adaptive, (labelled, targets) = check_flag("adaptive", self.adaptive), target_table(y)
+        adaptive = check_flag("adaptive", self.adaptive)
+        labelled, targets = target_table(y)
         if known is not None:
             labelled, targets = known.align(y), known
         refuse_many_targets(len(targets.names))

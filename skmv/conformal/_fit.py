@@ -106,7 +106,8 @@ def out_of_fold(
             "belongs to the inner estimator, as in "
             "ConformalRegressor(MultivariateLinearRegression(handle_unknown='warn'))."
         ) from error
-    center, spread = checked(predictions, rows.Y.shape[1]), None
+    center = checked(predictions, rows.Y.shape[1])
+    spread = None
     residuals = rows.Y - center
     if rows.table is not None:
         distances = Shape.of(residuals, rows.Y).scores(residuals)[:, 0]
@@ -124,7 +125,8 @@ def prefit(regressor: Any, rows: CalibrationRows) -> ConformalFit:
     """
     (n, p), spread = rows.Y.shape, None
     center = checked(regressor.predict(rows.X), p)
-    residuals, order = rows.Y - center, np.random.default_rng(0).permutation(n)
+    residuals = rows.Y - center
+    order = np.random.default_rng(0).permutation(n)
     shaping = ranked = order
     if p > 1 or rows.table is not None:
         if n < _LEAST_ROWS:
@@ -132,8 +134,10 @@ def prefit(regressor: Any, rows: CalibrationRows) -> ConformalFit:
         shaping, ranked = np.split(order, [n // 2])
     if rows.table is not None:
         own, Y = residuals[shaping], rows.Y[shaping]
-        distances, folds = Shape.of(own, Y).scores(own)[:, 0], read_folds(5, Y, Y)
-        table, columns = rows.table.take(shaping), _spread_columns(regressor, rows, rows.table)
+        distances = Shape.of(own, Y).scores(own)[:, 0]
+        folds = read_folds(5, Y, Y)
+        table = rows.table.take(shaping)
+        columns = _spread_columns(regressor, rows, rows.table)
         spread, _ = Spread.fit(table, columns, center[shaping], distances, folds)
         residuals = residuals / spread.scales(rows.table, center)[:, None]
     shape, whole = Shape.of(residuals[shaping], rows.Y), Shape.of(residuals, rows.Y)

@@ -116,7 +116,8 @@ def _smoothed(log_likelihoods: Floats) -> Floats:
     """Return each row's elpd, Pareto's k and effective number of parameters."""
     from arviz_stats.base import array_stats
 
-    log_weights, pareto_k = -log_likelihoods, np.zeros(len(log_likelihoods))
+    log_weights = -log_likelihoods
+    pareto_k = np.zeros(len(log_likelihoods))
     # Where the largest weights tie, as when a label is all but certain, there is no tail to smooth.
     has_tail = np.ptp(np.partition(log_likelihoods, 4)[:, :5], axis=1) > 1e-10
     if has_tail.any():
@@ -187,12 +188,14 @@ def compare_loo(
 
 def _stacking_weights(pointwise: Floats, weights: Floats) -> Floats:
     """Maximise the mixture's elpd. With their sum as a penalty, the weights come to sum to one."""
-    densities, shares = np.exp(pointwise - pointwise.max(axis=0)), weights / weights.sum()
+    densities = np.exp(pointwise - pointwise.max(axis=0))
+    shares = weights / weights.sum()
 
     def loss(w: Floats) -> tuple[float, Floats]:
         mixture = np.maximum(w @ densities, 1e-100)
         return w.sum() - shares @ np.log(mixture), 1 - densities @ (shares / mixture)
 
-    start, bounds = np.full(len(pointwise), 1 / len(pointwise)), [(1e-12, None)] * len(pointwise)
+    start = np.full(len(pointwise), 1 / len(pointwise))
+    bounds = [(1e-12, None)] * len(pointwise)
     found = optimize.minimize(loss, start, jac=True, bounds=bounds, tol=1e-14).x.round(10)
     return found / found.sum()

@@ -106,7 +106,8 @@ def _difference(counts: RowCounts, rows: NewRows, Y: Floats, weights: Floats) ->
     if (weights != 1).any() != counts.weighted:
         return "the fit had other weights"
     if counts.pairing is not None:
-        (sums, sizes), (own, _) = counts.pairing, pairing_sums(rows.X, Y, weights)
+        sums, sizes = counts.pairing
+        own, _ = pairing_sums(rows.X, Y, weights)
         if (np.abs(own - sums) > 1e-9 * sizes).any():
             return "X or the weights have other values, or the rows are paired differently"
     return None

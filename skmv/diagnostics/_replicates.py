@@ -36,7 +36,8 @@ def sample_prior(
     ndarray
         Shaped as the result of ``sample_y``.
     """
-    count, rng = check_count("n_samples", n_samples), as_generator(random_state)
+    count = check_count("n_samples", n_samples)
+    rng = as_generator(random_state)
     while isinstance(estimator, Pipeline):
         X = clone(estimator[:-1]).fit_transform(X, y) if len(estimator) > 1 else X
         estimator = estimator[-1]

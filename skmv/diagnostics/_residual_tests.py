@@ -100,10 +100,12 @@ def mardia_test(model: Any, X: Data, y: Data, *, sample_weight: Data = None) -> 
         The statistics are a chi-square and a z. Normal errors give estimates of 0 and p(p + 2).
     """
     _, residuals, noise = _residuals(model, X, y, sample_weight)
-    (n, p), root = residuals.shape, _root(residuals, noise, "these rows")
+    n, p = residuals.shape
+    root = _root(residuals, noise, "these rows")
     Z = np.sqrt(n) * solve_triangular(root, (residuals - residuals.mean(axis=0)).T, trans="T")
     # The mean of (zᵢ′zⱼ)³ over all pairs of rows is the sum of the squared third moments.
-    skewness, blocks = 0.0, [Z[:, rows] for rows in row_blocks(n, block_length(p))]
+    skewness = 0.0
+    blocks = [Z[:, rows] for rows in row_blocks(n, block_length(p))]
     for r in range(p):
         skewness += np.sum(np.square(sum((z * z[r]) @ z.T for z in blocks) / n))
     kurtosis = np.mean(column_norms(Z) ** 4)
@@ -121,16 +123,15 @@ def _residuals(model: Any, X: Data, y: Data, sample_weight: Data) -> tuple[Table
     """Return the rows of positive weight, their residuals, and each target's rounding error."""
     if not hasattr(model, "predict") or is_classifier(model):
         raise TypeError(f"The model must be a fitted regressor, not a {type(model).__name__}.")
-    predicted, inner = np.asarray(model.predict(X), dtype=np.float64), unwrap(model)[0]
+    predicted = np.asarray(model.predict(X), dtype=np.float64)
+    inner = unwrap(model)[0]
     targets = target_table(y)[0]
     if isinstance(inner, Estimator):
         targets = fit_of(inner).schema.targets.align(y)
         if hasattr(fit_of(inner), "counts"):
             warn_of_absent_weights(inner, sample_weight)
-    rows, predicted = (
-        TrainingRows.of(as_table(X), targets, sample_weight),
-        predicted.reshape(len(predicted), -1),
-    )
+    rows = TrainingRows.of(as_table(X), targets, sample_weight)
+    predicted = predicted.reshape(len(predicted), -1)
     Y = target_values(rows.y, gap_remedy="The test needs whole rows: pass those without gaps in y.")
     if Y.shape[1] != predicted.shape[1]:
         raise ValueError(

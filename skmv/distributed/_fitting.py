@@ -105,13 +105,15 @@ def _read_training(
     partitions = Partitions(X, y, sample_weight)
     table, features = read_features(partitions.X_header)
     header, targets = target_table(partitions.y_header)
-    passes, terms = Passes(partitions, table, header, usable), Terms.of(estimator, table, header)
+    passes = Passes(partitions, table, header, usable)
+    terms = Terms.of(estimator, table, header)
     dtypes = X.dtypes if hasattr(X, "dtypes") else [X.dtype] * len(table.names)
     numeric = {name for name, d in zip(table.names, dtypes, strict=True) if d.kind in "iuf"}
     variables = learn_variables(sources_of(terms.formulas), numeric, passes)
     if terms.is_system:
         design, equations = Design.union(variables, terms.formulas, table)
     else:
-        design, equations = Design.of(variables, terms.formulas[0]), None
+        design = Design.of(variables, terms.formulas[0])
+        equations = None
     schema = Schema.of(features, targets, design, terms.by_name, equations, ids=terms.ids)
     return PartitionedTraining(schema, passes)

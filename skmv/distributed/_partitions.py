@@ -94,7 +94,8 @@ class Partitions:
         self._aligned = True
 
     def _run(self, summarise: Summarise, merge: Merge) -> Any:
-        lengths, count = self._pieces[0].lengths, len(self._pieces[0].parts)
+        lengths = self._pieces[0].lengths
+        count = len(self._pieces[0].parts)
         starts = [0] * count if lengths is None else (np.cumsum(lengths) - lengths).tolist()
         numbered = all(pieces.numbered for pieces in self._pieces if pieces.labelled)
         labels: _Labels = "unique" if self._shuffled_apart else "ignored" if numbered else "equal"
@@ -118,7 +119,8 @@ def _read(
         index = _common_labels(parts, labels, start)
         if not len(index):
             return None
-        X, y = as_table(parts[0]), target_table(parts[1])[0]
+        X = as_table(parts[0])
+        y = target_table(parts[1])[0]
         weights = read_weights(parts[2] if len(parts) > 2 else weight, len(index), index)
         return summarise(_relabelled(X, index), _relabelled(y, index), weights)
     except (TypeError, ValueError) as error:
@@ -143,7 +145,8 @@ def join(merge: Merge, first: Any, second: Any) -> Any:
 
 def _common_labels(parts: Sequence[Data], labels: _Labels, start: int) -> pd.Index:
     """Return the labels of a partition's rows, or raise if its parts hold different rows."""
-    roles, lengths = ("X", "y", "sample_weight"), [part.shape[0] for part in parts]
+    roles = ("X", "y", "sample_weight")
+    lengths = [part.shape[0] for part in parts]
     if len(set(lengths)) > 1:
         raise UnpairedError(
             f"A partition has {listing(lengths)} rows of {listing(roles[: len(parts)])}, which is "

@@ -110,7 +110,8 @@ class Pieces:
         assert self.lengths is not None
         if np.array_equal(lengths, self.lengths):
             return self
-        edges, parts = np.r_[0, np.cumsum(self.lengths)], []
+        edges = np.r_[0, np.cumsum(self.lengths)]
+        parts = []
         for stop, length in zip(np.cumsum(lengths).tolist(), lengths.tolist(), strict=True):
             start = stop - length
             if self.local is not None:

@@ -94,7 +94,8 @@ def _examine(source: Source, state: State | None, numeric: set[str], table: Tabl
         return _Findings(inputs, None, [], None)
     try:
         columns = prepare(source, raw, numeric_inputs(raw))
-        arguments, levels = centred_arguments(source), None
+        arguments = centred_arguments(source)
+        levels = None
         centred = [_moments(argument, columns) if argument else None for argument in arguments]
         if state is not None or not arguments:
             value, _ = evaluate(source, columns, state)

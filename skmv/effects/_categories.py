@@ -19,7 +19,8 @@ def labelled(
 
     A level's probability is that of reaching it, less that of reaching the next.
     """
-    categories, cells = predictors.categories, list(itertools.product(*axes))
+    categories = predictors.categories
+    cells = list(itertools.product(*axes))
     leading = ["target"] if categories is None else ["target", "category"]
     # A level of the index cannot share its name with the first ones.
     names = leading + [f"{name} (factor)" if name in leading else name for name in names]

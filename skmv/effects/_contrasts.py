@@ -39,7 +39,8 @@ def contrasts(
         )
     if not isinstance(method, Mapping):
         check_choice("method, unless a dict of weights,", method, ("pairwise", "control", "poly"))
-    at, families = index.names.index(level), dict[tuple[Any, ...], dict[Hashable, int]]()
+    at = index.names.index(level)
+    families: dict[tuple[Any, ...], dict[Hashable, int]] = {}
     keys = [key if index.nlevels > 1 else (key,) for key in index]
     for row, key in enumerate(keys):
         families.setdefault(key[:at] + key[at + 1 :], {})[key[at]] = row

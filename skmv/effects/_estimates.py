@@ -60,7 +60,8 @@ class Estimates:
         family = self._family or Family(None, np.zeros(len(self._index), dtype=np.intp))
         check_adjustment(adjust, family)
         make = posterior_table if self._quantities.is_drawn else classical_table
-        index, level = self._index.copy(), check_level(confidence_level)
+        index = self._index.copy()
+        level = check_level(confidence_level)
         return make(self._quantities, index, family, level, adjust)
 
     def contrast(self, level: Hashable, method: Any = "pairwise") -> "Estimates":
@@ -114,7 +115,8 @@ class Estimates:
                 f"{listing(self._index[~estimable])} cannot be estimated, as in an empty cell, so "
                 "the hypothesis cannot be tested. Leave those levels out with at=."
             )
-        values, estimate = quantities.values, quantities.values.mean(axis=0)
+        values = quantities.values
+        estimate = quantities.values.mean(axis=0)
         directions = (values - estimate).T if quantities.is_drawn else quantities.gradient.toarray()
         own = Constraints.of(directions, np.zeros(len(estimate))).independent
         if not len(own):

@@ -74,7 +74,8 @@ def posterior_table(
 ) -> pd.DataFrame:
     """Return posterior means, standard deviations and central intervals."""
     draws, estimable = quantities.values, quantities.estimable()
-    tail, errors = (1 - level) / 2, draws.std(axis=0, ddof=min(1, len(draws) - 1))
+    tail = (1 - level) / 2
+    errors = draws.std(axis=0, ddof=min(1, len(draws) - 1))
     bounds = np.quantile(draws, [tail, 1 - tail], axis=0)
     for own in _families(family, estimable & (errors > 0), adjust):
         joint = _joint_tail(draws[:, own], level) if adjust in _MADE_FOR else tail / len(own)

@@ -120,16 +120,15 @@ def _mean_rows(predictors: Predictors, name: str, levels: pd.Series | None) -> F
 def _in_probability(
     predictors: Predictors, fit: LinkedFit, names: list[str], changes: dict[str, pd.Series]
 ) -> Quantities:
-    aliasing, design, probabilities = (
-        predictors.aliasing(),
-        predictors.design,
-        Probabilities.of(fit),
-    )
+    aliasing = predictors.aliasing()
+    design = predictors.design
+    probabilities = Probabilities.of(fit)
     frame = pd.DataFrame({name: predictors.table.column(name).array for name in predictors.readers})
     alike = frame.groupby(list(frame), sort=False, dropna=False, observed=True).ngroup()
     _, distinct, counts = np.unique(alike, return_index=True, return_counts=True)
     predictors = replace(predictors, table=predictors.table.take(distinct))
-    X, weights = design.matrix(predictors.table, "error"), counts / counts.sum()
+    X = design.matrix(predictors.table, "error")
+    weights = counts / counts.sum()
 
     def differences(name: str) -> Iterator[Average]:
         tables = predictors.at_each(name, changes[name], design.columns_used)

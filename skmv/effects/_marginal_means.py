@@ -68,7 +68,8 @@ def marginal_means(
     Name: estimate, dtype: float64
     """
     predictors = Predictors.of(model, X)
-    fit, (shown, grid) = predictors.fit, _reference_grid(predictors, factors, at)
+    fit = predictors.fit
+    shown, grid = _reference_grid(predictors, factors, at)
     axes = [fit.schema.targets.names, *(grid[name].labels for name in shown)]
     check_size(math.prod(map(len, axes)))
     values = {name: grid[name].values for name in [*shown, *grid]}
@@ -146,7 +147,8 @@ def _mean_probabilities(
             f"The factors have {n_cells:,} combinations of levels, and a classifier's means take "
             f"at most {_MAX_CELLS:,}. Hold some at one level with at=, or use marginal_effects."
         )
-    X, size = predictors.design.matrix(crossing(values), "error"), n_cells // n_means
+    X = predictors.design.matrix(crossing(values), "error")
+    size = n_cells // n_means
     probabilities = Probabilities.of(fit)
     means = [probabilities.mean(X[start : start + size]) for start in range(0, n_cells, size)]
     return probabilities.quantities(means, predictors.aliasing())

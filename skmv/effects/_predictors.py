@@ -48,7 +48,8 @@ class Predictors:
     def of(cls, model: Any, X: Data) -> Self:
         """Look inside any pipeline, and read X."""
         fit = fit_of(inner := design_model(model))
-        table, design = later_table(inner, reaching := unwrap(model, X)[1]), fit.schema.design
+        table = later_table(inner, reaching := unwrap(model, X)[1])
+        design = fit.schema.design
         if design.names and not design.terms:
             raise ValueError(
                 "The imputed estimator is another library's, so its terms are not known. Use one "

@@ -42,7 +42,8 @@ class Probabilities:
     @classmethod
     def of(cls, fit: LinkedFit) -> Self:
         """Take a sample of the draws, or the estimates as a single one."""
-        p, width = len(fit.schema.equations), 1 + len(fit.schema.design.names)
+        p = len(fit.schema.equations)
+        width = 1 + len(fit.schema.design.names)
         if isinstance(fit, DrawnFit):
             count = int(np.clip(_MAX_VALUES // (p * width), _FEWEST_DRAWS, _MAX_DRAWS))
             return cls(fit, np.ascontiguousarray(fit.coefficient_draws(count).swapaxes(0, 1)))
@@ -61,7 +62,8 @@ class Probabilities:
     def mean(self, X: Rows, weights: Floats | None = None) -> Average:
         """Return the mean of F(xβ), whose gradient is that of F′(xβ) x. Weights sum to 1."""
         weights = np.full(X.shape[0], 1 / X.shape[0]) if weights is None else weights
-        total, centres = self._zero(), self.coefficients.mean(axis=1)
+        total = self._zero()
+        centres = self.coefficients.mean(axis=1)
         for rows, x in self._blocks(X):
             for k, draws in enumerate(self.coefficients):
                 total.values[k] += self.fit.response(draws @ x.T) @ weights[rows]
@@ -73,7 +75,8 @@ class Probabilities:
 
         The gradient is that of F′(xβ) d + F″(xβ) (dβ) x.
         """
-        totals, centres = [self._zero() for _ in slopes], self.coefficients.mean(axis=1)
+        totals = [self._zero() for _ in slopes]
+        centres = self.coefficients.mean(axis=1)
         edges = np.cumsum([0, *(len(slope.columns) for slope in slopes)])
         for k, draws in enumerate(self.coefficients):
             weighted = np.zeros((len(draws), edges[-1]))

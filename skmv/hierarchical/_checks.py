@@ -86,7 +86,8 @@ def check_levels(data: Training) -> list[str]:
     if levels and all(is_nested(rows.groups, levels[0][1].groups) for _, rows in levels):
         X, (outermost, (_, groups)) = data.X[:], levels[0]
         for name, y in zip(schema.targets.names, data.Y.T, strict=True):
-            seen, prefix = ~np.isnan(y), f"In {name!r}: " * (len(schema.equations) > 1)
+            seen = ~np.isnan(y)
+            prefix = f"In {name!r}: " * (len(schema.equations) > 1)
             own = (
                 np.column_stack([X[seen], y[seen]]),
                 np.unique(groups[seen], return_inverse=True)[1],
@@ -139,7 +140,8 @@ def disagreeing_slopes(
     sizes, (n, k) = np.bincount(codes), (len(rows), len(names))
     members = sparse.csr_array((np.ones(n), (codes, np.arange(n))))
     data = rows - rows.mean(axis=0)
-    means, least = members @ data / sizes[:, None], _VARIES * column_norms(data)
+    means = members @ data / sizes[:, None]
+    least = _VARIES * column_norms(data)
     data -= means[codes]
     data[:, column_norms(data) <= least] = 0.0
     means[:, column_norms(means * np.sqrt(sizes)[:, None]) <= least] = 0.0
@@ -173,8 +175,10 @@ def _slopes(
     """
     X, y = data[:, :-1], data[:, -1:]
     fit = LeastSquares.solve(Moments.of(X, y), 1, intercept=True)
-    df, basis = len(data) - max(n_means - 1, 0) - fit.rank, fit.whiten(X)
-    scores, leverage = basis * (y - fit.predict(X)), (basis**2).sum(axis=1)
+    df = len(data) - max(n_means - 1, 0) - fit.rank
+    basis = fit.whiten(X)
+    scores = basis * (y - fit.predict(X))
+    leverage = (basis**2).sum(axis=1)
     if members is None:  # HC3
         scores /= np.maximum(1 - leverage, 1e-8)[:, None]
     else:

@@ -99,7 +99,8 @@ def _divide(target: Floats, divisor: Floats) -> None:
 def _unpack(prior: Prior, u: Floats, lower: Floats) -> float:
     """Set L from u, and return the log prior of u, with its Jacobians."""
     q, on_d = len(lower), prior.covariance
-    separation, at = on_d.family == SEPARATION, len(lower)
+    separation = on_d.family == SEPARATION
+    at = len(lower)
     eta = on_d.shape if separation else 1.0
     total = log_sd_prior(prior.sigma, math.exp(2 * u[-1])) + u[-1]
     for i in range(q):
@@ -138,7 +139,8 @@ def log_posterior(data: Reduced, prior: Prior, u: Floats, lower: Floats, K: Floa
         u[-1] -= math.log(squares) / 2
         for a in range(q):
             u[a] += u[-1]
-    sigma, total = math.exp(u[-1]), _unpack(prior, u, lower) - data.n * u[-1]
+    sigma = math.exp(u[-1])
+    total = _unpack(prior, u, lower) - data.n * u[-1]
     U, V, white = np.empty((q, q, size)), np.empty((q, q, size)), np.empty((width, size * q))
     for i in range(width):
         for j in range(i + 1):
@@ -153,7 +155,8 @@ def log_posterior(data: Reduced, prior: Prior, u: Floats, lower: Floats, K: Floa
         for i in range(width):
             row = white[i]
             for a in range(q):
-                target, source = row[a * size : (a + 1) * size], data.C[block, a, i]
+                target = row[a * size : (a + 1) * size]
+                source = data.C[block, a, i]
                 for g in range(size):
                     target[g] = source[g]
                 for b in range(a):
@@ -204,7 +207,8 @@ def draw_effects(
         for b in range(q):
             residual.fill(0.0)
             for k in range(width):
-                weight, source = (-coef[s, k] if k < width - 1 else 1.0) / sigmas[s], C[b, k]
+                weight = (-coef[s, k] if k < width - 1 else 1.0) / sigmas[s]
+                source = C[b, k]
                 for g in range(size):
                     residual[g] += weight * source[g]
             for a in range(q):

@@ -160,7 +160,8 @@ class HierarchicalRegressor(
         """
         data = read_training(self, X, y, usable=continuous_rows, flatten=True)
         check_sizes(schema := data.schema)
-        priors, (first, *others) = UserPriors.read(self, schema), schema.groupings
+        priors = UserPriors.read(self, schema)
+        first, *others = schema.groupings
         is_simple = schema.targets.flat and not others and not first.terms
         is_simple &= first.column == RESIDUAL or priors.of(RESIDUAL) is None
         draw = draw_hierarchical if is_simple else draw_multilevel

@@ -75,7 +75,8 @@ class HierarchicalFit(SampledFit):
     def means(self, rows: NewRows) -> Floats:
         """Return the (n, 1) predictions. A new group's effects are zero."""
         (X, Z, groups), at = self._designs(rows), self.sample.means
-        means, known = X @ np.r_[at["intercept"], at["coef"]], groups < len(at["group_effects"])
+        means = X @ np.r_[at["intercept"], at["coef"]]
+        known = groups < len(at["group_effects"])
         means[known] += (Z[known] * at["group_effects"][groups[known]]).sum(axis=1)
         return means[:, None]
 
@@ -101,8 +102,10 @@ class HierarchicalFit(SampledFit):
 
 def draw_hierarchical(data: Training, priors: UserPriors, chains: Chains) -> HierarchicalFit:
     """Check the model, run the sampler, and restate its draws in the user's units."""
-    schema, grouping = data.schema, cast(Grouping, data.schema.grouping)
-    names, labels = tuple(grouping.design.coefficient_names), grouping.levels.labels
+    schema = data.schema
+    grouping = cast(Grouping, data.schema.grouping)
+    names = tuple(grouping.design.coefficient_names)
+    labels = grouping.levels.labels
     q, P, m = len(names), len(schema.equations[0]), len(labels)
     work = (4 + q * q) * (m * q * (P + q + 4) ** 2 + P**3 / 3)
     chains = chains.plan(P + 2 + q + 3 * q * q, _BUDGET / max(work, 1), least=250)
@@ -133,12 +136,14 @@ def draw_hierarchical(data: Training, priors: UserPriors, chains: Chains) -> Hie
     }
     cautions += [*conflict, *disagreement(parameters)]
     pooled = np.concatenate(coef), np.concatenate(lower), np.concatenate(sigma)
-    shape, seed = (chains.n_chains, chains.n_draws, m, q), int(rng.integers(2**63))
+    shape = (chains.n_chains, chains.n_draws, m, q)
+    seed = int(rng.integers(2**63))
     effects = GroupEffects(
         shape, seed, scaling.data.R, scaling.data.C, *pooled, scaling.effects_to_raw
     )
     parameters["group_effects"] = Parameter(
         effects.kept_if_small(), {"group": labels, "random": names}
     )
-    sample, aliasing = Sample(parameters, chains.n_warmup), aliasing_of(schema, [pilot.fit])
+    sample = Sample(parameters, chains.n_warmup)
+    aliasing = aliasing_of(schema, [pilot.fit])
     return HierarchicalFit(schema, data.paired_counts, sample, cautions, aliasing=aliasing)

@@ -33,7 +33,8 @@ class Density:
 
     def __init__(self, data: Reduced, prior: Prior) -> None:
         self.data, self.prior, self.q = data, prior, data.C.shape[1]
-        self.lower, self.K = np.zeros((self.q, self.q)), np.zeros_like(data.within)
+        self.lower = np.zeros((self.q, self.q))
+        self.K = np.zeros_like(data.within)
 
     def __call__(self, u: Floats) -> float:
         """Return the log density, which is finite so that it can be differenced."""
@@ -41,7 +42,8 @@ class Density:
 
     def search(self, distance: float) -> Mode:
         """Climb from variances that could explain coefficients this far from the pilot's."""
-        log_scale, n_pairs = min(np.log1p(distance), 25), math.comb(self.q, 2)
+        log_scale = min(np.log1p(distance), 25)
+        n_pairs = math.comb(self.q, 2)
         return self.climb(np.r_[np.full(self.q, log_scale - 0.7), np.zeros(n_pairs), log_scale])
 
     def estimates(self, u: Floats) -> tuple[Floats, Floats]:

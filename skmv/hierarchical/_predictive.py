@@ -28,9 +28,11 @@ class GroupPredictive:
 
     def _means(self, draws: Integers) -> Iterator[tuple[Integers, Floats, bool]]:
         """Yield rows, their (row, draw) means, and whether their groups are known."""
-        size, known = self.effects.block_size, self.groups < self.effects.shape[2]
+        size = self.effects.block_size
+        known = self.groups < self.effects.shape[2]
         block = np.where(known, self.groups // size, -1)
-        order, coef = np.argsort(block, kind="stable"), self.coef[draws]
+        order = np.argsort(block, kind="stable")
+        coef = self.coef[draws]
         for together in np.split(order, np.flatnonzero(np.diff(block[order])) + 1):
             index = int(block[together[0]])
             effects = self.effects.block(index)[draws] if index >= 0 else None
@@ -54,7 +56,8 @@ class GroupPredictive:
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         """Return quantiles of the mixtures, or of the draws where nothing is added to them."""
-        tails, bounds = ((1 - level) / 2, (1 + level) / 2), np.empty((2, len(self.X)))
+        tails = ((1 - level) / 2, (1 + level) / 2)
+        bounds = np.empty((2, len(self.X)))
         every = np.arange(len(self.sigma))
         for rows, means, sds in self._components(evenly(every) if self.with_errors else every):
             smooth = (sds > 0).all(axis=1)

@@ -31,7 +31,8 @@ def run_sampler(
     peaks = vague.modes()
     spread = max(scaling.reach(*vague.estimates(peak.point)) for peak in holding_mass(peaks))
     density = Density(data, prior := Prior(*scaling.priors(priors, schema, spread)))
-    modes, cautions = [density.climb(peak.point) for peak in peaks], list[str]()
+    modes = [density.climb(peak.point) for peak in peaks]
+    cautions: list[str] = []
     if priors.coef is not None:
         precision, shift = prior.products[:-1, :-1], prior.products[:-1, -1]
         further, cautions = conflicting_modes("coef_prior", precision, shift, density.search)
@@ -93,7 +94,8 @@ def _pilot(
     density: Density, proposal: Proposal, length: int, rng: np.random.Generator
 ) -> tuple[Floats, float]:
     """Return a short chain's draws of u, and the share of independence steps that it accepts."""
-    state, draws = _dispersed(proposal, rng), _empty_draws(density.data, length)
+    state = _dispersed(proposal, rng)
+    draws = _empty_draws(density.data, length)
     chain = partial(advance, rng, density.data, density.prior, proposal, state, draws)
     run_chains([chain], length, n_warmup=_PILOT_WARMUP)
     return draws.u, float(state.n_accepted) / (length + _PILOT_WARMUP)

@@ -91,7 +91,8 @@ def advance(
         moved = False  # whether the last trial was taken, so that u, L and K are the position's
         for step in range(-len(proposal.leaps), proposal.n_independent + proposal.n_slices):
             # Every step takes a trial whose density is above a level. All draw the same variates.
-            level, uniform = current + math.log(rng.random()), rng.random()
+            level = current + math.log(rng.random())
+            uniform = rng.random()
             t_scale = math.sqrt(_PROPOSAL_DF / (2 * rng.standard_gamma(_PROPOSAL_DF / 2)))
             assign(position, trial)
             if step < 0:  # step 1, once for each leap

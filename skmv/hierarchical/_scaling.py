@@ -65,8 +65,10 @@ class Scaling:
         data = np.hstack([white, residuals / pilot.units])
 
         constant = schema.groupings[0].design.intercept
-        Z, codes = with_constant(training.grouped[0].Z, constant), training.groups
-        size, origin = column_norms(Z) / np.sqrt(n), Z.mean(axis=0) * constant
+        Z = with_constant(training.grouped[0].Z, constant)
+        codes = training.groups
+        size = column_norms(Z) / np.sqrt(n)
+        origin = Z.mean(axis=0) * constant
         origin[:1] = 0.0
         spread = column_norms(Z - origin) / np.sqrt(n)
         size = np.where(size > 0, size, 1.0)
@@ -118,7 +120,8 @@ class Scaling:
             rows = rows[~self.estimable]
 
         grouping = schema.groupings[0]
-        units, prior = np.diagonal(self.effects_to_raw), given.of(grouping.column) or LKJ(1)
+        units = np.diagonal(self.effects_to_raw)
+        prior = given.of(grouping.column) or LKJ(1)
         if isinstance(prior, LKJ) and prior.sd is None:
             widths = DEFAULT_WIDTH * (spread or own_spread) * units / unit
             prior = LKJ(

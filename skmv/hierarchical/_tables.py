@@ -93,10 +93,8 @@ def choose_level(schema: Schema, level: str | None) -> int:
 
 def group_table(fit: LevelledFit, level: str | None, confidence_level: float) -> pd.DataFrame:
     """Return one level's effects."""
-    targets, grouping = (
-        fit.schema.targets,
-        fit.schema.groupings[j := choose_level(fit.schema, level)],
-    )
+    targets = fit.schema.targets
+    grouping = fit.schema.groupings[j := choose_level(fit.schema, level)]
     axes: dict[str, Any] = {"group": grouping.levels.labels}
     axes |= {} if targets.flat else {"target": targets.names}
     axes |= {"coefficient": grouping.design.coefficient_names}

@@ -79,7 +79,8 @@ class _Regression:
     @classmethod
     def draw(cls, X: Floats, Y: Floats, rng: np.random.Generator) -> "_Regression":
         """Draw B and Ω under a flat prior."""
-        (n, q), fit = Y.shape, LeastSquares.solve(Moments.of(X, Y), Y.shape[1], True)
+        n, q = Y.shape
+        fit = LeastSquares.solve(Moments.of(X, Y), Y.shape[1], True)
         if n - fit.rank < q + 2:
             raise ValueError(
                 f"compatible=True regresses {q} variable(s) on {fit.rank} design columns, and {n} "
@@ -110,7 +111,8 @@ class CompatibleChain:
 
     def __init__(self, table: Table, start: Table, imputer: ImputerFit, design: Design) -> None:
         self.table, self.imputer, self.design = table, imputer, design
-        encoding, owners = imputer.encoding, np.array(imputer.encoding.owners())
+        encoding = imputer.encoding
+        owners = np.array(imputer.encoding.owners())
         values, self.gaps = encoding.vectors(table, imputer.mark)
         self.vectors, _ = encoding.vectors(start, imputer.mark)
         self.read = [
@@ -147,10 +149,8 @@ class CompatibleChain:
         """Yield completed frames, in which just the analysis's columns are fit for use."""
         Y = self.vectors[:, ~self.in_x]
         for sweep in range(1 - _BURN_IN, 1 + _SPACING * (count - 1)):
-            at, regression = (
-                self.layer.update(self.rows.values, rng),
-                _Regression.draw(self.X, Y, rng),
-            )
+            at = self.layer.update(self.rows.values, rng)
+            regression = _Regression.draw(self.X, Y, rng)
             proposals = [
                 (self.rows.normal_rows, partial(propose, at, rng))
                 for propose in (self.rows.draw_normal, self._draw_near)
@@ -177,7 +177,8 @@ class CompatibleChain:
         Fresh draws seldom reach the values that an extreme y calls for. Two of them are mixed
         with the present values, by weights that sum to one and whose squares do too.
         """
-        values, half_gap = self.rows.values, np.sqrt((1 - _NEAR) * (1 + 3 * _NEAR)) / 2
+        values = self.rows.values
+        half_gap = np.sqrt((1 - _NEAR) * (1 + 3 * _NEAR)) / 2
         present, step = values.copy(), 0.0
         for weight in (1 - _NEAR) / 2 + np.array([half_gap, -half_gap]):
             self.rows.draw_normal(at, rng)
@@ -214,6 +215,7 @@ class CompatibleChain:
         return self.design.matrix(as_table(pd.DataFrame(columns)), "error")[:]
 
     def _frame(self, Y: Floats) -> Data:
-        imputer, vectors = self.imputer, np.empty_like(self.vectors)
+        imputer = self.imputer
+        vectors = np.empty_like(self.vectors)
         vectors[:, self.in_x], vectors[:, ~self.in_x] = self.rows.values, Y
         return imputer.complete(self.table, self.gaps, imputer.encoding.decode(vectors, self.gaps))

@@ -110,7 +110,8 @@ class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimato
         self
         """
         count = check_count("n_imputations", self.n_imputations, 2)
-        compatible, rng = check_flag("compatible", self.compatible), as_generator(self.random_state)
+        compatible = check_flag("compatible", self.compatible)
+        rng = as_generator(self.random_state)
         settings = ImputationSettings(*self._parts(), count, compatible, count_threads(self.n_jobs))
         with warning_once():
             return keep_fit(self, fit_imputed(read_joint(X, y), settings, rng))

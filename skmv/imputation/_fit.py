@@ -95,7 +95,8 @@ class ImputedFit:
     def term_tests(self) -> pd.DataFrame:
         """Test each term after all that do not contain it."""
         pooled = self.coefficients()
-        within, labels = pooled.within, pooled.index().get_level_values(-1)
+        within = pooled.within
+        labels = pooled.index().get_level_values(-1)
         design, estimated, rows = self.schema.design, np.diagonal(within) > 0, {}
         terms: dict[str, tuple[set[Any], list[str]]] = {}
         for term in design.terms:
@@ -169,7 +170,8 @@ def fit_imputed(
         imputer = default_imputer(frame, labels)
     if hasattr(imputer, "set_output"):  # its output is read here, and must stay pandas
         imputer = clone(imputer).set_output(transform="default")
-    imputer, cautions = _seeded(imputer, rng).fit(frame), list[str]()
+    imputer = _seeded(imputer, rng).fit(frame)
+    cautions: list[str] = []
     if compatible:
         completions, cautions = _compatible(frame, data.layout, estimator, imputer, count, rng)
     else:
@@ -252,7 +254,8 @@ def _fit_completion(estimator: Any, X: pd.DataFrame, y: Any) -> Any:
 
 def _seeded(estimator: Any, rng: np.random.Generator) -> Any:
     """Return a clone, which is given a seed if it takes one and has none."""
-    fresh, seed = clone(estimator), int(rng.integers(2**31))
+    fresh = clone(estimator)
+    seed = int(rng.integers(2**31))
     if fresh.get_params().get("random_state", 0) is None:
         fresh.set_params(random_state=seed)
     return fresh

@@ -51,7 +51,8 @@ def read_joint(X: Data, y: Data) -> JointData:
     """Check X and y, both of which may have gaps, and join them."""
     (table, features), (y, targets) = read_features(X), target_table(y)
     check_paired(table, y)
-    Y, target_columns = target_values(y, single_gaps=True), []
+    Y = target_values(y, single_gaps=True)
+    target_columns = []
     refuse_unobserved(targets.names, (~np.isnan(Y)).sum(axis=0))
     for name, values in zip(targets.names, Y.T, strict=True):
         held = name in table.names and (column := table.column(name)).dtype.kind in "iuf"

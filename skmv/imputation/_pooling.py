@@ -65,7 +65,8 @@ class Pooled:
 
     def between(self) -> Floats:
         """Return (1 + 1/m) B, the variance that the gaps add."""
-        m, departures = len(self.estimates), self.estimates - self.estimates[0]
+        m = len(self.estimates)
+        departures = self.estimates - self.estimates[0]
         departures -= departures.mean(axis=0)
         return (1 + 1 / m) * departures.T @ departures / (m - 1)
 
@@ -75,7 +76,9 @@ class Pooled:
 
     def table(self, level: float) -> pd.DataFrame:
         """Return the estimates with t intervals and tests."""
-        within, between, df = np.diagonal(self.within), np.diagonal(self.between()), self.df
+        within = np.diagonal(self.within)
+        between = np.diagonal(self.between())
+        df = self.df
         with np.errstate(divide="ignore", invalid="ignore"):
             riv = between / within
             fmi = (riv + 2 / (df + 3)) / (riv + 1)
@@ -191,7 +194,8 @@ def _d1_df(riv: float, k: int, m: int, observed_df: float) -> float:
     t = k * (m - 1)
     if t > 4 and np.isfinite(observed_df):
         a = riv * t / (t - 2)
-        c1, c2 = observed_df - 2 * (1 + a), observed_df - 4 * (1 + a)
+        c1 = observed_df - 2 * (1 + a)
+        c2 = observed_df - 4 * (1 + a)
         if c2 > 0:
             terms = c1 / ((1 + a) ** 2 * c2) + 8 * c1 / ((1 + a) * c2**2) + 4 / ((1 + a) * c2)
             terms += 4 / (c1 * c2) + 16 * c1 / c2**3 + 8 / c2**2
@@ -254,7 +258,8 @@ def pool_fits(estimates: Any, covariances: Any, df_complete: float | None) -> Po
     fits = [
         _aligned(i, *fit, index) for i, fit in enumerate(zip(estimates, covariances, strict=True))
     ]
-    vectors, within = np.array([v for v, _ in fits]), sum(c for _, c in fits) / len(fits)
+    vectors = np.array([v for v, _ in fits])
+    within = sum(c for _, c in fits) / len(fits)
     df = np.inf if df_complete is None else float(df_complete)
     return Pooled(tuple(index.tolist()), tuple(index.names), vectors, np.asarray(within), df)
 
@@ -277,7 +282,8 @@ def _aligned(i: int, estimate: Any, covariance: Any, index: pd.Index) -> tuple[F
         return np.array([place[label] for label in wanted], dtype=np.intp)
 
     vector = np.atleast_1d(np.asarray(estimate, dtype=np.float64))
-    matrix, k = np.atleast_2d(np.asarray(covariance, dtype=np.float64)), len(index)
+    matrix = np.atleast_2d(np.asarray(covariance, dtype=np.float64))
+    k = len(index)
     if isinstance(covariance, pd.DataFrame):
         matrix = matrix[np.ix_(positions(covariance.index), positions(covariance.columns))]
     if isinstance(estimate, pd.Series):

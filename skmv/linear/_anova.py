@@ -60,7 +60,8 @@ def _f_tests(sum_sq: Floats, df: Floats, error_sq: Floats, den_df: Floats) -> di
 
 def anova_table(fit: LinearFit, ss_type: int) -> pd.DataFrame:
     """Return each target's own table, from the diagonals of H and E."""
-    terms, targets = tested_terms(fit.schema.design, ss_type), fit.schema.targets.names
+    terms = tested_terms(fit.schema.design, ss_type)
+    targets = fit.schema.targets.names
     roots = fit.term_roots(terms, ss_type)
     sum_sq = np.reshape([column_norms(root) ** 2 for root in roots], (len(terms), len(targets)))
     df = np.tile([float(len(root)) for root in roots], len(targets))
@@ -87,7 +88,8 @@ def _strata(fit: LinearFit, within: Any, ss_type: int) -> Iterator[Stratum]:
     for factors, M in contrasts.items():
         names = [":".join(factors) or "Intercept"]
         names += [":".join([term.name, *factors]) for term in design.terms]
-        residual_root, noise = triangle(solved.residual_root @ M), solved.residual_noise @ np.abs(M)
+        residual_root = triangle(solved.residual_root @ M)
+        noise = solved.residual_noise @ np.abs(M)
         residual_root[:, column_norms(residual_root) <= noise] = 0.0
         is_regular = not len(dependent_targets(residual_root, noise))
         yield Stratum(
@@ -129,7 +131,8 @@ def within_manova(fit: LinearFit, within: Any, ss_type: int) -> pd.DataFrame:
 
 def repeated_table(fit: LinearFit, within: Any, ss_type: int) -> pd.DataFrame:
     """Return the univariate tests, with the check of sphericity and both corrections."""
-    strata, tables = list(_strata(fit, within, ss_type)), []
+    strata = list(_strata(fit, within, ss_type))
+    tables = []
     all_errors = sum(np.sum(stratum.residual_root**2) for stratum in strata) or np.nan
     for stratum in strata:
         sum_sq = np.array([np.sum(root**2) for root in stratum.roots.values()])
@@ -148,7 +151,8 @@ def repeated_table(fit: LinearFit, within: Any, ss_type: int) -> pd.DataFrame:
 
 def _sphericity(stratum: Stratum, nu: int, p: int) -> Floats:
     """Return Mauchly's W and its p-value, and Greenhouse and Geisser's and Huynh and Feldt's ε."""
-    m, variances = stratum.size, np.linalg.svd(stratum.residual_root, compute_uv=False) ** 2
+    m = stratum.size
+    variances = np.linalg.svd(stratum.residual_root, compute_uv=False) ** 2
     if m == 1 or not variances.any():
         return np.full(4, np.nan)
     shares = variances / variances.sum()
@@ -156,7 +160,8 @@ def _sphericity(stratum: Stratum, nu: int, p: int) -> Floats:
     hf = min(((nu + 1) * m * gg - 2) / (m * (nu - m * gg)), 1.0) if nu > m * gg else np.nan
     if not stratum.is_regular:
         return np.array([np.nan, np.nan, gg, hf])
-    log_w, rho = np.log(m * shares).sum(), 1 - (2 * m**2 + m + 2) / (6 * m * nu)
+    log_w = np.log(m * shares).sum()
+    rho = 1 - (2 * m**2 + m + 2) / (6 * m * nu)
     # As in R, the second-order term has 3p, with p the targets, where Anderson has 3m.
     omega = (m + 2) * (m - 1) * (m - 2) * (2 * m**3 + 6 * m**2 + 3 * p + 2) / 288
     omega /= (nu * m * rho) ** 2

@@ -78,7 +78,8 @@ def canonical_analysis(fit: LinearFit, term: str, ss_type: int) -> Canonical:
         raise ValueError(f"The term {term!r} is aliased, so it moves nothing. Choose another.")
     whitened = solve_triangular(residual_root, root.T, trans="T")
     axes, singular, _ = np.linalg.svd(whitened, full_matrices=False)
-    weights, roots = np.sqrt(nu) * solve_triangular(residual_root, axes), singular**2
+    weights = np.sqrt(nu) * solve_triangular(residual_root, axes)
+    roots = singular**2
 
     p, q = len(targets.names), len(root)
     total = fit.moments.root[:, -p:]

@@ -104,7 +104,9 @@ class Clustered(NamedTuple):
     def of(cls, data: TrainingData, fit: LeastSquares, cov_type: str) -> Self:
         """Read the rows again, a few clusters at a time."""
         (width, p), rank, n = fit.coef.shape, fit.rank, data.counts.n_used
-        meat, variances, n_clusters = np.zeros((p * rank, p * rank)), np.zeros((p, width)), 0
+        meat = np.zeros((p * rank, p * rank))
+        variances = np.zeros((p, width))
+        n_clusters = 0
         spectra: list[tuple[Floats, Floats]] = []
         summarise = partial(_adjusted_scores, spectra) if cov_type == "CR2" else _scores
         for scores in data.over_clusters(partial(summarise, fit)):

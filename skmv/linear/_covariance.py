@@ -40,14 +40,16 @@ class Sandwich:
     ) -> Self:
         """Sum over some or all of the n training rows."""
         p, rank = Y.shape[1], fit.rank
-        meat, blind = np.zeros((p * rank, p * rank)), [np.empty((0, rank))]
+        meat = np.zeros((p * rank, p * rank))
+        blind = [np.empty((0, rank))]
         variances = np.zeros((p, len(fit.coef)))
         power = {"HC2": 0.5, "HC3": 1.0}.get(cov_type)
         fitted_exactly = column_norms(fit.residual_root) == 0
         for rows in row_blocks(len(Y), 4 * block_length(p * rank)):
             block = X[rows]
             root_weight = 1.0 if weights is None else np.sqrt(weights[rows, None])
-            u, e = fit.whiten(block) * root_weight, (Y[rows] - fit.predict(block)) * root_weight
+            u = fit.whiten(block) * root_weight
+            e = (Y[rows] - fit.predict(block)) * root_weight
             e[:, fitted_exactly] = 0.0
             if power is not None:
                 slack = 1 - np.einsum("ij,ij->i", u, u)
@@ -118,7 +120,8 @@ class CoefficientCovariance:
 
     def matrix(self) -> Floats:
         """Return the whole matrix, NaN for coefficients without a variance."""
-        W, undefined = self.whitener, np.isnan(variances := self.variances())
+        W = self.whitener
+        undefined = np.isnan(variances := self.variances())
         if self.sandwich is None:
             matrix = np.kron(self.residual_covariance, W @ W.T)
         else:

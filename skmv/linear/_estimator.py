@@ -164,7 +164,8 @@ class MultivariateLinearRegression(
                 "formula or fit_intercept has changed since the first batch. Start again with "
                 "fit, or with a clone."
             )
-        table, targets = later_table(self, X), earlier.schema.targets.align(y)
+        table = later_table(self, X)
+        targets = earlier.schema.targets.align(y)
         weights = read_weights(sample_weight, table.n_rows, table.index)
         if weights is not None and not weights.any():
             counts = replace(earlier.counts, n_passed=earlier.counts.n_passed + table.n_rows)
@@ -250,7 +251,8 @@ class MultivariateLinearRegression(
         BootstrapResult
         """
         data = self._read_again(X, y, sample_weight)
-        n_resamples, rng = check_count("n_resamples", n_resamples, 2), as_generator(random_state)
+        n_resamples = check_count("n_resamples", n_resamples, 2)
+        rng = as_generator(random_state)
         sizes = batch_sizes(n_resamples, len(data.Y), data.X.shape[1] + data.Y.shape[1])
         resampler = Resampler(data)
         if not np.array_equal(resampler.fit.kept, fit_of(self).least_squares.kept):

@@ -140,7 +140,9 @@ class LinearFit:
     @property
     def likelihood(self) -> Likelihood:
         """The maximised likelihood."""
-        n, p, solved = self.moments.n_rows, len(self.schema.equations), self.least_squares
+        n = self.moments.n_rows
+        p = len(self.schema.equations)
+        solved = self.least_squares
         log_det = np.nan if self.singular else log_determinant(solved.residual_root)
         value = gaussian_log_likelihood(log_det, n, p, self.moments.log_weight)
         return Likelihood(value, linear_parameters(solved.rank, p), n, self.singular)
@@ -244,7 +246,8 @@ class LinearFit:
 
     def manova(self, ss_type: int) -> pd.DataFrame:
         """Return the four tests of each term."""
-        residual_root, terms = self.regular_root(), tested_terms(self.schema.design, ss_type)
+        residual_root = self.regular_root()
+        terms = tested_terms(self.schema.design, ss_type)
         tests = [self.tests(root, residual_root) for root in self.term_roots(terms, ss_type)]
         return manova_table([term.name for term in terms], tests)
 
@@ -278,7 +281,8 @@ class LinearFit:
 
     def influence(self, leverage: Floats, distance: Floats, index: pd.Index | None) -> pd.DataFrame:
         """Return the influence table of these rows."""
-        rank, p = self.least_squares.rank, len(self.schema.equations)
+        rank = self.least_squares.rank
+        p = len(self.schema.equations)
         return pd.DataFrame(influence_columns(leverage, distance, rank, self.df_resid, p), index)
 
     def summary(self) -> Summary:
@@ -335,23 +339,28 @@ def fit_linear(
 ) -> LinearFit:
     """Fit the rows, with those of an ``earlier`` fit. Unless ``complete``, more may come."""
     design, targets, cov_type = data.schema.design, data.schema.targets.names, settings.cov_type
-    p, size = len(targets), (len(design.names) + 1) * len(targets)
+    p = len(targets)
+    size = (len(design.names) + 1) * len(targets)
     if p > MAX_COLUMNS or (cov_type != "classical" and size > MAX_COLUMNS):
         raise ValueError(
             f"{p:,} targets with {size:,} coefficients in all need a covariance "
             f"matrix past the limit of {MAX_COLUMNS:,} columns. Fit fewer targets at a time"
             + ("." if cov_type == "classical" else ", or use cov_type='classical'.")
         )
-    moments, counts = data.over_rows(Moments.of, Moments.merge), data.counts
+    moments = data.over_rows(Moments.of, Moments.merge)
+    counts = data.counts
     if earlier is not None:
         before = earlier.moments
         if design.names != earlier.schema.design.names:  # more levels have rows now
             before = before.recode(recoding_matrix(earlier.schema.design, design)[:, 1:])
-        moments, counts = before.merge(moments), earlier.counts.merge(counts)
+        moments = before.merge(moments)
+        counts = earlier.counts.merge(counts)
     check_range(moments.sizes(), design.names + targets)
-    n, solved = moments.n_rows, LeastSquares.solve(moments, p, design.intercept)
+    n = moments.n_rows
+    solved = LeastSquares.solve(moments, p, design.intercept)
 
-    cautions, sandwich = lost_to_rounding(design, moments, solved), None
+    cautions = lost_to_rounding(design, moments, solved)
+    sandwich = None
     if complete:
         cautions += identifiers(design) or saturated(len(design.coefficient_names), solved.rank, n)
     singular = why_singular(solved, n - solved.rank, targets)

@@ -208,7 +208,8 @@ class LinearInference:
             The columns of ``manova``, under the index ``test``.
         """
         fit: LinearFit = fit_of(self).classical()
-        solved, residual_root = fit.least_squares, fit.regular_root() if M is None else None
+        solved = fit.least_squares
+        residual_root = fit.regular_root() if M is None else None
         L, M, C = read_hypothesis(L, M, C, fit.schema.design, fit.schema.targets, solved)
         if residual_root is None:
             residual_root = triangle(solved.residual_root @ M)

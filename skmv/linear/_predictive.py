@@ -69,7 +69,8 @@ class StudentPredictive:
     def log_density(self, Y: Floats) -> Floats:
         """Return the density of t on ν − p + 1 df with scale (noise + h) E/(ν − p + 1)."""
         distance, log_det = observed_distances(Y - self.center, self.regular_root())
-        df, m = self.df_resid - Y.shape[1] + 1, (~np.isnan(Y)).sum(axis=1)
+        df = self.df_resid - Y.shape[1] + 1
+        m = (~np.isnan(Y)).sum(axis=1)
         return (
             special.gammaln((df + m) / 2)
             - special.gammaln(df / 2)

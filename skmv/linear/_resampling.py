@@ -49,12 +49,10 @@ class Resampler:
     """
 
     def __init__(self, data: Training) -> None:
-        X, Y, weights, intercept = (
-            data.X[:],
-            data.Y,
-            data.rows.weights,
-            data.schema.design.intercept,
-        )
+        X = data.X[:]
+        Y = data.Y
+        weights = data.rows.weights
+        intercept = data.schema.design.intercept
         self._X, self._Y, self._weights, self._intercept = X, Y, weights, intercept
         self.fit = fit = LeastSquares.solve(Moments.of(X, Y, weights), Y.shape[1], intercept)
         residuals = (Y - fit.predict(X)) * (column_norms(fit.residual_root) > 0)
@@ -118,7 +116,8 @@ class Resampler:
 
 def _shared_columns(schema: Schema, fit: LeastSquares) -> Integers:
     """Return the estimated columns, without those of clusters that a resample may not have."""
-    design, cluster = schema.design, schema.id_columns.get("cluster")
+    design = schema.design
+    cluster = schema.id_columns.get("cluster")
     reading = {
         j for j, v in enumerate(design.variables) if v.levels and cluster in v.source.columns
     }

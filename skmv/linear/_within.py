@@ -79,7 +79,8 @@ def _read_frame(frame: Any, targets: Sequence[str]) -> tuple[dict[str, int], Int
         if absent := [name for name in targets if name not in labels]:
             raise ValueError(f"The rows of within name targets, but not {listing(absent)}. Add it.")
         table = table.take(np.array([labels.index(name) for name in targets]))
-    sizes, cells = {}, np.zeros(len(targets), dtype=np.intp)
+    sizes = {}
+    cells = np.zeros(len(targets), dtype=np.intp)
     for name in table.names:
         refuse_gaps(column := table.column(name), "Give every target a level of each factor.")
         levels = Levels.of(column)

@@ -154,7 +154,8 @@ class MMRMFit:
     def anova(self, ss_type: int) -> pd.DataFrame:
         """Test each term. As in SAS, the hypotheses are those of ordinary least squares."""
         design, solved = self.schema.design, self.least_squares
-        terms, coefficients = tested_terms(design, ss_type), self.coefficients()
+        terms = tested_terms(design, ss_type)
+        coefficients = self.coefficients()
         rows: list[tuple[float | None, ...]] = []
         # With the basis Q as targets, a term's root is its hypothesis in that basis.
         k = len(design.names)
@@ -197,7 +198,8 @@ class MMRMFit:
         """Replace each NaN of y by its expectation given the subject's other rows."""
         schedule = self.visits.later_schedule(rows.table, rows.handle_unknown)
         present, filled = schedule >= 0, np.empty(len(y))
-        wide, means = np.where(present, y[schedule], np.nan), self.means(rows)[schedule, 0]
+        wide = np.where(present, y[schedule], np.nan)
+        means = self.means(rows)[schedule, 0]
         root = np.linalg.cholesky(self.covariance).T
         filled[schedule[present]] = conditional_means(wide, means, root)[present]
         return filled

@@ -66,7 +66,8 @@ def fit_mmrm(data: Training, settings: MMRMSettings) -> MMRMFit:
 
     structure = structure_named(settings.covariance, schedule.shape[1])
     found = _search(patterns, structure, settings, cautions)
-    gls, derivatives = found.gls, structure.derivatives(found.theta)
+    gls = found.gls
+    derivatives = structure.derivatives(found.theta)
     theta_root = invert(np.linalg.cholesky(found.derivatives.observed).T)
     uncertainty = Uncertainty(
         np.tensordot(theta_root.T, found.derivatives.slopes, axes=1),

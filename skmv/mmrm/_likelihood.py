@@ -117,7 +117,8 @@ def occasions_of(derivative: Floats) -> tuple[Floats, Floats]:
 
 def _quadratic_forms(A: Floats, derivatives: Floats) -> Floats:
     """Return each Σᵢ Aᵢ′ Σⱼ Aᵢ over the subjects."""
-    by_occasion, width = np.ascontiguousarray(A.swapaxes(0, 1)), A.shape[2]
+    by_occasion = np.ascontiguousarray(A.swapaxes(0, 1))
+    width = A.shape[2]
     forms = []
     for used, entries in map(occasions_of, derivatives):
         own = by_occasion[used]
@@ -149,7 +150,8 @@ def maximise(data: Patterns, structure: Structure, restricted: bool) -> Maximum:
     """Take Newton's steps, and Fisher's far from the maximum, halving any that would descend."""
     variances = (data.y**2).sum(axis=0) / data.n_visits
     theta = structure.start(np.maximum(variances, 1e-12 * variances.max()))
-    gls, previous = GLS.at(data, structure.covariance(theta), restricted), np.inf
+    gls = GLS.at(data, structure.covariance(theta), restricted)
+    previous = np.inf
     for n_iter in range(1, _MAX_STEPS + 1):
         derivatives = Derivatives.at(data, structure, theta, gls, restricted)
         score = derivatives.score
@@ -159,7 +161,8 @@ def maximise(data: Patterns, structure: Structure, restricted: bool) -> Maximum:
             return Maximum(theta, gls, derivatives, n_iter)
         if fisher is None:
             break
-        is_near, previous = score @ fisher < len(theta), length
+        is_near = score @ fisher < len(theta)
+        previous = length
         step = newton if newton is not None and is_near else fisher
         theta, gls = _ascend(data, structure, restricted, theta, gls, step)
     raise NoMaximumError

@@ -57,8 +57,10 @@ class Uncertainty:
             return 1.0, float(self.df(directions)[0])
         basis = np.linalg.qr(directions.T).Q
         slopes = basis.T @ self.slopes @ basis
-        A1, A2 = (np.trace(slopes, axis1=1, axis2=2) ** 2).sum(), (slopes**2).sum()
-        B, g = (A1 + 6 * A2) / (2 * q), ((q + 1) * A1 - (q + 4) * A2) / ((q + 2) * A2)
+        A1 = (np.trace(slopes, axis1=1, axis2=2) ** 2).sum()
+        A2 = (slopes**2).sum()
+        B = (A1 + 6 * A2) / (2 * q)
+        g = ((q + 1) * A1 - (q + 4) * A2) / ((q + 2) * A2)
         c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
         with np.errstate(divide="ignore", invalid="ignore"):
             mean = 1 / (1 - A2 / q)

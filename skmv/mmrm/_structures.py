@@ -93,7 +93,8 @@ class Autoregressive:
 
     def _in_rho(self, theta: Floats, order: int) -> Floats:
         """Return this derivative of Σ in ρ."""
-        sd, lag = np.exp(self.sharing @ theta[:-1]), lags(len(self.sharing))
+        sd = np.exp(self.sharing @ theta[:-1])
+        lag = lags(len(self.sharing))
         factor = (1, lag, lag * (lag - 1))[order]
         return np.outer(sd, sd) * factor * theta[-1] ** np.maximum(lag - order, 0)
 

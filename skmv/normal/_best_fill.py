@@ -46,7 +46,8 @@ class Conditional(NamedTuple):
 
 def conditionals(at: Parameters, values: Floats, wanted: Integers) -> Iterator[Conditional]:
     """Yield the distribution of the NaN in the ``wanted`` rows, given the rest of each row."""
-    precision, n_unknown = precision_of(at.covariance), np.isnan(values).sum(axis=1)[wanted]
+    precision = precision_of(at.covariance)
+    n_unknown = np.isnan(values).sum(axis=1)[wanted]
     for m in np.unique(n_unknown[n_unknown > 0]).tolist():
         group = wanted[n_unknown == m]
         for block in row_blocks(len(group), max(16, 2**18 // max(m * m, len(precision)))):
@@ -66,7 +67,8 @@ def level_scores(at: Parameters, given: Conditional, column: Discrete) -> tuple[
     level's normal density given the row over its marginal one.
     """
     hit, first = np.nonzero(given.unknown == column.variables[0])
-    own, alone = first[:, None] + np.arange(len(column.variables)), at.of(column.variables)
+    own = first[:, None] + np.arange(len(column.variables))
+    alone = at.of(column.variables)
     spread = given.covariance[hit[:, None, None], own[:, :, None], own[:, None, :]]
     scores = _distances(column.points, alone.mean[None], alone.covariance[None])
     scores = scores - _distances(column.points, given.mean[hit[:, None], own], spread)

@@ -123,10 +123,12 @@ class BayesianMultivariateNormal(DensityMixin, Estimator[NormalFit]):
         ndarray of shape (n_samples, p)
         """
         posterior = fit_of(self).sample
-        n_samples, rng = check_count("n_samples", n_samples), as_generator(random_state)
+        n_samples = check_count("n_samples", n_samples)
+        rng = as_generator(random_state)
         means, covariances = map(posterior.pooled, ("mean", "covariance"))
         picked = rng.integers(len(means), size=n_samples)
-        rows, order = rng.standard_normal((n_samples, means.shape[1])), np.argsort(picked)
+        rows = rng.standard_normal((n_samples, means.shape[1]))
+        order = np.argsort(picked)
         for at in np.split(order, np.flatnonzero(np.diff(picked[order])) + 1):
             draw = picked[at[0]]
             rows[at] = means[draw] + rows[at] @ np.linalg.cholesky(covariances[draw]).T
@@ -144,7 +146,8 @@ class BayesianMultivariateNormal(DensityMixin, Estimator[NormalFit]):
         -------
         ndarray of shape (n,)
         """
-        values, posterior = read_measurements(later_table(self, X)), fit_of(self).sample
+        values = read_measurements(later_table(self, X))
+        posterior = fit_of(self).sample
         means, covariances = (evenly(posterior.pooled(name)) for name in ("mean", "covariance"))
         return mixture_log_density(values, lambda rows: means[:, None], covariances)
 

@@ -207,11 +207,9 @@ class Encoding:
 
     def encode(self, numbers: Iterable[tuple[int, Floats]], n_rows: int) -> Floats:
         """Return vectors with these columns' numbers, and with NaN elsewhere."""
-        values, discrete, places = (
-            np.full((n_rows, len(self.owners())), np.nan),
-            self.discrete(),
-            self.places(),
-        )
+        values = np.full((n_rows, len(self.owners())), np.nan)
+        discrete = self.discrete()
+        places = self.places()
         for j, own in numbers:
             if j in self.continuous:
                 values[:, places[j]] = (own - self.continuous[j][0]) / self.continuous[j][1]

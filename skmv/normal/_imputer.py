@@ -132,7 +132,8 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, Estimator[Imput
         self
         """
         table, features = read_features(X)
-        columns, priors = ColumnSettings.of(self, table), (self.mean_prior, self.covariance_prior)
+        columns = ColumnSettings.of(self, table)
+        priors = (self.mean_prior, self.covariance_prior)
         return keep_fit(self, draw_imputer(features, table, columns, priors, Chains.of(self)))
 
     @property
@@ -179,7 +180,8 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, Estimator[Imput
         list of arrays or frames
             Each in the form that ``transform`` gives.
         """
-        table, count = later_table(self, X), check_count("n_imputations", n_imputations)
+        table = later_table(self, X)
+        count = check_count("n_imputations", n_imputations)
         return fit_of(self).impute(table, count, as_generator(random_state))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:

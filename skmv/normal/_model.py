@@ -66,7 +66,8 @@ def standard_prior(
     if prior is None:
         # Wide data needs shrinkage, but where most columns are unrelated a free λ would
         # grow until it erased the few real correlations.
-        largest, unused = max(1.0, p * p / n), (np.zeros((p, p)), np.zeros((p, 3)))
+        largest = max(1.0, p * p / n)
+        unused = (np.zeros((p, p)), np.zeros((p, 3)))
         on_covariance = CovariancePrior(ADAPTIVE, largest, *unused, target=np.eye(p))
     else:
         on_covariance = covariance_prior(prior, names, units, units, n)
@@ -87,7 +88,8 @@ def run_sampler(
         state = start.dispersed(start.mean, first, data.n, rng)
         return partial(advance, rng, data, prior, state, own, start.thin)
 
-    near_data, p = np.linalg.cholesky(start.covariance), len(start.mean)
+    near_data = np.linalg.cholesky(start.covariance)
+    p = len(start.mean)
     first, cautions = gibbs_start("mean_prior", prior, data.n, near_data, pilot)
     chains.run(start_chain, draws := GaussianDraws(chains.empty(p), chains.empty(p, p)))
     return draws, cautions

@@ -74,7 +74,8 @@ class Relations:
         A relation explains a ``continuous`` column. The latents before those take no part.
         """
         (n, p), first = values.shape, continuous.start
-        precision, found = np.linalg.inv(covariance[first:, first:]), []
+        precision = np.linalg.inv(covariance[first:, first:])
+        found = []
         candidates = np.argsort(-np.diagonal(precision)[: continuous.stop - first], kind="stable")
         for rank, j in enumerate(candidates):
             row = precision[j].copy()
@@ -180,7 +181,8 @@ def _best_regression(
     best, least, complete, used = None, np.log(3 * _SHARE), observed[:, column], 0
     sizes = {min(size, len(ranked)) for size in _SIZES} | {len(ranked) * up_to_all}
     for size in sorted(sizes - {0}):
-        complete, used = complete & observed[:, ranked[used:size]].all(axis=1), size
+        complete = complete & observed[:, ranked[used:size]].all(axis=1)
+        used = size
         rows = np.flatnonzero(complete)
         rows = rows[:: len(rows) // _MAX_ROWS + 1]
         y, df = values[rows, column], len(rows) - size - 1
@@ -194,5 +196,6 @@ def _best_regression(
         log_subsets = -np.log1p(len(ranked)) - special.betaln(size + 1, len(ranked) - size + 1)
         criterion = np.log(share) + (size * np.log(len(rows)) + 2 * log_subsets) / df
         if share < _SHARE and criterion < least:
-            best, least = Relation(column, ranked[:size], coef[0], coef[1:], variance), criterion
+            best = Relation(column, ranked[:size], coef[0], coef[1:], variance)
+            least = criterion
     return best

@@ -65,12 +65,10 @@ def group_information(
     """Return each group's Σ W and Σ W z, where W = Q − Q·ₘ Qₘₘ⁻¹ Qₘ· is zero at a row's gaps."""
     p = len(precision)
     information, scores = np.zeros((n_groups, p, p)), np.zeros((n_groups, p))
-    factor, gaps, W, white = (
-        np.empty((p, p)),
-        np.empty(p, np.int64),
-        np.empty((p, p)),
-        np.empty((p, p)),
-    )
+    factor = np.empty((p, p))
+    gaps = np.empty(p, np.int64)
+    W = np.empty((p, p))
+    white = np.empty((p, p))
     for g in range(len(missing)):
         m = factor_gaps(precision, missing[g], gaps, factor)
         copy(precision, W)

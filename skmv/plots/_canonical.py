@@ -37,7 +37,8 @@ def plot_canonical(
     Axes
     """
     model, X = fitted_model(model, "canonical", "plot_canonical", X)
-    analysis, design = model.canonical(term, ss_type), fit_of(model).schema.design
+    analysis = model.canonical(term, ss_type)
+    design = fit_of(model).schema.design
     rows, _ = counted_rows(model, X, y)
     scores = analysis.transform(y)
     factors = [
@@ -69,7 +70,8 @@ def plot_canonical(
 def _draw_plane(ax: Axes, groups: dict[str, Floats], arrows: pd.DataFrame) -> None:
     ax.axhline(0, color=GREY, linewidth=0.5)
     ax.axvline(0, color=GREY, linewidth=0.5)
-    few, means = len(groups) <= len(COLOURS), []
+    few = len(groups) <= len(COLOURS)
+    means = []
     for j, scores in enumerate(groups.values()):
         colour = COLOURS[j] if few else BLUE
         ax.scatter(*scores.T[:2], color=colour, s=12, alpha=0.45, linewidths=0)
@@ -79,7 +81,8 @@ def _draw_plane(ax: Axes, groups: dict[str, Floats], arrows: pd.DataFrame) -> No
         ax.legend(
             means, map(label, groups), fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1)
         )
-    spacing, last = 0.07 * np.abs(arrows.to_numpy()).max(), {True: -np.inf, False: -np.inf}
+    spacing = 0.07 * np.abs(arrows.to_numpy()).max()
+    last = {True: -np.inf, False: -np.inf}
     for name, (across, up) in arrows.sort_values(arrows.columns[1]).iterrows():
         ax.annotate("", (across, up), (0, 0), arrowprops={"arrowstyle": "->", "color": "black"})
         right = bool(across >= 0)

@@ -65,7 +65,8 @@ def plot_residuals(
 
 
 def _full_row_distances(residuals: Floats, root: Floats) -> Floats:
-    p, observed = residuals.shape[1], (~np.isnan(residuals)).sum(axis=1)
+    p = residuals.shape[1]
+    observed = (~np.isnan(residuals)).sum(axis=1)
     distance, _ = observed_distances(residuals, root)
     matched = special.chdtri(p, special.chdtrc(np.maximum(observed, 1), distance))
     return np.where((observed < p) & np.isfinite(matched), matched, distance)[observed > 0]

@@ -46,10 +46,8 @@ def plot_estimates(
             f"plot_estimates takes skmv.effects' Estimates, not a {type(estimates).__name__}. "
             "Pass them without calling table()."
         )
-    table, are_means = (
-        estimates.table(confidence_level, adjust=adjust),
-        estimates.__skmv_are_means__(),
-    )
+    table = estimates.table(confidence_level, adjust=adjust)
+    are_means = estimates.__skmv_are_means__()
     if across is not None:
         check_choice("across", across, names := table.index.names)
         table = _with_last(table, across) if len(names) > 1 else table
@@ -99,7 +97,8 @@ def _draw_rows(ax: Axes, table: pd.DataFrame, names: list[str], what: str, are_m
 
 def _draw_profiles(ax: Axes, table: pd.DataFrame, what: str, with_legend: bool) -> None:
     *others, across = table.index.names
-    levels, lines = table.index.unique(-1), table.index.droplevel(-1).unique()
+    levels = table.index.unique(-1)
+    lines = table.index.droplevel(-1).unique()
     is_numeric = levels.dtype.kind in "iuf"
     places = levels.to_numpy(dtype=float) if is_numeric else np.arange(len(levels))
     gap = np.diff(np.sort(places)).min() if len(places) > 1 else 1.0
@@ -107,7 +106,8 @@ def _draw_profiles(ax: Axes, table: pd.DataFrame, what: str, with_legend: bool) 
     for j, values in enumerate(table.to_numpy().reshape(len(lines), len(levels), -1)):
         estimate, _, lower, upper = values[order, :4].T
         x = places[order] + 0.25 * gap * ((j + 0.5) / len(lines) - 0.5)
-        colour, marker = COLOURS[j % len(COLOURS)], _MARKERS[(j + j // 7) % 7]
+        colour = COLOURS[j % len(COLOURS)]
+        marker = _MARKERS[(j + j // 7) % 7]
         ax.vlines(x, lower, upper, color=colour, linewidth=1.2)
         handles += ax.plot(x, estimate, color=colour, marker=marker, markersize=5)
     if not is_numeric or len(levels) <= 8:
@@ -118,6 +118,7 @@ def _draw_profiles(ax: Axes, table: pd.DataFrame, what: str, with_legend: bool) 
     ax.set(xlabel=label(across, 40), ylabel=what)
     ax.margins(x=0.12)
     if with_legend:
-        names, title = [label(_joined(key)) for key in lines], label(_joined(tuple(others)))
+        names = [label(_joined(key)) for key in lines]
+        title = label(_joined(tuple(others)))
         outside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
         ax.legend(handles, names, title=title, fontsize="small", title_fontsize="small", **outside)

@@ -142,7 +142,8 @@ def plot_hypothesis(
     (root,) = fit.term_roots([fit.schema.design.term(term)], ss_type)
     if not len(root):
         raise ValueError(f"The term {term!r} is aliased, so it has no H ellipse.")
-    df, den_df = max(p, len(root)), nu - max(p, len(root)) + len(root)
+    df = max(p, len(root))
+    den_df = nu - max(p, len(root)) + len(root)
     critical_root = df / den_df * special.fdtri(df, den_df, 1 - significance)
     size = 2 * special.fdtri(2, nu, 0.68) / nu
     centre, view = fit.moments.mean[-p:][pair], np.ix_(pair, pair)

@@ -49,7 +49,8 @@ def plot_coefficients(
     axes = panels(ax, len(parts), size, margin=margin if shared else 0.0)
 
     for panel, (target, part) in zip(axes, parts.items(), strict=True):
-        height, estimated = np.arange(len(part)), part["std_error"].notna().to_numpy()
+        height = np.arange(len(part))
+        estimated = part["std_error"].notna().to_numpy()
         aliased = ~estimated & (part["estimate"] == 0).to_numpy()
         draw_intervals(panel, part[~aliased], height[~aliased])
         for row in height[aliased]:
@@ -117,9 +118,11 @@ def plot_group_effects(
     ndarray of Axes
     """
     model, _ = fitted_model(model, "group_table", "plot_group_effects")
-    table, schema = model.group_table(confidence_level, level=level), fit_of(model).schema
+    table = model.group_table(confidence_level, level=level)
+    schema = fit_of(model).schema
     effects = table.groupby(table.index.names[1:], sort=False)
-    m, ylabel = len(table) // len(effects), label(level or schema.grouping.column)
+    m = len(table) // len(effects)
+    ylabel = label(level or schema.grouping.column)
     axes = panels(ax, len(effects), (4.0, 1.5 + 0.18 * m if m <= 40 else 5.0))
     for panel, (names, own) in zip(axes, effects, strict=True):
         part = own.droplevel(table.index.names[1:]).sort_values("estimate")

@@ -56,14 +56,16 @@ def plot_predictive_check(
     ndarray of Axes
     """
     data = Observed.read(model, X, y, sample_weight, "plot_predictive_check")
-    every, rng = data.fit.schema.targets.names, as_generator(random_state)
+    every = data.fit.schema.targets.names
+    rng = as_generator(random_state)
     names = list(every if targets is None else as_list(targets))
     if not set(names) <= set(every) or not 0 < len(names) <= _MAX_TARGETS:
         raise ValueError(f"targets must name from 1 to {_MAX_TARGETS} of {listing(every)}.")
     shown = [every.index(name) for name in names]
     copies = data.copies
     draws = rng.choice(data.draws.ravel(), check_count("n_samples", n_samples))
-    Y, drawn = data.Y[copies][:, shown], data.fit.replicates(data.rows.take(copies), draws, rng)
+    Y = data.Y[copies][:, shown]
+    drawn = data.fit.replicates(data.rows.take(copies), draws, rng)
     drawn = np.where(np.isnan(Y)[:, :, None], np.nan, drawn[:, shown])
 
     axes = panels(ax, len(names) + (len(names) > 1), size=(3.8, 3.2))
@@ -113,11 +115,13 @@ def _draw_correlations(ax: Axes, names: list[str], Y: Floats, drawn: Floats) -> 
     def by_pair(values: Floats) -> Floats:
         return pd.DataFrame(values).corr().to_numpy()[np.triu_indices(len(names), 1)]
 
-    observed, replicated = by_pair(Y), pd.DataFrame(list(map(by_pair, np.moveaxis(drawn, 2, 0))))
+    observed = by_pair(Y)
+    replicated = pd.DataFrame(list(map(by_pair, np.moveaxis(drawn, 2, 0))))
     misfit = ((replicated.mean() - observed).abs() / replicated.std()).fillna(0)
     worst = np.sort(misfit.nlargest(_MAX_PAIRS).index)
     low, high = replicated.quantile([0.025, 0.975]).to_numpy()[:, worst]
-    pairs, at = list(itertools.combinations(names, 2)), np.arange(len(worst))
+    pairs = list(itertools.combinations(names, 2))
+    at = np.arange(len(worst))
     ax.hlines(at, low, high, color=BLUE, alpha=0.35, linewidth=8)
     outside = (observed[worst] < low) | (observed[worst] > high)
     ax.scatter(observed[worst], at, color=np.where(outside, RED, "black"), s=25, zorder=3)

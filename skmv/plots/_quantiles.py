@@ -50,7 +50,8 @@ def plot_quantiles(
     ndarray of Axes
     """
     inner, _ = fitted_model(model, "predict_quantiles", "plot_quantiles")
-    table, Y = as_table(X), target_values(fit_of(inner).schema.targets.align(y))
+    table = as_table(X)
+    Y = target_values(fit_of(inner).schema.targets.align(y))
     name = table.resolve(feature, "feature")
     values = as_numbers(table.column(name))
     grid = np.linspace(values.min(), values.max(), 60)

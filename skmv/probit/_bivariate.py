@@ -39,7 +39,8 @@ def pair_derivatives(
         if sign == 0.0:
             continue
         r, chance, slope, bend = sign * rho, 0.0, 0.0, 0.0
-        n_first, n_second = 1 + (first[2, i] > -math.inf), 1 + (second[2, i] > -math.inf)
+        n_first = 1 + (first[2, i] > -math.inf)
+        n_second = 1 + (second[2, i] > -math.inf)
         for a in range(n_first):
             for b in range(n_second):
                 h, k, weight = first[1 + a, i], second[1 + b, i], 1.0 if a == b else -1.0
@@ -53,7 +54,8 @@ def pair_derivatives(
                 chance, slope = chance + weight * corner, slope + density
                 bend += density * (r + h * k - r * distance) / spread**2
         chance = max(chance, 1e-6 * abs(slope) * spread**4, 1e-300)  # which rounding could undercut
-        out[0, i], out[1, i] = sign * slope / chance, bend / chance - (slope / chance) ** 2
+        out[0, i] = sign * slope / chance
+        out[1, i] = bend / chance - (slope / chance) ** 2
         for a in range(n_first):
             out[2 + a, i] = (
                 _along_edge(first[1 + a, i], second[1, i], second[2, i], r, table) / chance

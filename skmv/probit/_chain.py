@@ -28,7 +28,8 @@ def model_of(margins: Margins, eta: float) -> tuple[Model, Floats]:
     starts = dict(
         zip(map(id, distinct), np.cumsum([0, *(len(b.X) for b in distinct)]), strict=False)
     )
-    outcomes, X = [fit.outcome for fit in margins.fits], np.vstack([basis.X for basis in distinct])
+    outcomes = [fit.outcome for fit in margins.fits]
+    X = np.vstack([basis.X for basis in distinct])
     widths = np.array([len(basis.X) for basis in margins.bases])
     n_levels = np.array([outcome.n_levels for outcome in outcomes])
     model = Model(
@@ -106,12 +107,15 @@ class Chain:
     def _refit_mass(self, d: int) -> None:
         """Take in the Hessian of −log p(θ), with the prior's part approximated."""
         model, state, outcome = self.model, self.state, self.outcomes[d]
-        (D, P), width, theta = state.coef.shape, model.widths[d], theta_of(model, state, d)
+        D, P = state.coef.shape
+        width = model.widths[d]
+        theta = theta_of(model, state, d)
         others = np.delete(np.arange(D), d)
         used = np.r_[:width, P + others, P + D + np.arange(outcome.n_levels - 2)]
         W = state.W[np.r_[model.firsts[d] + np.arange(width), len(model.squares) + others]]
         W = W.astype(np.float64)
-        g, steps = theta[P + others], np.exp(theta[used[len(W) :]])
+        g = theta[P + others]
+        steps = np.exp(theta[used[len(W) :]])
         rows = Intervals.at(outcome, theta[used[: len(W)]] @ W, steps)
         units = np.r_[np.ones(len(W)), steps]
         hessian = Derivatives.of(W, outcome, rows, rows.log_chances()).information * np.outer(

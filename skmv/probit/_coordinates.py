@@ -35,7 +35,8 @@ class CoefficientPrior(NamedTuple):
             root, location = np.diag(scale[0]), loc / scale
         else:
             mean, inverse = normal_root("coef_prior", cast(MultivariateNormal, prior), covered)
-            root, location = np.linalg.inv(inverse), np.tile(inverse @ mean, (n_labels, 1))
+            root = np.linalg.inv(inverse)
+            location = np.tile(inverse @ mean, (n_labels, 1))
         if self.has_thresholds:  # the intercept has the default prior at the means of X
             root = np.block([[_DEFAULT_SCALE, -means @ root], [np.zeros((len(root), 1)), root]])
             location = np.pad(location, ((0, 0), (1, 0)))
@@ -75,7 +76,8 @@ class Coordinates:
         least_priors: Sequence[Floats] = (),
     ) -> Self:
         """Restate one equation's rows. The default prior is at least as wide as those roots."""
-        (n, k), first = rows.shape, int(0 not in pilot.columns)
+        n, k = rows.shape
+        first = int(0 not in pilot.columns)
         if prior.given is None:
             scaling = _widened(
                 _DEFAULT_SCALE * pilot.to_raw, [root[first:] for root in least_priors]
@@ -90,7 +92,8 @@ class Coordinates:
         centred[0] += moments.mean[:k] @ centred[1:]
         root = np.vstack([np.sqrt(moments.weight) * centred[0], moments.root[:, :k] @ centred[1:]])
         rotation = np.linalg.svd(root)[2].T
-        X, centred = np.empty((len(names), n)), centred @ rotation
+        X = np.empty((len(names), n))
+        centred = centred @ rotation
         for at in row_blocks(n, block_length(k)):
             X[:, at] = (centred[0] + (rows[at] - moments.mean[:k]) @ centred[1:]).T
         return cls(X, location @ rotation, scaling @ rotation, ((root @ rotation) ** 2).sum(axis=0))

@@ -138,7 +138,8 @@ class MultivariateProbitClassifier(CoefficientMethods, ProbitPrediction, Estimat
         return keep_fit(self, self._fit_by(estimate, X, y, sample_weight))
 
     def _fit_by(self, method: Method, X: Data, y: Data, sample_weight: Data = None) -> ProbitFit:
-        settings, labels = ProbitSettings.of(self, has_thresholds=False), Labels.of(y)
+        settings = ProbitSettings.of(self, has_thresholds=False)
+        labels = Labels.of(y)
 
         def usable(rows: TrainingRows) -> tuple[TrainingRows, Floats]:
             return settings.counted(*observed_rows(rows, labels.positions))

@@ -145,7 +145,8 @@ class PairwiseProbit(_NormalLink):
         """Return the correlations, with intervals that are symmetric in Fisher's z."""
         index, pairs = _pairs(self.schema)
         rho, error = self.ensemble.correlation[0][pairs], self.correlation_errors[pairs]
-        z, half_width = np.arctanh(rho), t_quantile(level, np.inf) * error / (1 - rho**2)
+        z = np.arctanh(rho)
+        half_width = t_quantile(level, np.inf) * error / (1 - rho**2)
         table = wald_table(index, rho, error, np.inf, level)
         return table.assign(lower=np.tanh(z - half_width), upper=np.tanh(z + half_width))
 
@@ -197,8 +198,11 @@ def row_counts(data: Training) -> RowCounts:
 
 def binary_fit(data: Training, labels: Any, found: Estimates) -> ProbitFit:
     """Return the fit of yes/no labels."""
-    schema, counts, coef = data.schema, row_counts(data), np.concatenate(found.coef, axis=2)
-    cautions, aliasing = [*labels.cautions, *found.cautions], find_aliasing(schema, data.X, data.Y)
+    schema = data.schema
+    counts = row_counts(data)
+    coef = np.concatenate(found.coef, axis=2)
+    cautions = [*labels.cautions, *found.cautions]
+    aliasing = find_aliasing(schema, data.X, data.Y)
     if found.covariance is None:
         latent = covariance_parameters(found.correlation, "target", schema.targets.names)
         parameters = coefficient_parameters(schema, coef) | {"correlation": latent["correlation"]}

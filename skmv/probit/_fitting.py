@@ -151,8 +151,10 @@ def _restated(
 
 def _draw(data: LatentData, settings: ProbitSettings) -> Estimates:
     """Run the sampler from each label's own fit."""
-    (n, p), widths = data.Y.shape, list(map(len, data.schema.equations))
-    n_ordered, n_steps = sum(K > 2 for K in data.n_levels), max(data.n_levels) - 2
+    n, p = data.Y.shape
+    widths = list(map(len, data.schema.equations))
+    n_ordered = sum(K > 2 for K in data.n_levels)
+    n_steps = max(data.n_levels) - 2
     work = n * (10 * (sum(widths) + p * p) + 200 * p + 500 * n_ordered) + p**4
     size = p * (len(data.schema.design.names) + 2 + n_steps + p)
     chains = settings.chains.plan(size, _BUDGET / work, least=400)
@@ -188,10 +190,8 @@ def _fit_pairwise(data: LatentData, settings: ProbitSettings) -> Estimates:
             "method='pairwise' fits each equation alone, and would mistake the errors' correlation "
             "for its effect. Use method='mcmc'."
         )
-    margins, weights = (
-        fit_margins(data, settings.prior),
-        np.ones(n) if data.weights is None else data.weights,
-    )
+    margins = fit_margins(data, settings.prior)
+    weights = np.ones(n) if data.weights is None else data.weights
     fits = margins.fits
     maps = (
         (basis.to_raw, fit.outcome.to_cuts[1:-1])

@@ -85,12 +85,14 @@ class Intervals(NamedTuple):
         if outcome.n_levels == 2:
             sign = np.array([0.0, 1.0, -1.0])[outcome.levels + 1]
             return cls(sign, -sign * index, np.full(len(index), np.inf))
-        cuts, levels = outcome.cuts(steps), np.maximum(outcome.levels, 0)
+        cuts = outcome.cuts(steps)
+        levels = np.maximum(outcome.levels, 0)
         return cls.of(cuts[levels] - index, cuts[levels + 1] - index, outcome.levels >= 0)
 
     def log_chances(self) -> Floats:
         """Return the log probabilities."""
-        logs, inner = special.log_ndtr(self.high), np.flatnonzero(self.width < np.inf)
+        logs = special.log_ndtr(self.high)
+        inner = np.flatnonzero(self.width < np.inf)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs[inner] += np.log(
                 -np.expm1(special.log_ndtr((self.high - self.width)[inner]) - logs[inner])
@@ -99,7 +101,8 @@ class Intervals(NamedTuple):
 
     def densities(self, log_chances: Floats) -> tuple[Floats, Floats]:
         """Return φ at the upper and at the lower end, over the probability."""
-        inner, at_low = np.flatnonzero(self.width < np.inf), np.zeros(len(self.high))
+        inner = np.flatnonzero(self.width < np.inf)
+        at_low = np.zeros(len(self.high))
         at_low[inner] = _density((self.high - self.width)[inner], log_chances[inner])
         return _density(self.high, log_chances), at_low
 
@@ -123,7 +126,8 @@ class Derivatives(NamedTuple):
     @classmethod
     def of(cls, X: Floats, outcome: Outcome, rows: Intervals, log_chances: Floats) -> Self:
         """Differentiate in the coefficients of the (P, n) design, and then in the steps."""
-        (P, n), (upper, lower) = X.shape, rows.densities(log_chances)
+        P, n = X.shape
+        upper, lower = rows.densities(log_chances)
         top = upper * (rows.high + upper - lower)
         bottom = lower * (lower - upper - np.where(lower > 0, rows.high - rows.width, 0.0))
         curvature = outcome.weights * np.clip(top + bottom, 0, 1)

@@ -50,7 +50,8 @@ def fit_margin(
     X: Floats, outcome: Outcome, location: Floats, start: Floats | None = None
 ) -> Margin:
     """Fit one label by Newton's method, halving steps that do not help."""
-    P, shares = len(X), np.cumsum(outcome.counts + 0.5) / (outcome.counts + 0.5).sum()
+    P = len(X)
+    shares = np.cumsum(outcome.counts + 0.5) / (outcome.counts + 0.5).sum()
     theta = np.r_[np.zeros(P) if start is None else start, np.diff(special.ndtri(shares[:-1]))]
     if start is None and (rows := pilot_rows(X.shape[1])):
         pilot = fit_margin(X[:, rows].copy(), outcome.take(rows), location)
@@ -66,7 +67,8 @@ def fit_margin(
         if not log_posterior >= best - 1e-9 * abs(best):
             theta = theta - (move := move / 2)
             continue
-        best, found = log_posterior, Derivatives.of(X, outcome, intervals, log_chances)
+        best = log_posterior
+        found = Derivatives.of(X, outcome, intervals, log_chances)
         hessian = found.information + np.diag(
             np.r_[np.ones(P), padding / steps**2 + STEP_SCALE**-2]
         )

@@ -44,7 +44,8 @@ def fit_margins(data: LatentData, prior: CoefficientPrior) -> Margins:
     sharing: dict[bytes, list[int]] = {}
     for d, columns in enumerate(data.schema.equations):
         sharing.setdefault(columns.tobytes(), []).append(d)
-    found, cautions = dict[int, tuple[Margin, Coordinates, Floats]](), list[Caution]()
+    found: dict[int, tuple[Margin, Coordinates, Floats]] = {}
+    cautions: list[Caution] = []
     for labels in sharing.values():
         basis, fits, own = _fit_equation(data, labels, prior)
         found |= {
@@ -68,7 +69,8 @@ def _fit_equation(
     outcomes = [Outcome.of(data.Y[:, d], data.n_levels[d], data.weights) for d in labels]
     fits = [fit_margin(basis.X, *own) for own in zip(outcomes, basis.location, strict=True)]
 
-    indices, least_priors = [fit.index for fit in fits], []
+    indices = [fit.index for fit in fits]
+    least_priors = []
     for at, (d, fit) in enumerate(zip(labels, fits, strict=True)):
         name = data.schema.targets.names[d]
         if np.count_nonzero(fit.outcome.counts) < 2:
@@ -109,7 +111,8 @@ def _separation(label: str, undecided: Undecided, design: Design, columns: Integ
 def pair_cautions(names: Sequence[str], Y: Floats, correlation: Floats) -> Iterator[str]:
     """Describe the correlations on which the prior, and not the data, has the last word."""
     lowest, highest = np.nanmin(Y, axis=0), np.nanmax(Y, axis=0)
-    centred, seen = np.nan_to_num(Y - (lowest + highest) / 2), (~np.isnan(Y)).astype(np.float64)
+    centred = np.nan_to_num(Y - (lowest + highest) / 2)
+    seen = (~np.isnan(Y)).astype(np.float64)
     products, squares, together = centred.T @ centred, (centred**2).T @ seen, seen.T @ seen
     for a, b in itertools.combinations(range(len(names)), 2):
         pair = f"The labels {names[a]!r} and {names[b]!r}"

@@ -50,7 +50,8 @@ def inverse_log_cdf(table: Floats, log_p: float) -> float:
     """Return the t with log Φ(t) = log_p."""
     sign = 1.0
     if log_p > -0.5:
-        sign, log_p = -1.0, math.log(max(1 - math.exp(log_p), 1e-300))
+        sign = -1.0
+        log_p = math.log(max(1 - math.exp(log_p), 1e-300))
     r = math.sqrt(-2 * log_p)
     x = max(r - 1, 0.0) * _PER_UNIT
     if not x < table.shape[1]:
@@ -72,7 +73,8 @@ def log_between(table: Floats, t: float, width: float) -> tuple[float, float, fl
         return value, upper, upper * (upper + t)
     below, lower = log_cdf(table, high - width)
     share = max(-math.expm1(below - value), 1e-300)
-    upper, lower = upper / share, lower * (1 - share) / share
+    upper = upper / share
+    lower = lower * (1 - share) / share
     curvature = (upper - lower) ** 2 + upper * high - lower * (high - width)
     return value + math.log(share), lower - upper if is_flipped else upper - lower, curvature
 

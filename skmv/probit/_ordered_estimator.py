@@ -142,7 +142,8 @@ class MultivariateOrdinalClassifier(CoefficientMethods, ProbitPrediction, Estima
         return keep_fit(self, self._fit_by(estimate, X, y, sample_weight))
 
     def _fit_by(self, method: Method, X: Data, y: Data, sample_weight: Data = None) -> ProbitFit:
-        settings, read = ProbitSettings.of(self, has_thresholds=True), list[OrderedLabels]()
+        settings = ProbitSettings.of(self, has_thresholds=True)
+        read: list[OrderedLabels] = []
 
         def usable(rows: TrainingRows) -> tuple[TrainingRows, Floats]:
             read.append(OrderedLabels.of(rows.y))

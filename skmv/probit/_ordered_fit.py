@@ -83,7 +83,8 @@ class OrderedProbit(LabelChecks):
 
     def all_draws(self) -> Ensemble:
         """Return every draw, or the estimates as a single one."""
-        every, pooled = self.slopes.all_draws(), np.concatenate(self.thresholds)
+        every = self.slopes.all_draws()
+        pooled = np.concatenate(self.thresholds)
         cuts = np.full(
             (len(pooled), len(self.labels.n_levels), self.labels.n_levels.max() + 1), np.inf
         )
@@ -101,10 +102,8 @@ class OrderedProbit(LabelChecks):
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's fitted attributes."""
-        thresholds, found = (
-            self._by_label(self.thresholds.mean(axis=(0, 1))),
-            self.slopes.attributes(),
-        )
+        thresholds = self._by_label(self.thresholds.mean(axis=(0, 1)))
+        found = self.slopes.attributes()
         if isinstance(self.slopes, SampledProbit):
             shown = {k: v for k, v in self.slopes.sample.parameters.items() if k != "intercept"}
             found |= Sample(shown, self.slopes.sample.n_warmup).attributes()
@@ -151,7 +150,8 @@ class OrderedProbit(LabelChecks):
             equations=[np.r_[0, schema.equations[d]] for d in owner.tolist()],
         )
         # Each of its coefficients is a slope, or minus a threshold, or a constant.
-        n_slopes, is_first = len(schema.labels()), np.diff(owner, prepend=-1) > 0
+        n_slopes = len(schema.labels())
+        is_first = np.diff(owner, prepend=-1) > 0
         places = np.where(is_first, -1, n_slopes + np.cumsum(~is_first) - 1)
         source = np.concatenate(
             [
@@ -216,17 +216,17 @@ def ordered_fit(data: Training, labels: OrderedLabels, found: Estimates) -> Orde
 
     to_slopes, to_thresholds = [], []
     for b, c in zip(found.coef, found.cuts, strict=True):
-        own, width = np.eye(b.shape[2] + c.shape[2]), b.shape[2]
+        own = np.eye(b.shape[2] + c.shape[2])
+        width = b.shape[2]
         to_slopes.append(own[1:width])
         to_thresholds.append(own[width:] - own[0])
     restate = np.vstack([block_diag(*to_slopes), block_diag(*to_thresholds)])
-    covariance, k = restate @ found.covariance @ restate.T, coef.shape[2]
+    covariance = restate @ found.covariance @ restate.T
+    k = coef.shape[2]
     raw = np.zeros((1, len(found.coef), 1 + len(schema.design.names)))
     raw[0][schema.cells()] = coef[0, 0]
-    estimates, spread = (
-        Ensemble(raw, found.correlation[0], 1024),
-        (covariance[:k, :k], found.correlation_errors),
-    )
+    estimates = Ensemble(raw, found.correlation[0], 1024)
+    spread = (covariance[:k, :k], found.correlation_errors)
     return OrderedProbit(
         PairwiseProbit(schema, counts, labels, estimates, *spread, cautions, aliasing),
         thresholds,

@@ -106,7 +106,8 @@ def _codes_for_gaps(name: str, levels: np.ndarray) -> str | None:
     if levels.dtype.kind not in "iuf":
         return None
     is_code = np.isin(np.abs(levels), _GAP_CODES)
-    scale, codes = levels[~is_code].astype(np.float64), levels[is_code]
+    scale = levels[~is_code].astype(np.float64)
+    codes = levels[is_code]
     if len(scale) < 2 or (np.diff(scale) != 1).any():
         return None
     apart = [f"{code:g}" for code in codes if not scale[0] - 3 < code < scale[-1] + 3]

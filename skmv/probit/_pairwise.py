@@ -61,7 +61,9 @@ def _fit_pair(
     from skmv.probit._bivariate import pair_derivatives
     from skmv.probit._normal_tables import tables
 
-    out, low, high = np.empty((6, len(weights))), -_LARGEST_CORRELATION, _LARGEST_CORRELATION
+    out = np.empty((6, len(weights)))
+    low = -_LARGEST_CORRELATION
+    high = _LARGEST_CORRELATION
     first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
     for _ in range(100):
         angle = np.arcsin(rho)
@@ -90,13 +92,15 @@ def fit_correlations(
 ) -> tuple[Floats, Floats]:
     """Return each pair's correlation, and standard errors that allow for the fitted margins."""
     ends, kinds = list(map(_ends, margins)), list(map(_kinds, margins))
-    estimate, error = np.eye(len(margins)), np.zeros((len(margins), len(margins)))
+    estimate = np.eye(len(margins))
+    error = np.zeros((len(margins), len(margins)))
     for a, b in itertools.combinations(range(len(margins)), 2):
         rows: slice | Integers = slice(None)
         counts, start = weights, 0.0
         if (kinds[a].max() + 1) * (kinds[b].max() + 1) < len(weights):  # a table of few cells
             cells, _ = pd.factorize(kinds[a] * (kinds[b].max() + 1) + kinds[b])
-            rows, counts = np.empty(cells.max() + 1, dtype=np.intp), np.bincount(cells, weights)
+            rows = np.empty(cells.max() + 1, dtype=np.intp)
+            counts = np.bincount(cells, weights)
             rows[cells] = np.arange(len(cells))
         elif few := pilot_rows(len(weights)):
             start = _fit_pair(ends[a][:, few], ends[b][:, few], weights[few], penalty, 0.0)[0]
@@ -109,7 +113,8 @@ def fit_correlations(
         prior = _penalty_curvature(penalty, rho)
         # Two estimates of the information, which make the error the observed information's if the
         # margins do not matter.
-        squares, observed = counts @ score**2 + prior, prior - counts @ curvature
+        squares = counts @ score**2 + prior
+        observed = prior - counts @ curvature
         information = (squares * observed) ** 0.5 if observed > 0 else squares
         estimate[a, b] = estimate[b, a] = rho
         spread = (counts @ influence**2 + prior) ** 0.5

@@ -99,7 +99,8 @@ class Ensemble:
     def _intervals(self, X: Floats, levels: Integers) -> list[Floats]:
         """Return the arguments of ``log_rectangles``, each turned as under the first draw."""
         means, at = self.means(X), np.maximum(levels, 0)
-        cuts, labels = self.every_cut, np.arange(levels.shape[1])
+        cuts = self.every_cut
+        labels = np.arange(levels.shape[1])
         low, high = (cuts[:, labels, at + side].swapaxes(0, 1) - means for side in (0, 1))
         is_flipped = -low[:, 0] < high[:, 0]
         highs, signs = np.where(is_flipped[:, None], -low, high), np.where(is_flipped, -1.0, 1.0)
@@ -109,7 +110,8 @@ class Ensemble:
         """Return (n, p, draw) levels, one set under each draw."""
         means = by_blocks(self.means, X).transpose(0, 2, 1)
         errors = np.linalg.cholesky(self.correlation) @ rng.standard_normal(means.shape[::-1])
-        latents, levels = means + errors.T, np.zeros(means.shape, dtype=np.intp)
+        latents = means + errors.T
+        levels = np.zeros(means.shape, dtype=np.intp)
         for cut in self.every_cut[:, :, 1:-1].T:
             levels += latents > cut
         return levels
@@ -146,14 +148,16 @@ class Ensemble:
 
     def conditional(self, X: Floats, levels: Integers) -> Floats:
         """Return the (n, p, most levels) probabilities given the row's levels that are not −1."""
-        every, nothing_known = np.arange(self.n_levels.max()), np.asarray((levels < 0).all(axis=1))
+        every = np.arange(self.n_levels.max())
+        nothing_known = np.asarray((levels < 0).all(axis=1))
         result = (levels[:, :, None] == every).astype(np.float64)
         if nothing_known.any():
             result[nothing_known] = self.chances(X[nothing_known])
         rows, labels = np.nonzero((levels < 0) & ~nothing_known[:, None])
         if len(rows):
             source, level = np.nonzero(every < self.n_levels[labels, None])
-            tried, logs = levels[rows[source]], np.full((len(rows), len(every)), -np.inf)
+            tried = levels[rows[source]]
+            logs = np.full((len(rows), len(every)), -np.inf)
             tried[np.arange(len(source)), labels[source]] = level
             logs[source, level] = self.log_probability(X[rows[source]], tried)
             result[rows, labels] = special.softmax(logs, axis=1)

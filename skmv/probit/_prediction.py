@@ -144,7 +144,8 @@ class ProbitPrediction(ClassifierMixin):
         -------
         ndarray of shape (n, p, n_samples), or (n, n_samples) after a fit to a 1-D y
         """
-        rows, rng = new_rows(self, X).X, as_generator(random_state)
+        rows = new_rows(self, X).X
+        rng = as_generator(random_state)
         every = self._probit.all_draws()
         picked = rng.integers(len(every.coef), size=check_count("n_samples", n_samples))
         return self._probit.labels.decode(every.picked(picked).sample(rows, rng))

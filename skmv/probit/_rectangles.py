@@ -40,12 +40,10 @@ def log_rectangles(
     numbers.
     """
     n_draws, D, n_points = points.shape
-    order, lower, bounds, tilt = (
-        np.empty(D, np.int64),
-        np.zeros((D, D)),
-        np.empty((2, D)),
-        np.empty(D),
-    )
+    order = np.empty(D, np.int64)
+    lower = np.zeros((D, D))
+    bounds = np.empty((2, D))
+    tilt = np.empty(D)
     values, limits = np.empty((D, n_points)), np.empty(n_points)
     for r in range(len(out)):
         m = _order_labels(
@@ -61,10 +59,12 @@ def log_rectangles(
             own = out[r, s]
             own.fill(0.0)
             for a in range(m):
-                shift, width = tilt[a], widths[r, s, order[a]] / lower[a, a]
+                shift = tilt[a]
+                width = widths[r, s, order[a]] / lower[a, a]
                 limits.fill(highs[r, s, order[a]] / lower[a, a] - shift)
                 for b in range(a):
-                    slope, earlier = lower[a, b] / lower[a, a], values[b]
+                    slope = lower[a, b] / lower[a, a]
+                    earlier = values[b]
                     for q in range(n_points):
                         limits[q] -= slope * earlier[q]
                 if width < math.inf:
@@ -108,7 +108,8 @@ def _order_labels(
     for a in range(m):
         least = math.inf
         for b in range(a, m):
-            j, sd = order[b], math.sqrt(left[order[b]])
+            j = order[b]
+            sd = math.sqrt(left[order[b]])
             log_chance = log_between(table, room[j] / sd, widths[j] / sd)[0]
             if log_chance < least:
                 order[a], order[b], least = j, order[a], log_chance
@@ -156,7 +157,8 @@ def _find_tilt(lower: Floats, bounds: Floats, m: int, table: Floats, tilt: Float
             for b in range(m):
                 excess[a] -= coupling[a, b] * hazard[b]
                 system[a, b] = root[a] * coupling[a, b] * root[b] + (a == b)
-            step[a], worst = root[a] * excess[a], max(worst, abs(excess[a]) / (1 + abs(t[a])))
+            step[a] = root[a] * excess[a]
+            worst = max(worst, abs(excess[a]) / (1 + abs(t[a])))
         if worst < 1e-4:
             for a in range(m):
                 for b in range(a):

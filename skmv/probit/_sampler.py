@@ -121,7 +121,8 @@ def advance(
 
 @kernel
 def _precision(state: State) -> Floats:
-    lower, precision = state.correlation.copy(), np.empty(state.correlation.shape)
+    lower = state.correlation.copy()
+    precision = np.empty(state.correlation.shape)
     cholesky(lower, len(lower))
     invert(lower, precision, len(lower))
     return precision
@@ -131,7 +132,8 @@ def _precision(state: State) -> Floats:
 def theta_of(model: Model, state: State, d: int) -> Floats:
     """Return θ for label d, with each of its parts padded to the longest."""
     (D, P), precision = state.coef.shape, _precision(state)
-    theta, root = np.zeros(P + D + state.steps.shape[1]), math.sqrt(precision[d, d])
+    theta = np.zeros(P + D + state.steps.shape[1])
+    root = math.sqrt(precision[d, d])
     for k in range(P):
         theta[k] = state.coef[d, k] * root
     for j in range(D):
@@ -202,7 +204,8 @@ def _ordered_likelihood(label: Label, cuts: Floats, by_cut: Floats) -> float:
                 least, lower = log_cdf(table, -high if is_flipped else low)
                 ratio = math.exp(least - value)
                 label.shares[i] = 1 - ratio
-                upper, lower = upper / (1 - ratio), lower * ratio / (1 - ratio)
+                upper = upper / (1 - ratio)
+                lower = lower * ratio / (1 - ratio)
             at_low, at_high = (upper, lower) if is_flipped else (lower, upper)
             total += value
             label.slopes[i] = at_low - at_high
@@ -215,7 +218,8 @@ def _ordered_likelihood(label: Label, cuts: Floats, by_cut: Floats) -> float:
 def _log_posterior(label: Label, theta: Floats, gradient: Floats, is_last: bool) -> float:
     """Return log p(θ), and set its gradient and the rows' w'θ."""
     model, d, (D, P) = label.model, label.d, label.state.coef.shape
-    K, by_cut = model.n_levels[d], np.zeros(model.n_levels[d] + 1)
+    K = model.n_levels[d]
+    by_cut = np.zeros(model.n_levels[d] + 1)
     _set_means(label, theta)
     total = (
         _yes_no_likelihood(label)
@@ -237,7 +241,8 @@ def _log_posterior(label: Label, theta: Floats, gradient: Floats, is_last: bool)
         by_log_sd -= sd * departure * theta[k]
     # A step moves the later cuts, or all but those if it is before the anchor.
     for m in range(K - 3, -1, -1):
-        step, of_later = math.exp(theta[P + D + m]), of_later + by_cut[m + 2]
+        step = math.exp(theta[P + D + m])
+        of_later = of_later + by_cut[m + 2]
         by_step = of_later - of_all * (m + 1 < model.anchors[d]) - sd / STEP_SCALE
         total += theta[P + D + m] - sd * step / STEP_SCALE
         gradient[P + D + m] = 1 + step * by_step
@@ -301,7 +306,9 @@ def _draw_coefficients(
     rng: np.random.Generator, model: Model, state: State, relaxation: float
 ) -> None:
     """Draw B given Z. Since X'X is diagonal, each column of X has a normal of its own."""
-    (D, P), precision, E = state.coef.shape, _precision(state), state.W[len(model.squares) :]
+    D, P = state.coef.shape
+    precision = _precision(state)
+    E = state.W[len(model.squares) :]
     lower, crosses, changes = np.empty((D, D)), np.empty(D), np.empty((D, P))
     move, sharing = np.empty(D), np.empty(D, np.int64)
     for leader in range(D):

@@ -29,7 +29,8 @@ def most_probable(ensemble: Ensemble, X: Floats) -> tuple[Integers, Booleans]:
 
 def _ranks(owner: Integers, chances: Floats) -> Integers:
     """Return each pattern's place among its row's, from 0 for the likeliest."""
-    order, ranks = np.lexsort([-chances, owner]), np.empty(len(owner), dtype=np.intp)
+    order = np.lexsort([-chances, owner])
+    ranks = np.empty(len(owner), dtype=np.intp)
     ranks[order] = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
     return ranks
 
@@ -51,7 +52,9 @@ def _search(ensemble: Ensemble, X: Floats) -> tuple[Integers, Booleans]:
 
     def descend(floor: Floats, beam: float) -> tuple[Integers, Integers, Floats, Floats]:
         """Return whole patterns with their rows and chances, and each row's likeliest dropped."""
-        owner, levels, dropped = np.arange(n), np.full((n, len(n_levels)), -1), np.full(n, -np.inf)
+        owner = np.arange(n)
+        levels = np.full((n, len(n_levels)), -1)
+        dropped = np.full(n, -np.inf)
         for labels in order.T:
             if not len(owner):
                 return owner, levels, np.empty(0), dropped
@@ -73,7 +76,8 @@ def _search(ensemble: Ensemble, X: Floats) -> tuple[Integers, Booleans]:
             rows, near = with_each_level(
                 owner[each], levels[each], np.tile(range(len(n_levels)), len(best))
             )
-            owner, levels = np.r_[owner, rows], np.vstack([levels, near])
+            owner = np.r_[owner, rows]
+            levels = np.vstack([levels, near])
             chances = np.r_[chances, rough.log_probability(X[rows], near)]
     _, once = np.unique(np.c_[owner, levels], axis=0, return_index=True)
     owner, levels, chances, floor = owner[once], levels[once], chances[once], np.full(n, -np.inf)

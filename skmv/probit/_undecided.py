@@ -43,7 +43,8 @@ def is_ordinary(margin: Margin, mean_squares: Floats) -> bool:
     real = np.flatnonzero(mean_squares > 1e-12 * mean_squares.max())
     if not len(real):
         return True
-    spread, found = np.sqrt(mean_squares[real]), margin.derivatives
+    spread = np.sqrt(mean_squares[real])
+    found = margin.derivatives
     least = np.linalg.eigvalsh(found.information[np.ix_(real, real)] / spread / spread[:, None])[0]
     some_wrong = (margin.intervals().high < 0).any()
     return bool(some_wrong and least > _ORDINARY_SHARE * found.total_weight)
@@ -84,7 +85,8 @@ class Undecided:
     @classmethod
     def of(cls, design: Floats, margin: Margin, intercept: bool) -> Self:
         """Maximise the likelihood by reweighted least squares, from the penalised fit."""
-        (X, signs, index, counts), k = _as_yes_no(design, margin), design.shape[1]
+        X, signs, index, counts = _as_yes_no(design, margin)
+        k = design.shape[1]
         separated = cls(margin.index, None, np.empty(0, dtype=np.intp))
 
         def explaining(index: Floats) -> LeastSquares:
@@ -112,7 +114,8 @@ class Undecided:
                 break
         if moments.weight < fit.rank:
             return separated
-        root, whole = _UNDECIDED_SCALE * np.sqrt(moments.weight) * fit.whitener, explaining(index)
+        root = _UNDECIDED_SCALE * np.sqrt(moments.weight) * fit.whitener
+        whole = explaining(index)
         if len(separating := np.setdiff1d(estimable[estimable <= k], fit.kept)):
             # A separating effect may have to outweigh large values of the other columns.
             root = np.hstack([root, whole.coef])

@@ -45,7 +45,8 @@ class Copula:
             return cls(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
         size = int(np.clip(_POINTS_PER_ROW * n_rows, _FEWEST_POINTS, _MOST_POINTS))
         # Even steps through the first error's ranks leave its margin no sampling error.
-        draw, point = rng.integers(n_draws, size=size), np.arange(size) * n_points // size
+        draw = rng.integers(n_draws, size=size)
+        point = np.arange(size) * n_points // size
         scores = special.ndtri(levels[draw[:, None], ranks[draw, :, point]])
         best, least = GaussianMixture(), np.inf
         for K in _SIZES:

@@ -57,10 +57,12 @@ class QuantilePredictive:
         The rows of one sample share a draw of the parameters, and stay as dependent as that
         makes them.
         """
-        errors, points = self.draws.errors, self.draws.errors.points()
+        errors = self.draws.errors
+        points = self.draws.errors.points()
         picked = rng.integers(len(points), size=n_samples)
         point = rng.integers(N_POINTS, size=(len(self.X), n_samples))
-        fitted, samples = self.draws.mean_quantiles(self.X, GRID), []
+        fitted = self.draws.mean_quantiles(self.X, GRID)
+        samples = []
         for rows, centre, spread in self.draws.lines(self.X, errors.joint_draws[picked], 8):
             values = (centre + spread * points[picked, :, point[rows]]).transpose(0, 2, 1)
             if n_samples <= len(GRID):

@@ -49,7 +49,8 @@ class QuantileDraws:
 
     def mean_quantiles(self, X: Floats, levels: Floats) -> Floats:
         """Return the (row, q, level) posterior means of the quantiles."""
-        errors, n_draws = self.errors.quantiles(levels), len(self.median)
+        errors = self.errors.quantiles(levels)
+        n_draws = len(self.median)
         means = np.empty((len(X), *errors.shape[1:]))
         for k, (scale, unit) in enumerate(zip(self.scale.swapaxes(0, 1), self.units, strict=True)):
             for rows in row_blocks(len(X), max(1, 2**18 // n_draws)):

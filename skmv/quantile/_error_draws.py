@@ -85,7 +85,8 @@ class ErrorDraws:
     def grids(self, draws: Integers | slice = slice(None)) -> Floats:
         """Return the (draw, q, grid) quantiles, with each median at zero."""
         rises = np.exp(self.log_steps[draws], dtype=np.float64)
-        below, above = rises[..., MEDIAN - 1 :: -1].cumsum(2), rises[..., MEDIAN:].cumsum(2)
+        below = rises[..., MEDIAN - 1 :: -1].cumsum(2)
+        above = rises[..., MEDIAN:].cumsum(2)
         return np.concatenate([-below[..., ::-1], np.zeros_like(rises[..., :1]), above], axis=2)
 
     def quantiles(self, levels: Floats) -> Floats:

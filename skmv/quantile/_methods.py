@@ -28,7 +28,8 @@ class QuantileMethods:
         targets = fit.schema.targets
         if contrast is None:
             return (targets.shaped(b, axis=2) for b in fit.draws.of_targets(rows, levels))
-        names, weights = targets.names, per_target("contrast", contrast, targets.names)
+        names = targets.names
+        weights = per_target("contrast", contrast, targets.names)
         if weights.shape != (len(names),) or not weights.any():
             raise ValueError(
                 f"contrast must hold {len(names)} weights, not all zero, for {listing(names)}, not "

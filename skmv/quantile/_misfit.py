@@ -54,7 +54,8 @@ def worst_misfit(
     for where, rows in _ranges(X[:, 1:], data.schema.design.names):
         if (size := rows.sum()) < _LEAST_ROWS:
             continue
-        total, variance = excess[rows].sum(axis=0), size * _LEVELS * (1 - _LEVELS)
+        total = excess[rows].sum(axis=0)
+        variance = size * _LEVELS * (1 - _LEVELS)
         if data.schema.grouping and data.schema.grouping.column:
             # A tail has too few rows to show its own design effect, so it takes the largest.
             effects = _clustered_variance(excess[rows], data.groups[rows]) / variance
@@ -74,7 +75,8 @@ def misfit_of_pairs(data: Training, completed: Floats, draws: QuantileDraws) -> 
     X, names = with_constant(data.X), data.schema.targets.names
     scales = np.maximum(X @ draws.scale.mean(axis=0).T, SCALE_FLOOR) * draws.units
     errors = (completed - X @ draws.median.mean(axis=0).T) / scales
-    points, found = np.concatenate(evenly(draws.errors.points(), 20), axis=1), []
+    points = np.concatenate(evenly(draws.errors.points(), 20), axis=1)
+    found = []
     for (a, b), sign in itertools.product(itertools.combinations(range(len(names)), 2), (-1, 1)):
         fitted = np.quantile(points[a] + sign * points[b], _LEVELS)
         shares = ((errors[..., a] + sign * errors[..., b])[..., None] < fitted).mean(axis=(0, 1))

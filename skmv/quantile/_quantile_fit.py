@@ -83,8 +83,10 @@ class QuantileFit(SampledFit):
         """Return targets under each draw. The tree takes the nearest that kept its copula."""
         if self.by_row is not None:
             return self.by_row.replicates(rows, draws, rng)
-        kept, points = self.draws.errors.joint_draws, self.draws.errors.points()
-        at, X = np.abs(draws[:, None] - kept).argmin(axis=1), self.design(rows)
+        kept = self.draws.errors.joint_draws
+        points = self.draws.errors.points()
+        at = np.abs(draws[:, None] - kept).argmin(axis=1)
+        X = self.design(rows)
         point = rng.integers(points.shape[2], size=(len(X), len(draws)))
         lines = self.draws.lines(X, kept[at], 1)
         return np.concatenate([c + s * points[at, :, point[own]] for own, c, s in lines]).mT

@@ -116,7 +116,8 @@ class StepwiseSelector(SelectorMixin, Estimator[Selection]):
             A frame keeps its index and dtypes. If no column was chosen, a polars frame
             becomes an array without columns, which keeps the number of rows.
         """
-        table, chosen = later_table(self, X), np.flatnonzero(self._get_support_mask())
+        table = later_table(self, X)
+        chosen = np.flatnonzero(self._get_support_mask())
         if table.is_numeric_matrix:
             refuse_non_finite(table, range(len(table.names)))
         else:

@@ -39,7 +39,8 @@ class Subsets:
 
     def __init__(self, moments: Moments, groups: Sequence[Sequence[int]], n_targets: int) -> None:
         self.n_columns = len(groups)
-        self._moments, self._groups = moments, [list(group) for group in groups]
+        self._moments = moments
+        self._groups = [list(group) for group in groups]
         self._n, self._p = moments.n_rows, n_targets
         self._targets = list(range(len(moments.mean) - n_targets, len(moments.mean)))
         self._by_column = np.ascontiguousarray(moments.root.T)

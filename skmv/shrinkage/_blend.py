@@ -107,7 +107,8 @@ class Blend:
 
 def blend(X: Rows, Y: Floats, folds: Folds) -> Blend:
     """Fit the candidates without each fold and on all rows, and blend them."""
-    k, tests = X.shape[1], [np.sort(test) for _, test in folds]
+    k = X.shape[1]
+    tests = [np.sort(test) for _, test in folds]
     parts = [_summarised(X, Y, rows) for rows in tests]
 
     def joined(which: list[int]) -> Moments:
@@ -132,7 +133,8 @@ def blend(X: Rows, Y: Floats, folds: Folds) -> Blend:
 
 def _stacking_weights(errors: Floats) -> Floats:
     """Minimise the blend's squared error. Of candidates that tie, take an equal share."""
-    count, columns = len(errors), errors.reshape(len(errors), -1).T
+    count = len(errors)
+    columns = errors.reshape(len(errors), -1).T
     size = np.linalg.norm(columns) or 1.0
     root = triangle(np.vstack([columns / size, 1e-5 * np.eye(count)]))
     weights, _ = optimize.nnls(np.vstack([root, np.ones(count)]), np.r_[np.zeros(count), 1.0])

@@ -49,7 +49,8 @@ class ShrinkageFit:
     n_folds: int
 
     def _by_target(self) -> pd.DataFrame:
-        shape, sd = self.calibration.shape, self.sd[len(self.plane.slopes) :]
+        shape = self.calibration.shape
+        sd = self.sd[len(self.plane.slopes) :]
         error = shape.sd * shape.varies
         columns = {"rmse": error, "r_squared": 1 - (error / np.where(sd > 0, sd, np.nan)) ** 2}
         return pd.DataFrame(columns, pd.Index(self.schema.targets.names, name="target"))
@@ -159,6 +160,7 @@ def _count_directions(found: Blend) -> int:
     X, Y = np.hsplit(found.moments.root, [k])
     standard = np.divide(1, found.sd[k:], out=np.zeros(Y.shape[1]), where=found.sd[k:] > 0)
     axes = standard[:, None] * np.linalg.svd(X @ found.plane.slopes * standard, False)[2].T
-    total, left = column_norms(Y @ axes) ** 2, column_norms(found.residuals @ axes) ** 2
+    total = column_norms(Y @ axes) ** 2
+    left = column_norms(found.residuals @ axes) ** 2
     gains = np.maximum(total - left, 0.0)
     return int(((gains > 10 * total / n) & (gains > gains.sum() / 100)).sum())

@@ -70,7 +70,8 @@ def relevance(X: Floats, Y: Floats, df: int) -> Floats:
         whitener = invert(np.linalg.cholesky(shrunk).T)
         n_targets = (errors @ whitener * whitener).sum()  # p, had Σ not been shrunk
 
-        departure, expected = log_g - log_g.mean(), n_targets * at.determined
+        departure = log_g - log_g.mean()
+        expected = n_targets * at.determined
         score = (((at.mean @ whitener) ** 2).sum(axis=1) - expected) / 2 - departure / tau
         log_g += np.clip(score / (expected / 2 + 1 / tau), -1, 1)
         log_g = np.minimum(log_g, np.log(_LARGEST / df))

@@ -43,7 +43,8 @@ class BayesianSystemFit(SampledFit):
 
     def means(self, rows: NewRows) -> Floats:
         """Return the (n, p) predictions."""
-        intercept, coef = self.sample.means["intercept"], np.atleast_2d(self.sample.means["coef"])
+        intercept = self.sample.means["intercept"]
+        coef = np.atleast_2d(self.sample.means["coef"])
         return by_blocks(lambda X: X @ coef.T + intercept, rows.X)
 
     def predictive(self, rows: NewRows, noise: Floats) -> MixturePredictive:

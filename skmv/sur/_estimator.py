@@ -160,7 +160,8 @@ class SURRegressor(
                 "of them, or too few rows or clusters bear on them. Test fewer, or test them on a "
                 "fit without restrictions."
             )
-        wald, q = np.sum((departure @ axes / spread) ** 2), len(values)
+        wald = np.sum((departure @ axes / spread) ** 2)
+        q = len(values)
         if fit.cluster_df is None:
             return chi_square_test(wald, q)
         return f_test(wald / q, q, fit.cluster_df[fit.basis.owner[weights.any(axis=0)]].min())

@@ -124,7 +124,8 @@ class SystemFit:
     def coefficients(self) -> WaldCoefficients:
         """Return the coefficients. An error is NaN if aliased, and 0 if restrictions fix it."""
         to_coefficients = self.basis.to_coefficients
-        root, size = to_coefficients @ self.table_root, column_norms(to_coefficients.T)
+        root = to_coefficients @ self.table_root
+        size = column_norms(to_coefficients.T)
         root[column_norms(root.T) <= 1e-13 * size] = 0.0
         root[size == 0] = np.nan
         errors = np.where(size > 0, column_norms(root.T), np.nan)
@@ -166,7 +167,8 @@ class SystemFit:
 
     def summary(self) -> Summary:
         """Return the report."""
-        names, (facts, notes) = self.schema.targets.names, row_facts(self.schema, self.counts)
+        names = self.schema.targets.names
+        facts, notes = row_facts(self.schema, self.counts)
         iterated = f"maximum likelihood, {self.n_iter} iteration(s)"
         is_normal = np.isinf(self.df).all() and not self.n_clusters
         facts |= {
@@ -211,7 +213,9 @@ def fit_system(data: TrainingData, settings: SystemSettings) -> SystemFit:
     basis = Basis(tuple(map(Equation, schema.equations, [pilot.fit for pilot in pilots], units)))
     system = System(basis, *basis.restate(rows.rows, rows.origin), Gaps(rows.observed), rows.counts)
 
-    weights, values, within = np.empty((0, len(basis.owner))), np.empty(0), np.array(0)
+    weights = np.empty((0, len(basis.owner)))
+    values = np.empty(0)
+    within = np.array(0)
     is_empty = isinstance(settings.restrictions, list | tuple) and not settings.restrictions
     if settings.restrictions is not None and not is_empty:
         weights, values, within = restate(settings.restrictions, schema.labels(), basis)

@@ -19,7 +19,8 @@ def log_likelihood(data: PatternRows, system: System, shift: Floats, precision: 
 
 def mcelroy_r_squared(data: PatternRows, system: System, shift: Floats, precision: Floats) -> float:
     """Return 1 − Σ e'Σ⁻¹e / Σ (y − ȳ)'Σ⁻¹(y − ȳ), over the observed targets."""
-    constant, Y = data.rows[:, :1] * data.observed, data.rows[:, data.n_columns :]
+    constant = data.rows[:, :1] * data.observed
+    Y = data.rows[:, data.n_columns :]
     means = (constant * Y).sum(axis=0) / (constant**2).sum(axis=0)
 
     def distance(departures: Floats) -> float:

@@ -17,7 +17,8 @@ from skmv._report._summary import left_out
 
 def summarise_rows(data: TrainingData) -> tuple[PatternRows, list[Moments], list[Pilot]]:
     """Return the summary of [X Y], and each equation's moments and fit on the rows that have it."""
-    schema, p = data.schema, len(data.schema.equations)
+    schema = data.schema
+    p = len(data.schema.equations)
     _check_size(size := sum(map(len, schema.equations)))
     rows = data.over_rows(PatternRows.of, PatternRows.merge)
     _check_size(size + p * (p + 1) // 2 * bool(data.counts.n_gaps))

@@ -76,7 +76,8 @@ def restate_rows(
         )
         regressors.append(pilot.whiten(centred, rows[:, 0]))
         targets.append(residuals)
-    U, Y = np.hstack(regressors), np.hstack(targets) * data.observed[order]
+    U = np.hstack(regressors)
+    Y = np.hstack(targets) * data.observed[order]
     starts = np.cumsum([0, *map(len, groups)])
     few = len(groups) * U.shape[1] ** 2 <= _MAX_PATTERN_VALUES
     blocks = list(map(slice, starts, starts[1:])) if few else [slice(None)]
@@ -119,7 +120,8 @@ def restate_priors(
 ) -> GaussianPrior:
     """Return the priors on θ and on Σ."""
     rows = coefficient_rows(coef_prior, data.schema, pilots)
-    root, values = block_diag(*(r[:, :-1] for r in rows)), np.concatenate([r[:, -1] for r in rows])
+    root = block_diag(*(r[:, :-1] for r in rows))
+    values = np.concatenate([r[:, -1] for r in rows])
     units, spread = np.hstack([[pilot.units, pilot.spread] for pilot in pilots])
     on_covariance = covariance_prior(
         prior or LKJ(2), data.schema.targets.names, units, spread, len(data.Y)

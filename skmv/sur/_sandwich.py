@@ -24,7 +24,8 @@ class Scores:
 
     def of_rows(self, X: Floats, Y: Floats, weights: Floats | None) -> Floats:
         """Return those of some of the data's own rows."""
-        ones, (j, m) = np.ones(len(Y)), np.triu_indices(len(self.precision))
+        ones = np.ones(len(Y))
+        j, m = np.triu_indices(len(self.precision))
         data = np.column_stack([ones, np.nan_to_num(np.hstack([X, Y]) - self.origin)])
         if weights is not None:
             data *= np.sqrt(weights[:, None])

@@ -100,7 +100,8 @@ def solve_jointly(
     settings: SystemSettings,
 ) -> Solution:
     """Fit by GLS, in two steps or to the maximum, and explain a system that has no fit."""
-    rows, iterated = np.diagonal(data.together()), settings.method == "ml"
+    rows = np.diagonal(data.together())
+    iterated = settings.method == "ml"
     for name, equation, n in zip(names, system.basis.equations, rows, strict=True):
         if reason := why_singular(equation.fit, int(n) - equation.fit.rank, [name]):
             raise ValueError(reason)

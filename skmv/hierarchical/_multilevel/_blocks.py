@@ -72,7 +72,8 @@ def find_blocks(rows: ReducedRows, groups: list[Integers]) -> list[Block]:
 
 
 def _guests(rows: ReducedRows, groups: list[Integers], leaf: int, above: set[int]) -> list[int]:
-    sizes, guests = [len(rows.Y) * len(own.Z) * own.n_groups for own in rows.levels], list[int]()
+    sizes = [len(rows.Y) * len(own.Z) * own.n_groups for own in rows.levels]
+    guests: list[int] = []
     for j, other in enumerate(groups):
         width = sizes[j] + sum(sizes[k] for k in guests)
         is_small = width <= _MAX_GUESTS and sizes[leaf] * width**2 <= _MAX_WORK
@@ -88,14 +89,16 @@ def _block(rows: ReducedRows, groups: list[Integers], chain: list[int], guests: 
     stages = []
     for at, j in enumerate(chain):
         own = [sparse.csr_array(rows.levels[k].Z.T) for k in chain[at:]]
-        V, (cells, of_row) = sparse.hstack(own + root, "csr"), rows.cells(rows.levels[j].groups)
+        V = sparse.hstack(own + root, "csr")
+        cells, of_row = rows.cells(rows.levels[j].groups)
         products = np.empty((V.shape[1], len(rows.levels[j].Z), len(cells.groups)))
         for a, z in enumerate(rows.levels[j].Z):
             products[:, a] = (sparse.csr_array((z, (of_row, np.arange(len(z))))) @ V).toarray().T
         parents = [parents_of(groups[j], groups[k]).astype(np.uint32) for k in chain[at + 1 :]]
         stages.append(Stage(j, cells, of_row, products, parents))
 
-    V, (cells, _) = sparse.hstack(root, "csr"), rows.cells(np.zeros(rows.X.shape[1], dtype=np.intp))
+    V = sparse.hstack(root, "csr")
+    cells, _ = rows.cells(np.zeros(rows.X.shape[1], dtype=np.intp))
     parts = (V[rows.patterns.starts[s] : rows.patterns.starts[s + 1]] for s in cells.patterns)
     products = np.empty((V.shape[1], V.shape[1], len(cells.patterns)))
     for s, part in enumerate(parts):

@@ -59,7 +59,9 @@ class Coordinates(NamedTuple):
             eta = 1 - (prior.shape + d + 1) / 2
             sd_priors = np.tile([_layouts.INVERSE_GAMMA, prior.shape / 2, 0.0], (d, 1))
         scale = prior.scale if prior.scale.any() else np.empty((0, 0))
-        order, pairs, powers = np.arange(d) if scale.size else order, [], []
+        order = np.arange(d) if scale.size else order
+        pairs = []
+        powers = []
         for i in range(d):
             term = [j for j in order if terms[j] == terms[i]]
             for place, j in enumerate(term[: term.index(i)]):
@@ -73,7 +75,8 @@ class Coordinates(NamedTuple):
     def position(self, covariance: Floats) -> Floats:
         """Return the x of a positive definite covariance."""
         sds = np.sqrt(np.diagonal(covariance))
-        correlation, partials = covariance / sds / sds[:, None], []
+        correlation = covariance / sds / sds[:, None]
+        partials = []
         for i, j in self.pairs:
             kept = [i, j, *self.pairs[self.pairs[:, 0] == j, 1]]  # given those before j
             precision = np.linalg.inv(correlation[np.ix_(kept, kept)] + 1e-12 * np.eye(len(kept)))
@@ -109,19 +112,25 @@ def factor_at(coordinates: Coordinates, x: Floats) -> Floats:
 @entry
 def add_prior(coordinates: Coordinates, x: Floats, by_factor: Floats, gradient: Floats) -> float:
     """Return the log prior of x. Set the gradient in x of that plus a function with this ∂/∂L."""
-    C, d, total = _correlation_factor(coordinates, x), len(coordinates.scales), 0.0
+    C = _correlation_factor(coordinates, x)
+    d = len(coordinates.scales)
+    total = 0.0
     if len(coordinates.scale):
         total += _add_trace_term(coordinates.scale, factor_at(coordinates, x), by_factor)
     m = len(coordinates.pairs) - 1
     for i in range(d - 1, -1, -1):
-        sd, prior = coordinates.scales[i] * math.sinh(x[i]), coordinates.sd_priors[i]
-        later, left = by_factor[i, i] * C[i, i], C[i, i]
+        sd = coordinates.scales[i] * math.sinh(x[i])
+        prior = coordinates.sd_priors[i]
+        later = by_factor[i, i] * C[i, i]
+        left = C[i, i]
         while m >= 0 and coordinates.pairs[m, 0] == i:
             j, z, cosh = coordinates.pairs[m, 1], math.tanh(x[d + m]), math.cosh(x[d + m])
             total -= 2 * coordinates.powers[m] * math.log(cosh)
             own = by_factor[i, j] * left / cosh - z * later
             gradient[d + m] = sd * own - 2 * coordinates.powers[m] * z
-            later, left, m = later + by_factor[i, j] * C[i, j], left * cosh, m - 1
+            later = later + by_factor[i, j] * C[i, j]
+            left = left * cosh
+            m = m - 1
         total += _log_sd_prior(prior, sd**2) + math.log(math.cosh(x[i]))
         rise = _log_sd_prior(prior, (1.00001 * sd) ** 2) - _log_sd_prior(prior, (0.99999 * sd) ** 2)
         by_sd = later + rise / (0.00002 * sd)

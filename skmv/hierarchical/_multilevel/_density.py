@@ -82,7 +82,9 @@ def _leaf_system(leaf: Leaf, W: Floats) -> Floats:
     p, d, (groups, patterns) = len(W), len(leaf.scores), leaf.cells
     for i in range(d):
         for m in range(p):
-            h, scores, weights = system[d, i], leaf.scores[i - i % p + m], W[i % p, m]
+            h = system[d, i]
+            scores = leaf.scores[i - i % p + m]
+            weights = W[i % p, m]
             for c in range(len(groups)):
                 h[groups[c]] += weights[patterns[c]] * scores[c]
     return system
@@ -94,7 +96,8 @@ def _evidence(system: Floats, L: Floats, by_factor: Floats, moments: Floats) -> 
     d, G, total, transposed = len(L), system.shape[2], 0.0, L.T.copy()
     for start in range(0, G, _BLOCK):
         size = min(_BLOCK, G - start)
-        block, stop = np.empty((d + 1, d, size)), start + size
+        block = np.empty((d + 1, d, size))
+        stop = start + size
         for j in range(d + 1):
             for i in range(d):
                 assign(system[j, i, start:stop], block[j, i])
@@ -127,13 +130,18 @@ def _expected_squares(leaf: Leaf, moments: Floats) -> Floats:
     """Return each pattern's E."""
     E, d, (groups, patterns) = leaf.squares.copy(), len(leaf.scores), leaf.cells
     p, _, S = E.shape
-    sums, is_complete = np.empty(S), S == 1 and len(groups) == leaf.n_groups
+    sums = np.empty(S)
+    is_complete = S == 1 and len(groups) == leaf.n_groups
     for i in range(d):
         for j in range(-p, i + 1):  # first r′Zb, for each target, and then b′Z′Zb
             if j < 0:
-                weight, values, own = -1.0, leaf.scores[i - i % p + j % p], moments[d, i]
+                weight = -1.0
+                values = leaf.scores[i - i % p + j % p]
+                own = moments[d, i]
             else:
-                weight, values, own = 1 - (i == j) / 2, leaf.products[i // p, j // p], moments[i, j]
+                weight = 1 - (i == j) / 2
+                values = leaf.products[i // p, j // p]
+                own = moments[i, j]
             sums.fill(0.0)
             if is_complete:
                 sums[0] = dot(values, own)
@@ -168,7 +176,8 @@ def log_density(target: Target, x: Floats, gradient: Floats) -> float:
     effects, errors, is_leaf, leaf, system = target
     d, total = len(effects.scales), 0.0
     split = d + len(effects.pairs)
-    L, by_factor = factor_at(effects, x[:split]), np.zeros((d, d))
+    L = factor_at(effects, x[:split])
+    by_factor = np.zeros((d, d))
     if is_leaf:
         root = factor_at(errors, x[split:])
         W, total = precisions(root, leaf.patterns)

@@ -58,7 +58,8 @@ class LevelEffects:
 
     def summaries(self, level: float) -> Floats:
         """Return a row for each effect: its mean, standard deviation and central interval."""
-        tails, bounds = [(1 - level) / 2, (1 + level) / 2], np.empty((2, *self.means.shape))
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        bounds = np.empty((2, *self.means.shape))
         bounds[:] = special.ndtri(tails)[:, None, None]
         for groups in () if self.is_sparse else row_blocks(len(self.means), 64):
             bounds[:, groups] = np.quantile(self.standardised[:, groups].astype(float), tails, 0)

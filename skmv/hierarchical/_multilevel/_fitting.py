@@ -34,7 +34,8 @@ _LEAST_KEPT = 10
 
 def draw_multilevel(data: Training, priors: UserPriors, chains: Chains) -> MultilevelFit:
     """Check the model, run the sampler, and restate its draws in the user's units."""
-    schema, p = data.schema, len(data.schema.equations)
+    schema = data.schema
+    p = len(data.schema.equations)
     cautions: list[Caution] = [*check_levels(data)]
     scaling = Scaling.of(data, priors)
     cautions += dict.fromkeys(caution for pilot in scaling.pilots for caution in pilot.cautions)
@@ -63,7 +64,8 @@ def draw_multilevel(data: Training, priors: UserPriors, chains: Chains) -> Multi
             "sigma_ and every interval mean nothing. Drop a target that follows from others or X."
         )
 
-    effects, dtype = [], np.float64 if 8 * n_values <= KEPT_BYTES else np.float16
+    effects = []
+    dtype = np.float64 if 8 * n_values <= KEPT_BYTES else np.float16
     for grouping, drawn in zip(schema.groupings, run.effects, strict=True):
         axes: dict[str, Any] = {"group": grouping.levels.labels}
         axes |= {} if schema.targets.flat else {"target": schema.targets.names}
@@ -72,7 +74,8 @@ def draw_multilevel(data: Training, priors: UserPriors, chains: Chains) -> Multi
         effects.append(LevelEffects.of(*drawn, shape, dtype))
         if len(run.effects) == thinning == 1:
             parameters["group_effects"] = Parameter(effects[0], axes)
-    sample, aliasing = Sample(parameters, chains.n_warmup), find_aliasing(schema, data.X, data.Y)
+    sample = Sample(parameters, chains.n_warmup)
+    aliasing = find_aliasing(schema, data.X, data.Y)
     return MultilevelFit(
         schema, data.paired_counts, sample, cautions, effects, thinning, aliasing=aliasing
     )
@@ -98,7 +101,8 @@ def _variances(schema: Schema, roots: list[Floats], errors: Floats) -> dict[str,
     for grouping in schema.groupings:
         prefix = f"{grouping.column}: " if len(roots) > 1 else ""
         names += [prefix + name for name in effect_names(schema, grouping, short=True)]
-    covariances, start = np.zeros((*errors.shape[:2], len(names), len(names))), 0
+    covariances = np.zeros((*errors.shape[:2], len(names), len(names)))
+    start = 0
     for root in roots:
         own = slice(start, start := start + root.shape[2])
         covariances[:, :, own, own] = root @ root.mT

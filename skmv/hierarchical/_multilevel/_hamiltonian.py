@@ -51,7 +51,8 @@ def run_pilot(
     state: State, rng: np.random.Generator, n_sweeps: int = _PILOT_SWEEPS
 ) -> dict[tuple[int, int], Tuned]:
     """Run a short chain, and take each move's mass from the mean curvature along it."""
-    hamiltonian, curvatures = Hamiltonian(rng), dict[tuple[int, int], list[Floats]]()
+    hamiltonian = Hamiltonian(rng)
+    curvatures: dict[tuple[int, int], list[Floats]] = {}
 
     def measuring(place: tuple[int, int], target: Target, x: Floats) -> Floats:
         seen = curvatures.setdefault(place, [])

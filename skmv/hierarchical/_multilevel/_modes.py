@@ -64,17 +64,16 @@ def climb_from(model: Model, sds: Floats, rng: np.random.Generator) -> Mode:
 
 def find_modes(model: Model, rng: np.random.Generator) -> list[Mode]:
     """Return the distinct modes, highest first."""
-    p, size = len(model.rows.Y), sum(len(own.scales) for own in model.coordinates[:-1])
+    p = len(model.rows.Y)
+    size = sum(len(own.scales) for own in model.coordinates[:-1])
     starts = (np.r_[np.full(size, sd), np.ones(p)] for sd in (_SMALL, _LARGE)[: 1 + bool(size)])
     modes = distinct([climb_from(model, sds, rng) for sds in starts])
     if not np.isfinite(modes[0].log_density):
         raise FloatingPointError
     gaps = np.abs(modes[0].log_scales - modes[-1].log_scales)[:size]
     is_large = np.maximum(modes[0].log_scales, modes[-1].log_scales)[:size] > -1
-    differing, both = (
-        np.flatnonzero((gaps > 1) & is_large),
-        modes[0].log_scales + modes[-1].log_scales,
-    )
+    differing = np.flatnonzero((gaps > 1) & is_large)
+    both = modes[0].log_scales + modes[-1].log_scales
     for j in differing[:_MAX_SWAPS] if len(differing) > 1 else ():
         sds = np.exp(modes[0].log_scales)
         sds[j] = _SMALL if 2 * modes[0].log_scales[j] > both[j] else _LARGE

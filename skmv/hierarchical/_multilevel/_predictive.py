@@ -43,7 +43,8 @@ class MultilevelPredictive:
         means = means_by_draw(self.X[rows], self.coef[draws])
         for level in self.levels:
             known = ~level.is_new[rows]
-            Z, effects = level.Z[rows][known], level.effects.draws(draws, level.groups[rows][known])
+            Z = level.Z[rows][known]
+            effects = level.effects.draws(draws, level.groups[rows][known])
             by_target = effects.reshape(len(draws), len(Z), means.shape[2], Z.shape[1])
             means[known] += np.einsum("dnpq,nq->ndp", by_target, Z)
         return means
@@ -88,7 +89,8 @@ class MultilevelPredictive:
     def log_likelihoods(self, Y: Floats, draws: Integers) -> Iterator[tuple[slice, Floats]]:
         """Yield rows with their (row, draw) log densities, each target given the earlier ones."""
         for rows, means, covariances in self._components(draws):
-            seen, total = ~np.isnan(Y[rows].T)[:, :, None], np.zeros(means.shape[1:])
+            seen = ~np.isnan(Y[rows].T)[:, :, None]
+            total = np.zeros(means.shape[1:])
             residuals = np.nan_to_num(Y[rows].T)[:, :, None] - means
             for k, variance in enumerate(np.einsum("kknd->knd", covariances)):
                 total -= seen[k] * (residuals[k] ** 2 / variance + np.log(2 * np.pi * variance)) / 2

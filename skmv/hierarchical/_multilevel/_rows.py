@@ -64,7 +64,8 @@ class ReducedRows:
     @classmethod
     def of(cls, X: Floats, Y: Floats, varying: list[tuple[Floats, Integers]]) -> Self:
         """Reduce (n, ·) matrices. ``varying`` has each level's design and groups."""
-        bits, designs = 2 ** np.arange(Y.shape[1]), [X, *(Z for Z, _ in varying)]
+        bits = 2 ** np.arange(Y.shape[1])
+        designs = [X, *(Z for Z, _ in varying)]
         codes, pattern = np.unique((~np.isnan(Y)) @ bits, return_inverse=True)
         seen = (codes[:, None] & bits) > 0
         keys = pd.DataFrame(dict(enumerate([pattern, *(groups for _, groups in varying)])))
@@ -72,7 +73,8 @@ class ReducedRows:
         rows, origins, leftover = _reduce(np.hstack(designs), np.nan_to_num(Y), cells, pattern)
 
         order = np.argsort(cells[origins], kind="stable")
-        origins, edges = origins[order], np.cumsum([design.shape[1] for design in designs])
+        origins = origins[order]
+        edges = np.cumsum([design.shape[1] for design in designs])
         X, *Zs, Y = np.split(np.ascontiguousarray(rows[order].T), edges)
         levels = [
             Level(Z, groups[origins].astype(np.uint32), int(groups.max()) + 1)
@@ -86,7 +88,8 @@ class ReducedRows:
 
     def cells(self, groups: Integers) -> tuple[Cells, Integers]:
         """Return the cells of these groups, and each row's."""
-        S, starts = len(self.patterns.counts), self.patterns.starts
+        S = len(self.patterns.counts)
+        starts = self.patterns.starts
         patterns = np.repeat(np.arange(S), np.diff(starts))
         keys, of_row = np.unique(S * groups.astype(np.intp) + patterns, return_inverse=True)
         return Cells(*np.array(divmod(keys, S), dtype=np.uint32)), of_row.astype(np.uint32)
@@ -98,8 +101,12 @@ def _reduce(
     """Return the reduced [V Y], a data row from the cell of each, and what is left of Y′Y."""
     _, sizes, axes = np.linalg.svd(triangle(V), full_matrices=False)
     axes = axes[sizes > 1e-10 * sizes.max(initial=0.0)]  # a varying column is often a fixed one too
-    rank, p, data = len(axes), Y.shape[1], np.hstack([V @ axes.T, Y])
-    kept, origins, leftover = [], [], np.zeros((pattern.max() + 1, p, p))
+    rank = len(axes)
+    p = Y.shape[1]
+    data = np.hstack([V @ axes.T, Y])
+    kept = []
+    origins = []
+    leftover = np.zeros((pattern.max() + 1, p, p))
     for rows in equal_clusters(cells, 16 * block_length(data.shape[1])):
         own = data[rows]
         if rows.shape[1] > rank:

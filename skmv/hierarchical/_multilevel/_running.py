@@ -49,7 +49,8 @@ def _model(
     scaling: Scaling, blocks: list[Block], spreads: Floats | None, near: State | None = None
 ) -> Model:
     """Return the model in logarithmic coordinates, or in those that suit a state near the mode."""
-    p, priors = len(scaling.pilots), scaling.covariance_priors(spreads)
+    p = len(scaling.pilots)
+    priors = scaling.covariance_priors(spreads)
     terms = [level.terms for level in scaling.levels] + [np.zeros(p, dtype=np.intp)]
     layouts = [(np.full(len(own), LOGARITHMIC), np.arange(len(own))) for own in terms]
     if near is not None:
@@ -91,7 +92,8 @@ def _find_modes(
     interruptibly(partial(run_pilot, start_at(vague, np.ones(size)), rng, 1))  # which compiles
     peaks = holding_mass(find_modes(vague, rng))
     spreads = np.max([scaling.reach(m.point.coef, m.point.factors[:-1]) for m in peaks], axis=0)
-    model, cautions = _model(scaling, blocks, spreads), list[str]()
+    model = _model(scaling, blocks, spreads)
+    cautions: list[str] = []
     modes = [climb(peak.point.under(model, peak.point.covariances), rng) for peak in peaks]
     if scaling.given.coef is not None:
 
@@ -122,7 +124,8 @@ def run_sampler(
     origin = np.concatenate(origins, axis=None)
 
     def start_chain(stream: np.random.Generator, own: Draws) -> Advance:
-        state, hamiltonian = pilot.copy(), Hamiltonian(stream, deepcopy(tuned))
+        state = pilot.copy()
+        hamiltonian = Hamiltonian(stream, deepcopy(tuned))
 
         def disperse(place: tuple[int, int], target: Target, x: Floats) -> Floats:
             return x + tuned[place].root @ stream.uniform(-1.5, 1.5, len(x))
@@ -132,10 +135,8 @@ def run_sampler(
                 hamiltonian.adapts = draw < 0
                 state.sweep(disperse if draw == -chains.n_warmup < 0 else hamiltonian, stream)
                 if draw >= 0:
-                    own.coef[draw], own.factors[draw] = (
-                        state.coef,
-                        np.concatenate(state.factors, axis=None),
-                    )
+                    own.coef[draw] = state.coef
+                    own.factors[draw] = np.concatenate(state.factors, axis=None)
                     departures = np.concatenate(raw(state), axis=None) - origin
                     own.sums[0] += departures
                     own.sums[1] += departures**2
@@ -144,7 +145,8 @@ def run_sampler(
 
         return advance
 
-    n_kept, edges = -(-chains.n_draws // thinning), np.cumsum([L.size for L in pilot.factors])
+    n_kept = -(-chains.n_draws // thinning)
+    edges = np.cumsum([L.size for L in pilot.factors])
     draws = Draws(
         chains.empty(*pilot.coef.shape),
         chains.empty(edges[-1]),

@@ -162,14 +162,16 @@ class State:
         moved = [place[1], -1] if target.is_leaf else [place[1]]
         x = move(place, target, np.concatenate([self.positions[j] for j in moved]))
         for j in moved:
-            self.positions[j], x = x[: (size := len(self.positions[j]))], x[size:]
+            self.positions[j] = x[: (size := len(self.positions[j]))]
+            x = x[size:]
             self.factors[j] = factor_at(self.model.coordinates[j], self.positions[j])
 
     def _systems(self, block: Block) -> tuple[list[Floats], Floats]:
         """Return each stage's system, and the root's [A h]′."""
         rows = self.model.rows
         W, _ = precisions(self.factors[-1], rows.patterns)
-        weighted, systems = weigh(self.residuals, rows.patterns.starts, W), []
+        weighted = weigh(self.residuals, rows.patterns.starts, W)
+        systems = []
         for stage in block.stages:
             level = rows.levels[stage.level]
             systems.append(information(stage.products, stage.cells, W, level.n_groups))
@@ -185,7 +187,8 @@ class State:
     def _given_above(self, block: Block, at: int, rows: Floats) -> Floats:
         """Return h − Cβ from the rows [C h]′, or t − Tβ, for the effects β above a stage."""
         root = np.concatenate([self.coef, *(self.effects[j].T for j in block.guests)], axis=None)
-        start, (_, d, G) = len(rows) - 1 - len(root), rows.shape
+        start = len(rows) - 1 - len(root)
+        _, d, G = rows.shape
         result = rows[-1] - (root @ rows[start:-1].reshape(len(root), d * G)).reshape(d, G)
         for parents, above in zip(block.stages[at].parents, block.stages[at + 1 :], strict=True):
             effects = self.effects[above.level].take(parents, axis=1)
@@ -195,7 +198,9 @@ class State:
 
     def _draw_root(self, block: Block, system: Floats, rng: np.random.Generator | None) -> float:
         """Draw B, and each guest's effects as b = Lu with a standard normal prior on u."""
-        model, m, parts = self.model, self.coef.size, list[tuple[int, slice]]()
+        model = self.model
+        m = self.coef.size
+        parts: list[tuple[int, slice]] = []
         for j in block.guests:
             start = parts[-1][1].stop if parts else m
             parts.append((j, own := slice(start, start + self.effects[j].size)))
@@ -213,7 +218,8 @@ class State:
         white, _ = lapack.dtrtrs(lower, system[-1], lower=True)
         white += 0.0 if rng is None else rng.standard_normal(len(white))
         drawn, _ = lapack.dtrtrs(lower, white, lower=True, trans=True)
-        self.coef, beta = drawn[:m].reshape(self.coef.shape), drawn[:m]
+        self.coef = drawn[:m].reshape(self.coef.shape)
+        beta = drawn[:m]
         for j, own in parts:
             self.effects[j] = self.factors[j] @ drawn[own].reshape(-1, len(self.factors[j])).T
         if rng is not None:

@@ -60,11 +60,13 @@ class LevelScaling:
         cls, grouping: Grouping, rows: GroupedRows, units: Floats, centre: bool
     ) -> tuple[Self, Floats]:
         """Also return the scaled Z. ``centre`` centres the columns in the constant's term."""
-        Z, p = with_constant(rows.Z, grouping.design.intercept), len(units)
+        Z = with_constant(rows.Z, grouping.design.intercept)
+        p = len(units)
         terms = np.array(grouping.terms or [0] * Z.shape[1], dtype=np.intp)
         origin = Z.mean(axis=0) * (terms == terms[:1]) * (centre and grouping.design.intercept)
         origin[:1] = 0.0
-        size, spread = column_norms(Z) / np.sqrt(len(Z)), column_norms(Z - origin) / np.sqrt(len(Z))
+        size = column_norms(Z) / np.sqrt(len(Z))
+        spread = column_norms(Z - origin) / np.sqrt(len(Z))
         spread = np.where(spread > ROUNDING * size, spread, np.where(size > 0, size, 1.0))
         columns = np.diag(1 / spread)
         columns[:1] -= origin / spread
@@ -86,7 +88,8 @@ class Scaling:
     @classmethod
     def of(cls, data: Training, given: UserPriors) -> Self:
         """Scale and reduce the rows."""
-        schema, X = data.schema, np.ascontiguousarray(data.X[:])
+        schema = data.schema
+        X = np.ascontiguousarray(data.X[:])
         pilots = _pilots(schema, X, data.Y)
         units = np.concatenate([pilot.units for pilot in pilots])
         residuals = data.Y - np.hstack([pilot.fit.predict(X) for pilot in pilots])
@@ -150,7 +153,8 @@ class Scaling:
         """Return those of each D and of Σ. Without ``spreads`` the defaults have heavy tails."""
         own = np.concatenate([pilot.spread for pilot in self.pilots])
         widths = DEFAULT_WIDTH * (own if spreads is None else spreads) / self.units
-        family, priors = HalfCauchy if spreads is None else HalfNormal, []
+        family = HalfCauchy if spreads is None else HalfNormal
+        priors = []
         for grouping, level in zip(self.schema.groupings, self.levels, strict=True):
             prior = self.given.of(grouping.column) or LKJ(1)
             units = np.diagonal(level.to_raw[:, np.argsort(level.order)])

@@ -60,10 +60,8 @@ class NormalLayer:
     def update(self, rows: Floats, rng: np.random.Generator) -> Parameters:
         """Draw given the rows."""
         if len(self.units):
-            sums, products = (
-                np.ones(len(rows)) @ rows,
-                rows.T @ rows / np.outer(self.units, self.units),
-            )
+            sums = np.ones(len(rows)) @ rows
+            products = rows.T @ rows / np.outer(self.units, self.units)
             update_from_sums(
                 rng, self.prior, float(len(rows)), sums / self.units, products, self.state
             )
@@ -77,7 +75,8 @@ def two_layers(
 
     The priors on Σ and Ψ are scaled by a one-way analysis of variance of each varying column.
     """
-    layers, (n, G) = rows.layers, (len(rows.values), len(rows.of_groups.values))
+    layers = rows.layers
+    n, G = (len(rows.values), len(rows.of_groups.values))
     observed = np.where(rows.gaps, np.nan, rows.values)[:, layers.varying]
     within = pd.DataFrame(observed).groupby(rows.groups).var().mean().fillna(0.5).to_numpy()
     spreads = np.sqrt(np.clip([within, 1 - within], [[1e-6], [_LEAST_SHARE]], 1))

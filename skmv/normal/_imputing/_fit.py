@@ -140,7 +140,8 @@ class ImputerFit(EncodedFit):
     def fill(self, table: Table) -> Data:
         """Return the data with each gap at its expected value or likeliest level."""
         values, gaps = self.encoding.vectors(table, self.mark)
-        wanted, known = np.flatnonzero(np.isnan(values).any(axis=1)), dict[int, Floats]()
+        wanted = np.flatnonzero(np.isnan(values).any(axis=1))
+        known: dict[int, Floats] = {}
         if self.groups is not None:
             values, known = self._in_groups(self.groups, table, values)
         best_fill(self.encoding.discrete(), self.typical, values, wanted)
@@ -155,13 +156,12 @@ class ImputerFit(EncodedFit):
         self, groups: Groups, table: Table, values: Floats
     ) -> tuple[Floats, dict[int, Floats]]:
         """Give the rows of known groups those groups' vectors. Also return their known numbers."""
-        codes, layers = locate_groups(groups.levels, table.column(groups.column)), groups.layers
+        codes = locate_groups(groups.levels, table.column(groups.column))
+        layers = groups.layers
         codes = np.minimum(codes, len(groups.typical))
         vectors = np.pad(values, ((0, 0), (0, len(layers.means))), constant_values=np.nan)
-        own, typical = (
-            vectors[:, layers.of_group],
-            np.pad(groups.typical, ((0, 1), (0, 0)), constant_values=np.nan),
-        )
+        own = vectors[:, layers.of_group]
+        typical = np.pad(groups.typical, ((0, 1), (0, 0)), constant_values=np.nan)
         vectors[:, layers.of_group] = np.where(np.isnan(own), typical[codes], own)
         return vectors, {j: np.append(known, np.nan)[codes] for j, known in groups.known.items()}
 
@@ -182,9 +182,11 @@ class ImputerFit(EncodedFit):
                 )
             rows = GroupedCompletion(self.encoding, values, self.groups.layers, codes, known)
 
-        completions, beyond = [], defaultdict[int, float](float)
+        completions = []
+        beyond = defaultdict[int, float](float)
         for i in self.picked(count, rng):
-            at, logits = self.draws.draw(i), {j: own[i] for j, own in self.logits.items()}
+            at = self.draws.draw(i)
+            logits = {j: own[i] for j, own in self.logits.items()}
             interruptibly(lambda at=at, logits=logits: rows.draw(at, logits, rng))  # type: ignore[misc]
             matched = rows.match(at, self.donors, rng)
             numbers = self.numbers(rows.values, gaps)

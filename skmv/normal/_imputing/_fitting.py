@@ -70,10 +70,8 @@ def draw_imputer(
     vector = _run(encoding, table, columns, priors, chains)
 
     part, draws = encoding.continuous_part, vector.draws
-    names, (centre, units) = (
-        tuple(table.names[j] for j in encoding.continuous),
-        encoding.standardisation()[:, part],
-    )
+    names = tuple(table.names[j] for j in encoding.continuous)
+    centre, units = encoding.standardisation()[:, part]
     parameters = raw_parameters(
         draws.mean[:, :, part], draws.covariance[:, :, part, part], centre, units, names
     )
@@ -117,7 +115,8 @@ class _Vector(NamedTuple):
 def _run(
     encoding: Encoding, table: Table, columns: ColumnSettings, priors: UserPriors, chains: Chains
 ) -> _Vector:
-    names, p = [table.names[j] for j in encoding.owners()], len(encoding.owners())
+    names = [table.names[j] for j in encoding.owners()]
+    p = len(encoding.owners())
     size = max(p * (1 + (3 if columns.group is None else 6) * p), 1)
     least = chains.plan(size, least=50)  # refuses before any work
     if p == 0:
@@ -175,7 +174,8 @@ def _run(
         else:
             state = start.dispersed(start.mean, np.linalg.cholesky(start.covariance), n, rng)
             layer = NormalLayer(prior, state, np.ones(p))
-            at, update = layer.parameters(), partial(layer.update, rows.values, rng)
+            at = layer.parameters()
+            update = partial(layer.update, rows.values, rng)
         return Chain(rng, rows, at, update, [*levels], thin, own).advance
 
     draws = Draws(
@@ -246,7 +246,9 @@ def _with_donors(
         return fit
 
     # The rows are few, but include some that observe each column.
-    order, bounds, kept = rng.permutation(table.n_rows), {}, []
+    order = rng.permutation(table.n_rows)
+    bounds = {}
+    kept = []
     for j in (*chosen, *candidates):
         numbers = encoding.numbers(table, j, fit.mark)
         bounds[j] = float(np.nanmin(numbers)), float(np.nanmax(numbers))

@@ -33,10 +33,8 @@ from skmv.normal._sampler_inputs import by_pattern
 
 def first_observed(numbers: Floats, groups: Integers, n_groups: int = 0) -> Floats:
     """Return a constant column's number in each group, and in at least so many, or NaN."""
-    found, seen = (
-        np.full(max(n_groups, groups.max() + 1), np.nan),
-        np.flatnonzero(~np.isnan(numbers)),
-    )
+    found = np.full(max(n_groups, groups.max() + 1), np.nan)
+    seen = np.flatnonzero(~np.isnan(numbers))
     found[groups[seen[::-1]]] = numbers[seen[::-1]]
     return found
 
@@ -98,7 +96,8 @@ class GroupedCompletion(Completion):
         groups: Integers,
         known: Mapping[int, Floats],
     ) -> None:
-        factors, vectors = encoding.factors(), np.pad(values, ((0, 0), (0, len(layers.varying))))
+        factors = encoding.factors()
+        vectors = np.pad(values, ((0, 0), (0, len(layers.varying))))
         super().__init__(vectors, factors, layers.of_group)
         self.layers, self.groups, self.constant = layers, groups, {*known}
         n_groups = max([groups.max() + 1, *map(len, known.values())])
@@ -140,7 +139,8 @@ class GroupedCompletion(Completion):
         self, at: Parameters, donors: Mapping[int, Donors], rng: np.random.Generator
     ) -> dict[int, Matched]:
         """Match groups to groups in the constant columns, and then rows to rows in the others."""
-        of_groups, matched = {j: own for j, own in donors.items() if j in self.constant}, {}
+        of_groups = {j: own for j, own in donors.items() if j in self.constant}
+        matched = {}
         for j, own in self.of_groups.match(at.of(self.layers.of_group), of_groups, rng).items():
             rows = np.flatnonzero(np.isin(self.groups, own.rows))
             matched[j] = Matched(
@@ -159,7 +159,8 @@ class GroupedCompletion(Completion):
         from skmv.normal._row_steps import group_information
 
         layers, vectors, unknown = self.layers, self.of_groups.values, self._unknown
-        between, m = at.of(layers.of_group), slice(len(layers.constant), None)
+        between = at.of(layers.of_group)
+        m = slice(len(layers.constant), None)
         within = at.of(layers.varying).covariance - at.of(layers.means).covariance
         rows = np.ascontiguousarray(self.values[:, layers.varying])
         information, scores = group_information(

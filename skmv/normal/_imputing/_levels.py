@@ -63,7 +63,8 @@ class Logit:
         value, shares = self._log_posterior(design, self._mode)
         for _ in range(_MAX_STEPS):
             if self._age >= _STALE:
-                self._lower, self._age = np.linalg.cholesky(self._information(design, shares)), 0
+                self._lower = np.linalg.cholesky(self._information(design, shares))
+                self._age = 0
             score = ((self._contrasts @ (self._outcomes - shares)) @ design.T)[:, self._free]
             score -= self._precisions(self._mode) * self._mode
             step = cho_solve((self._lower, True), score.ravel(), check_finite=False).reshape(
@@ -107,7 +108,8 @@ class Logit:
     def _information(self, design: Floats, shares: Floats) -> Floats:
         """Return its lower triangle."""
         C, X, m = self._contrasts, design[self._free], len(self._free)
-        means, matrix = C @ shares, np.diag(np.tile(self._precisions(self._mode), len(C)))
+        means = C @ shares
+        matrix = np.diag(np.tile(self._precisions(self._mode), len(C)))
         for a, b in zip(*np.tril_indices(len(C)), strict=True):
             weights = (C[a] * C[b]) @ shares - means[a] * means[b]
             matrix[a * m : (a + 1) * m, b * m : (b + 1) * m] += X * weights @ X.T
@@ -119,9 +121,12 @@ class Logit:
         The normal approximation ignores that uncertain slopes raise the odds of a rare level, which
         would then be imputed many times too often.
         """
-        counts, logits = self._outcomes.sum(axis=1), coefficients.T @ design
-        totals, odds = counts * np.exp(surplus / counts), np.exp(logits - logits.max(axis=0))
-        totals, factors = totals * counts.sum() / totals.sum(), np.ones(len(counts))
+        counts = self._outcomes.sum(axis=1)
+        logits = coefficients.T @ design
+        totals = counts * np.exp(surplus / counts)
+        odds = np.exp(logits - logits.max(axis=0))
+        totals = totals * counts.sum() / totals.sum()
+        factors = np.ones(len(counts))
         for _ in range(8):
             factors = totals / np.maximum(odds @ (self._observed / (factors @ odds)), 1e-100)
         coefficients[0] += np.log(factors)

@@ -108,10 +108,12 @@ class Donors:
 
     def choose(self, predicted: Floats, rng: np.random.Generator) -> Floats:
         """Return the position of a donor for each prediction, from a bootstrap sample of them."""
-        n, k = len(self.values), min(_N_NEAREST, -(-len(self.values) // 3))
+        n = len(self.values)
+        k = min(_N_NEAREST, -(-len(self.values) // 3))
         pool = rng.integers(n, size=n)
         order = np.argsort(own := self.predicted[pool] + self.blur * rng.standard_normal(n))
-        own, wanted = own[order], predicted + self.blur * rng.standard_normal(len(predicted))
+        own = own[order]
+        wanted = predicted + self.blur * rng.standard_normal(len(predicted))
         # The k nearest start after every donor that is further off than the one k places later.
         first = np.searchsorted((own[:-k] + own[k:]) / 2, wanted)
         return pool[order[first + rng.integers(k, size=len(wanted))]]
@@ -119,5 +121,6 @@ class Donors:
     def share_beyond(self, predicted: Floats) -> float:
         """Return the share of predictions that lie clearly past every donor's."""
         margin = np.std(self.values - self.predicted) * max(0.25, 3 / np.sqrt(len(self.values)))
-        low, high = self.predicted.min() - margin, self.predicted.max() + margin
+        low = self.predicted.min() - margin
+        high = self.predicted.max() + margin
         return float(np.mean((predicted < low) | (predicted > high)))

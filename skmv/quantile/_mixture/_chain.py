@@ -65,7 +65,8 @@ class Chain:
             effect_means=np.zeros_like(effects),
             effect_variances=np.ones_like(effects),
         )
-        d, tuning = 2 * q * P, Tuning(np.log([0.3, 0.3]), np.zeros(2))
+        d = 2 * q * P
+        tuning = Tuning(np.log([0.3, 0.3]), np.zeros(2))
         regression = Regression(np.zeros(d), np.array([np.eye(d)] * 2) / np.sqrt(10 * n), tuning)
         refits = np.linspace(1 - n_warmup, -_SETTLING * n_warmup, _N_REFITS).astype(int)
         return cls(rng, data, mixtures, latents, regression, draws, thinning, set(refits))
@@ -109,7 +110,8 @@ class Chain:
 
 def _first_factor(data: MixtureData, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Return rough loadings and subject effects, from the residuals' first principal component."""
-    M, G = len(data.least_variances), int(data.subjects.max()) + 1
+    M = len(data.least_variances)
+    G = int(data.subjects.max()) + 1
     if not data.has_effects:
         return np.zeros(M), np.zeros(G)
     by_subject = pd.DataFrame(data.Y.T.clip(-4, 4)).groupby(data.subjects).mean().to_numpy()

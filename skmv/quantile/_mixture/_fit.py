@@ -40,10 +40,14 @@ def fit_mixture(data: Training, settings: MixtureSettings, chains: Chains) -> Qu
     from skmv.quantile._mixture._errors import error_quantiles, error_ranks
     from skmv.quantile._mixture._pointwise import MixtureDraws
 
-    (X, Y), rng = design_and_targets(data), as_generator(chains.random_state)
+    X, Y = design_and_targets(data)
+    rng = as_generator(chains.random_state)
     scaling = Scaling.of(data.schema, X, Y)
     model = _mixture_data(data, scaling, settings.shared)
-    (q, n), P, M, H = model.Y.shape, len(model.X), len(model.least_variances), settings.n_components
+    q, n = model.Y.shape
+    P = len(model.X)
+    M = len(model.least_variances)
+    H = settings.n_components
     affordable = _BUDGET / (q * (n + 30) * (20 * P + 20 * H + 100) + 40 * (q * P) ** 2)
     size = q * (len(GRID) + 6 * (1 + X.shape[1]) + 3 * H)
     chains = replace(
@@ -120,7 +124,8 @@ def _needed(data: Training) -> tuple[str, ...] | None:
 def _mixture_data(data: Training, scaling: Scaling, shared: bool) -> "MixtureData":
     from skmv.quantile._mixture._model import MixtureData, prior_sds
 
-    (q, n), grouped = scaling.Y.shape, _group_column(data) is not None
+    q, n = scaling.Y.shape
+    grouped = _group_column(data) is not None
     least = np.array(list(map(_least_variance, data.Y.T, scaling.units)))
     return MixtureData(
         scaling.X,

@@ -41,7 +41,8 @@ def _given_effects(
         )
         scores = (special.softmax(log_terms, axis=1) * departures / variances).sum(axis=1)
         both = np.array([scores, scores * u - 1])
-        one, stacked = both @ both.T / len(u), np.concatenate(derivatives)
+        one = both @ both.T / len(u)
+        stacked = np.concatenate(derivatives)
         blocks.append(np.kron(one, np.ones((len(data.X),) * 2)) * (stacked @ stacked.T))
     return linalg.block_diag(*blocks)
 

@@ -27,7 +27,8 @@ def integrate(
             # A step of 1.3 standard deviations integrates a normal to within 2e-5.
             step = max(1.3 / math.sqrt(1 + size * precision), 2 * _REACH / _MAX_NODES)
             half = int(_REACH / step) if precision > 0 else 0
-            logs, joint = np.zeros((size, 2 * half + 1)), np.empty(2 * half + 1)
+            logs = np.zeros((size, 2 * half + 1))
+            joint = np.empty(2 * half + 1)
             for node in range(2 * half + 1):
                 a = (node - half) * step
                 joint[node] = -a * a / 2

@@ -86,7 +86,9 @@ def sum_labels_out(
         own, seen, score = residuals[start:stop], observed[start:stop], scores[start:stop]
         _set_terms(own, mixtures, m, terms, largest, totals)
         for h in range(H):
-            term, mean, precision = terms[h], mixtures.means[m, h], 1 / mixtures.variances[m, h]
+            term = terms[h]
+            mean = mixtures.means[m, h]
+            precision = 1 / mixtures.variances[m, h]
             for i in range(len(own)):
                 score[i] += term[i] * precision * (own[i] - mean)
         for i in range(len(own)):

@@ -105,9 +105,11 @@ class MixtureDraws:
 
     def replicates(self, rows: NewRows, draws: Integers, rng: np.random.Generator) -> Floats:
         """Return (n, q, draw) targets, with a new effect for each subject."""
-        subjects, (location, spread) = self._subjects(rows), self._lines(rows.X[:], draws)
+        subjects = self._subjects(rows)
+        location, spread = self._lines(rows.X[:], draws)
         w, mu, v = self.components[:, draws][:, :, self.mixture_of]
-        uniforms, labels = rng.random(location.shape), np.zeros(location.shape, dtype=np.intp)
+        uniforms = rng.random(location.shape)
+        labels = np.zeros(location.shape, dtype=np.intp)
         for ends in np.moveaxis(w.cumsum(axis=2)[..., :-1], 2, 0):
             labels += uniforms > ends
         at = (*np.indices(location.shape[1:]), labels)
@@ -125,7 +127,9 @@ def prior_draws(
     rng: np.random.Generator,
 ) -> MixtureDraws:
     """Draw the parameters from the priors that ``_model.py`` states."""
-    (q, _), P, M = model.Y.shape, len(model.X), len(model.least_variances)
+    q, _ = model.Y.shape
+    P = len(model.X)
+    M = len(model.least_variances)
     theta = rng.normal(0, model.prior_sds, (count, q, 2 * P))
     # Γ's normal prior is cut to where every row's scale is positive. Rotations toward fresh draws
     # keep that normal, and are refused where they leave the region.

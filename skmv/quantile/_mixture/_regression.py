@@ -32,7 +32,8 @@ def set_effect_variances(data: MixtureData, loadings: Floats, latents: Latents) 
     variances, subjects = latents.effect_variances, data.subjects
     variances.fill(1.0)
     for k in range(len(data.Y)):
-        square, precisions = loadings[data.mixture_of[k]] ** 2, latents.precisions[k]
+        square = loadings[data.mixture_of[k]] ** 2
+        precisions = latents.precisions[k]
         for i in range(len(subjects)):
             variances[subjects[i]] += square * precisions[i]
     for g in range(len(variances)):
@@ -91,7 +92,8 @@ def given_labels(data: MixtureData, loadings: Floats, latents: Latents) -> float
 @kernel
 def _given_effects(data: MixtureData, mixtures: Mixtures, latents: Latents) -> float:
     """Return log p(u | a), and set the scores."""
-    residuals, total = np.empty(data.Y.shape[1]), 0.0
+    residuals = np.empty(data.Y.shape[1])
+    total = 0.0
     for k in range(len(data.Y)):
         m = data.mixture_of[k]
         set_residuals(
@@ -124,7 +126,8 @@ def log_posterior(
         u, spreads, observed = latents.errors[k], latents.spreads[k], data.observed[k]
         scores, at, by_log_c = latents.scores[k], 2 * k * P, 0.0
         for i in range(n):
-            by_log_scale, inverse = scores[i] * u[i] - observed[i], 1 / spreads[i]
+            by_log_scale = scores[i] * u[i] - observed[i]
+            inverse = 1 / spreads[i]
             by_log_c += by_log_scale
             by_location[i], by_scale[i] = scores[i] * inverse, by_log_scale * inverse
         for j in range(P):

@@ -23,10 +23,13 @@ _TAIL_ROWS = 5
 
 def bootstrap(data: TreeData, thetas: Floats, rng: np.random.Generator) -> tuple[Floats, Integers]:
     """Return the errors' (draw, q, grid) quantiles, and the ranks of the joint draws' points."""
-    (q, n), keeps_points = data.Y.shape, set(joint_draws(len(thetas)))
-    grids, ranks = np.empty((len(thetas), q, len(GRID))), []
+    q, n = data.Y.shape
+    keeps_points = set(joint_draws(len(thetas)))
+    grids = np.empty((len(thetas), q, len(GRID)))
+    ranks = []
     for draw, theta in enumerate(thetas):
-        errors, weights = errors_under(data, theta), rng.standard_exponential((n,))
+        errors = errors_under(data, theta)
+        weights = rng.standard_exponential((n,))
         unseen = rng.standard_gamma(0.5) + 1e-9  # the weight of what lies beyond either end
         grids[draw] = [_weighted_quantiles(own, weights, unseen) for own in errors]
         if draw in keeps_points:
@@ -42,7 +45,8 @@ def _weighted_quantiles(errors: Floats, weights: Floats, unseen: float) -> Float
     ends = weights.cumsum()
     levels = (unseen + ends - weights / 2) / (ends[-1] + 2 * unseen)
     after = np.clip(np.searchsorted(levels, GRID), 1, len(values) - 1)
-    rows, inner = np.unique(np.r_[after - 1, after]), min(_TAIL_ROWS, len(values) - 1)
+    rows = np.unique(np.r_[after - 1, after])
+    inner = min(_TAIL_ROWS, len(values) - 1)
     wanted = special.logit(GRID)
     quantiles = np.interp(wanted, special.logit(levels[rows]), values[rows])
     for end, inside, beyond in ((0, inner, np.minimum), (-1, ~inner, np.maximum)):
@@ -61,7 +65,8 @@ def _resampled_ranks(
     places = (t4_cdf(np.clip(matrix @ errors, -1e3, 1e3)) * 2**depth).astype(int)
     cells = np.take_along_axis(interleaving(q, depth), places, axis=1).sum(axis=0)
     order = np.argsort(cells.astype(np.int16), kind="stable")
-    ends, steps = weights[order].cumsum(), (np.arange(N_POINTS) + rng.random()) / N_POINTS
+    ends = weights[order].cumsum()
+    steps = (np.arange(N_POINTS) + rng.random()) / N_POINTS
     picked = errors[:, order[np.searchsorted(ends[:-1] / ends[-1], steps)]]
     # The copies of a row are ranked by noise that is correlated like the errors.
     noise = np.linalg.solve(matrix, rng.standard_normal((q, N_POINTS)))
@@ -74,7 +79,8 @@ def _capped(ordered: Floats) -> Floats:
     Now and then one row takes much of the weight, so without a cap a gross outlier would move
     the posterior mean of quantiles far from its own.
     """
-    values, middle = ordered.copy(), ordered[len(ordered) // 2]
+    values = ordered.copy()
+    middle = ordered[len(ordered) // 2]
     for tail in (values, values[::-1]):
         for i in reversed(range(min(CAPPED_ROWS, len(values) // OUTER_PART))):
             if 0 < MAX_LEAP * abs(tail[i + 1] - middle) < abs(tail[i] - middle):

@@ -36,7 +36,8 @@ def tree_facts(smooth: bool) -> dict[str, object]:
 
 def fit_tree(data: Training, settings: TreeSettings, chains: Chains) -> QuantileFit:
     """Run the sampler, bootstrap the errors under each draw, and check the model's assumption."""
-    (X, Y), rng = design_and_targets(data), as_generator(chains.random_state)
+    X, Y = design_and_targets(data)
+    rng = as_generator(chains.random_state)
     Y = Y + settings.jitter * rng.uniform(-0.5, 0.5, Y.shape)
     scaling = Scaling.of(data.schema, X, Y)
     tree = TreeData.of(scaling.X, scaling.Y, settings.depth)

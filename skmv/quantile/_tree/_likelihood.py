@@ -121,7 +121,8 @@ def _share(fractions: Floats, start: int, size: int, smooth: bool, shares: Float
     """
     shares[1].fill(1.0)
     for k in range(len(fractions)):
-        half, own = 1 << k, fractions[k, start : start + size]
+        half = 1 << k
+        own = fractions[k, start : start + size]
         for m in range(half):
             whole, lower, upper = shares[half + m], shares[2 * half + m], shares[3 * half + m]
             for i in range(size):
@@ -134,7 +135,8 @@ def _share(fractions: Floats, start: int, size: int, smooth: bool, shares: Float
 def _count(data: TreeData, work: Work, smooth: bool) -> None:
     """Count the rows in the leaves."""
     q, n = data.Y.shape
-    by_place, shares = np.zeros(len(data.cells)), np.empty((2 << q, _BLOCK))
+    by_place = np.zeros(len(data.cells))
+    shares = np.empty((2 << q, _BLOCK))
     for start in range(0, n, _BLOCK):
         places = work.places[start : start + _BLOCK]
         _share(work.fractions, start, len(places), smooth, shares)
@@ -178,7 +180,8 @@ def _rotate(matrix: Floats, a: int, b: int, angle: float) -> None:
     cos, sin = math.cos(angle), math.sin(angle)
     for j in range(len(matrix)):
         first, second = matrix[a, j], matrix[b, j]
-        matrix[a, j], matrix[b, j] = cos * first - sin * second, sin * first + cos * second
+        matrix[a, j] = cos * first - sin * second
+        matrix[b, j] = sin * first + cos * second
 
 
 @kernel
@@ -244,7 +247,8 @@ def log_posterior(
     """Return the log posterior of θ, and set ``gradient`` to that of the smoothed tree."""
     (q, n), P = data.Y.shape, len(data.X)
     at_d = q * (2 * P - 1)
-    at_u, at_angle = at_d + q, at_d + q + q * (q - 1) // 2
+    at_u = at_d + q
+    at_angle = at_d + q + q * (q - 1) // 2
     if not set_errors(data, theta, work.errors, work.scales) or not abs(theta[-1]) < 12:
         return -math.inf
 

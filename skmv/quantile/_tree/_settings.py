@@ -24,7 +24,8 @@ class TreeSettings(NamedTuple):
     @classmethod
     def of(cls, estimator: Any, schema: Schema) -> Self:
         """Read them, and check that the tree can fit this design."""
-        names, q = schema.targets.names, len(schema.targets.names)
+        names = schema.targets.names
+        q = len(schema.targets.names)
         check_design(schema, _MAX_COEFFICIENTS)
         depth, deepest, jitter = estimator.tree_depth, min(6, 15 // q), estimator.jitter
         if isinstance(depth, str) and depth == "auto":

@@ -26,7 +26,8 @@ def dispersed(data: TreeData, family: int, rng: np.random.Generator) -> State:
     """Start near the pilot fit, under a random rotation."""
     (q, n), P = data.Y.shape, len(data.X)
     location, _, log_d, lower, angles, log_c = parts(q, P)
-    theta, scales = np.zeros(log_c.stop), np.full(log_c.stop, 1 / np.sqrt(n))
+    theta = np.zeros(log_c.stop)
+    scales = np.full(log_c.stop, 1 / np.sqrt(n))
     theta[location] = rng.normal(0, 0.5 / np.sqrt(n), q * P)
     tamed = np.clip(data.Y, -4, 4)
     whitener = np.linalg.inv(np.linalg.cholesky(tamed @ tamed.T / n + 0.01 * np.eye(q)))
@@ -51,7 +52,8 @@ def refit_mass(state: State, draws: Floats, gradients: Floats, angles: slice) ->
     unit = np.sqrt(draws.std(axis=0) / gradients.std(axis=0))
 
     def shrunk(values: Floats) -> Floats:
-        covariance, weight = values.T @ values / m, (5 + 2 * d) / (m + 5 + 2 * d)
+        covariance = values.T @ values / m
+        weight = (5 + 2 * d) / (m + 5 + 2 * d)
         return (1 - weight) * covariance + weight * np.diag(np.diagonal(covariance))
 
     def power(matrix: Floats, exponent: float) -> Floats:
@@ -75,7 +77,8 @@ def run_sampler(
     angles = parts(len(data.Y), len(data.X))[4]
     states = [dispersed(data, c % len(FAMILIES), stream) for c, stream in enumerate(streams)]
     lengths = [max(int(share * chains.n_warmup), 2) for share in _WINDOWS]
-    n_steps, n_threads = thinning * chains.n_draws, count_threads(chains.n_jobs)
+    n_steps = thinning * chains.n_draws
+    n_threads = count_threads(chains.n_jobs)
     total = len(states) * lengths[0] + chains.n_chains * (sum(lengths[1:]) + n_steps)
 
     def run(length: int, *, warming: bool) -> Draws:
@@ -105,6 +108,7 @@ def run_sampler(
 def _best(states: list[State], log_densities: Floats, count: int) -> list[State]:
     """Keep the chains near the best one, under its G₀, and copy them if they are too few."""
     ranked = np.argsort(-log_densities, kind="stable")
-    family, least = states[ranked[0]].family, log_densities[ranked[0]] - _PRUNING_GAP
+    family = states[ranked[0]].family
+    least = log_densities[ranked[0]] - _PRUNING_GAP
     kept = [states[c] for c in ranked if states[c].family == family and log_densities[c] >= least]
     return [deepcopy(kept[c % len(kept)]) for c in range(count)]
