@@ -7,16 +7,18 @@ of Human Resources 50, 317-372.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from skmv._arguments import check_choice
 from skmv._inputs._coding import INTERCEPT
-from skmv._inputs._design import Design
+from skmv._inputs._design import Design, Term
 from skmv._inputs._schema import Schema
+from skmv._linalg._least_squares import LeastSquares
 from skmv._messages import listing, warn
-from skmv._typing import Booleans, Floats
+from skmv._typing import Booleans, Floats, Integers
 
 CLUSTERED = ("CR1", "CR2")
 
@@ -78,15 +80,56 @@ def cluster_notes(schema: Schema, n_clusters: int | None, cov_type: str) -> Iter
         )
 
 
-def without_variance(design: Design, undefined: Booleans) -> list[str]:
-    """Describe the columns of [1 X] whose scores are zero in every cluster."""
-    names = [name for name, flag in zip((INTERCEPT, *design.names), undefined, strict=True) if flag]
-    message = (
-        f"The clustered standard error of {listing(names)} is undefined: each such coefficient "
-        "compares single clusters, and nothing shows how much those vary. It takes several "
-        "clusters at each level."
-    )
-    return [message] if names else []
+def terms_in_one_cluster(
+    schema: Schema, equation: Integers, fit: LeastSquares, meat: Floats, n_clusters: int
+) -> list[Term]:
+    """Return the terms of an equation that single out a cluster, as a treatment of just one does.
+
+    The residuals are orthogonal to each column. So a combination of a term's columns and the
+    constant that is zero outside one cluster has a score of zero in every cluster, and ``meat``,
+    the scores' cross-products in the fit's basis, is singular in that direction.
+    """
+    columns = np.r_[0, equation[equation > 0]]  # of [1 X], by their numbers in the fit
+    estimated = {int(columns[j]): j for j in fit.kept}
+    constant = np.eye(fit.rank, int(0 in estimated))
+    centred = fit.root - constant @ (constant.T @ fit.root)
+    cluster, design = schema.id_columns["cluster"], schema.design
+    terms, bases = [], [constant]
+    for term in design.terms:
+        own = [estimated[j] for j in term.columns if j in estimated]
+        # The scores of G clusters span at most G − 1 directions in any case.
+        if 0 < len(own) < n_clusters - 1 and cluster not in design.of_term(term).columns_used:
+            terms.append(term)
+            bases.append(np.linalg.qr(centred[:, own]).Q)
+    basis = np.hstack(bases)
+    products = basis.T @ meat @ basis
+    owner = np.repeat(np.arange(len(bases)), [own.shape[1] for own in bases])
+
+    def nullity(j: int) -> int:
+        """Count the singular directions in the span of the constant and the j-th basis."""
+        at = np.flatnonzero((owner == 0) | (owner == j))
+        variances = np.linalg.eigvalsh(products[np.ix_(at, at)])
+        return int((variances * fit.rank < 1e-12 * np.trace(meat)).sum())
+
+    return [term for j, term in enumerate(terms, 1) if nullity(j) > nullity(0)]
+
+
+def cluster_cautions(design: Design, undefined: Booleans, single: Sequence[Term]) -> Iterator[str]:
+    """Describe the columns of [1 X] whose scores are all zero, and the ``terms_in_one_cluster``."""
+    if undefined.any():
+        yield (
+            "The clustered standard error of "
+            f"{listing(compress((INTERCEPT, *design.names), undefined))} is undefined: each such "
+            "coefficient compares single clusters, and nothing shows how much those vary. It takes "
+            "several clusters at each level."
+        )
+    if names := dict.fromkeys(term.name for term in single if not undefined[term.columns].any()):
+        yield (
+            f"The term {listing(names)} singles out one cluster, as a treatment or a level does "
+            "that no other cluster has. Its clustered standard errors leave out that cluster's own "
+            "variation, so they and its p-values are far too small. It takes several clusters at "
+            "each level: merge rare levels, or do not report a test of this term."
+        )
 
 
 def warn_of_mean_errors(n_clusters: int | None, noise: Floats) -> None:

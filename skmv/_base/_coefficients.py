@@ -9,6 +9,7 @@ import pandas as pd
 
 from skmv._arguments import check_level
 from skmv._base._aliasing import Aliasing
+from skmv._inputs._grouping import Grouping
 from skmv._inputs._schema import NewRows, Schema
 from skmv._inputs._table import Table
 from skmv._inputs._targets import RowCounts, target_values
@@ -134,6 +135,11 @@ class SampledFit:
 
     # What a ``CheckableFit`` has, unless it says otherwise.
     thinning, has_likelihood_by_row = 1, True
+
+    @property
+    def groupings(self) -> Sequence[Grouping]:
+        """The grouping factors."""
+        return [grouping for grouping in self.schema.groupings if grouping.column]
 
     def target_numbers(self, y: Table) -> Floats:
         """Return the targets' values."""

@@ -11,7 +11,7 @@ from skmv._base._estimator import fit_of
 from skmv._base._protocols import EllipticalPredictive, GaussianFit, JointFit, Predictive
 from skmv._base._reading import counted_rows, new_rows, warn_of_absent_weights
 from skmv._inputs._schema import NewRows
-from skmv._inputs._targets import TrainingRows, read_weights, target_values
+from skmv._inputs._targets import Targets, TrainingRows, read_weights, target_values
 from skmv._linalg._normal import conditional_means
 from skmv._report._results import Ellipsoids
 from skmv._typing import Data, Floats, Seed
@@ -81,8 +81,12 @@ def region(
 ) -> Ellipsoids:
     """Return ``predict_region``."""
     predictive: EllipticalPredictive = distribution(estimator, X, kind, sample_weight)
+    return ellipsoids(predictive, fit_of(estimator).schema.targets, level)
+
+
+def ellipsoids(predictive: EllipticalPredictive, targets: Targets, level: float) -> Ellipsoids:
+    """Return the regions that hold this share of a distribution."""
     radius = predictive.radius(check_level(level))
-    targets = fit_of(estimator).schema.targets
     names = targets.names if targets.named else ()
     return Ellipsoids(predictive.center, predictive.covariance(), radius, names)
 

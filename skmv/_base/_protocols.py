@@ -8,6 +8,7 @@ import pandas as pd
 
 from skmv._base._aliasing import Aliasing
 from skmv._base._likelihood import Likelihood, same_totals
+from skmv._inputs._grouping import Grouping
 from skmv._inputs._schema import Features, NewRows, Schema
 from skmv._inputs._table import Table
 from skmv._inputs._targets import RowCounts
@@ -101,6 +102,10 @@ class CheckableFit(DesignFit, Protocol):
         """The rows that it used."""
 
     @property
+    def groupings(self) -> Sequence[Grouping]:
+        """The grouping factors on which its likelihood depends."""
+
+    @property
     def thinning(self) -> int:
         """Every so many draws of each chain can be used."""
 
@@ -145,6 +150,18 @@ class FillingFit(DesignFit, Protocol):
 
     def filled(self, table: Table) -> Table:
         """Return the rows as ``predict`` fills them."""
+
+
+@runtime_checkable
+class RepeatedFit(DesignFit, Protocol):
+    """A fit of one target whose errors are correlated over each subject's occasions."""
+
+    @property
+    def occasions(self) -> list[str]:
+        """The names of the rows and columns of ``covariance_``."""
+
+    def normalised(self, rows: NewRows, residuals: Floats) -> Floats:
+        """Turn the (n, 1) residuals, NaN at gaps, into independent ones of variance 1."""
 
 
 class RegressionFit(DesignFit, Protocol):

@@ -7,7 +7,9 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
-from skmv._base._estimator import Estimator
+from skmv._base._estimator import Estimator, fit_of
+from skmv._inputs._schema import Schema
+from skmv._inputs._targets import Targets
 from skmv._typing import Data
 
 
@@ -36,6 +38,18 @@ def supervised_steps(model: Any) -> list[str]:
         for own in transformers
         if get_tags(own).target_tags.required or hasattr(own, "score_func")
     ]
+
+
+def fitted_targets(regressor: Any) -> Targets | None:
+    """Return the layout of y, if the regressor is one of skmv's.
+
+    A fit without a design of its own, as around another library's model, keeps it as ``targets``.
+    """
+    inner = unwrap(regressor)[0]
+    if not isinstance(inner, Estimator):
+        return None
+    fit = fit_of(inner)
+    return fit.schema.targets if isinstance(fit.schema, Schema) else fit.targets
 
 
 def design_model(model: Any) -> Any:

@@ -71,9 +71,8 @@ def name_columns(
     for labels in _labellings(variables):
         names = [n for p in itertools.chain(*products) for n in _column_names(p, variables, labels)]
         term_names = {term: ":".join(labels[j] for j in term) for term in terms}
-        if not (
-            clashes := _repeated(constant + names) + _repeated([*constant, *term_names.values()])
-        ):
+        clashes = _repeated(constant + names) + _repeated([*constant, *term_names.values()])
+        if not clashes:
             return [term_names[term] for term in terms], names
     raise ValueError(
         f"Two design columns would both be named {listing(clashes)}. Rename one of the columns "

@@ -98,9 +98,7 @@ def covariance_prior(
     elif not isinstance(sd, tuple):
         sd = [sd] * p
     _check_size("covariance_prior's sd", len(sd), names)
-    rows = np.array([scale_prior(one, unit) for one, unit in zip(sd, units, strict=True)]).reshape(
-        p, 3
-    )
+    rows = np.reshape(list(map(scale_prior, sd, units)), (p, 3))
     return CovariancePrior(_layouts.SEPARATION, prior.eta, VARIANCE_FLOOR * n * np.eye(p), rows)
 
 

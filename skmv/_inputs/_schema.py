@@ -89,9 +89,17 @@ class Schema(Features):
         used = design.columns_used
         for grouping in groupings:
             used += (*grouping.design.columns_used, *grouping.columns)
-        parts = targets, design, equations or [every] * len(targets.names)
-        groups = groupings[0] if groupings else None, ids, tuple(groupings[1:])
-        return cls(features.names, features.labelled, used if by_name else None, *parts, *groups)
+        return cls(
+            features.names,
+            features.labelled,
+            needed=used if by_name else None,
+            targets=targets,
+            design=design,
+            equations=equations or [every] * len(targets.names),
+            grouping=groupings[0] if groupings else None,
+            ids=ids,
+            inner_groupings=tuple(groupings[1:]),
+        )
 
     @property
     def groupings(self) -> list[Grouping]:

@@ -38,9 +38,8 @@ def _essence(label: str) -> str:
 def why_absent(wanted: object, names: Sequence[str]) -> str:
     """Return a sentence, after a space, on what may have hidden a column."""
     essence = _essence(str(wanted))
-    if list(names) == [f"x{j}" for j in range(len(names))] and not re.fullmatch(
-        r"x?-?\d+", essence
-    ):
+    are_numbered = list(names) == [f"x{j}" for j in range(len(names))]
+    if are_numbered and not re.fullmatch(r"x?-?\d+", essence):
         return (
             " X came without column names. If an earlier step of a Pipeline dropped them, call "
             "set_output(transform='pandas') on that step or on the Pipeline."

@@ -87,9 +87,8 @@ def target_table(y: Data) -> tuple[Table, Targets]:
     elif nw.dependencies.is_into_series(y):
         series = nw.from_native(y, series_only=True)
         table = as_table(series.alias(series.name or "y0").to_frame(), "y")
-        return replace(table, named=bool(series.name)), Targets(
-            table.names, bool(series.name), True
-        )
+        named = bool(series.name)
+        return replace(table, named=named), Targets(table.names, named, flat=True)
     elif is_frame(y):
         flat = False
     else:
@@ -230,6 +229,8 @@ class RowCounts:
         The sum of their weights.
     pairing : ndarray or None
         Their ``pairing_sums``, after MCMC.
+    group_pairing : ndarray or None
+        Likewise their ``group_sums``, if they have groups.
     """
 
     n_passed: int
@@ -238,6 +239,7 @@ class RowCounts:
     weighted: bool
     total_weight: float = np.nan
     pairing: Floats | None = None
+    group_pairing: Floats | None = None
 
     @classmethod
     def of(cls, n_passed: int, Y: Floats, weights: Floats | None) -> Self:
@@ -288,6 +290,11 @@ def pairing_sums(X: Rows, Y: Floats, weights: Floats | None) -> Floats:
         block = X[rows].T
         sums += [block @ weighted[rows], np.abs(block) @ np.abs(weighted[rows])]
     return sums
+
+
+def group_sums(groups: Sequence[Integers], Y: Floats) -> Floats:
+    """Return such sums for the rows' numbers in each grouping factor, to recognise those."""
+    return pairing_sums(np.cos(np.column_stack(groups), dtype=np.float64), Y, None)
 
 
 def refuse_many_targets(n_targets: int) -> None:

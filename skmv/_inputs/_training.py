@@ -20,6 +20,7 @@ from skmv._inputs._targets import (
     RowCounts,
     TrainingRows,
     flattened,
+    group_sums,
     pairing_sums,
     refuse_unobserved,
     target_table,
@@ -51,9 +52,8 @@ def observed_rows(
 
 def handle_unknown(estimator: Any) -> str:
     """Return that parameter, checked. An estimator without it refuses unseen levels."""
-    check_choice(
-        "handle_unknown", value := vars(estimator).get("handle_unknown", "error"), ("error", "warn")
-    )
+    value = vars(estimator).get("handle_unknown", "error")
+    check_choice("handle_unknown", value, ("error", "warn"))
     return value
 
 
@@ -95,9 +95,8 @@ class Terms:
                 "formula and equations both state the regressors. Give formula if all targets "
                 "share them, and else equations alone."
             )
-        if "equations" in parameters and not (
-            "formula" in parameters and estimator.equations is None
-        ):
+        is_system = "equations" in parameters and "formula" not in parameters
+        if is_system or parameters.get("equations") is not None:
             formulas = read_equations(estimator.equations, X, y, intercept, reserved)
             return cls(formulas, True, estimator.equations is not None or bool(ids), ids=ids)
         if "group_column" in parameters:
@@ -165,8 +164,14 @@ class Training:
 
     @property
     def paired_counts(self) -> RowCounts:
-        """Those counts, with the sums by which ``loo`` recognises X."""
-        return replace(self.counts, pairing=pairing_sums(self.X, self.Y, self.rows.weights))
+        """Those counts, with the sums by which ``loo`` recognises X and the groups."""
+        levels = zip(self.schema.groupings, self.grouped, strict=True)
+        groups = [rows.groups for grouping, rows in levels if grouping.column]
+        return replace(
+            self.counts,
+            pairing=pairing_sums(self.X, self.Y, self.rows.weights),
+            group_pairing=group_sums(groups, self.Y) if groups else None,
+        )
 
     def every_row(self) -> NewRows:
         """Return all the rows that were passed, as rows to predict."""

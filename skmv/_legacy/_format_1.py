@@ -36,7 +36,8 @@ from skmv.selection import StepwiseSelector
 from skmv.selection._fit import Selection
 from skmv.sur import BayesianSURRegressor, SURRegressor
 from skmv.sur._bayesian_fit import BayesianSystemFit
-from skmv.sur._fit import SystemFit, method_notes
+from skmv.sur._fit import SystemFit
+from skmv.sur._fitting import method_notes
 
 
 class _Format1:

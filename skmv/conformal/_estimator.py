@@ -1,7 +1,7 @@
 """The wrapper that gives any regressor calibrated regions."""
 
 from copy import deepcopy
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin, is_classifier
@@ -15,8 +15,9 @@ from skmv._arguments import check_flag, check_level
 from skmv._base._calibration import CalibratedPredictive
 from skmv._base._estimator import Estimator, fit_of, keep_fit
 from skmv._base._folds import read_folds
+from skmv._base._predictive import ellipsoids
 from skmv._base._reading import later_table
-from skmv._base._wrappers import unwrap
+from skmv._base._wrappers import fitted_targets
 from skmv._inputs._pairing import check_paired
 from skmv._inputs._schema import Features, read_features
 from skmv._inputs._targets import Targets, refuse_many_targets, target_table, target_values
@@ -72,6 +73,8 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
     0.9
     """
 
+    __metadata_request__fit: ClassVar = {"groups": True}
+
     def __init__(
         self,
         estimator: Any = None,
@@ -124,7 +127,7 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
         with warning_once():
             if isinstance(self.cv, str) and self.cv == "prefit":
                 _check_prefit(regressor, groups)
-                rows = self._read(X, y, _fitted_targets(regressor))
+                rows = self._read(X, y, fitted_targets(regressor))
                 return keep_fit(self, prefit(deepcopy(regressor), rows))
             _refuse_frozen(regressor)
             rows = self._read(X, y, None)
@@ -201,10 +204,7 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
         -------
         Ellipsoids
         """
-        predictive, targets = self._predictive(X), fit_of(self).targets
-        radius = predictive.radius(check_level(confidence_level))
-        names = targets.names if targets.named else ()
-        return Ellipsoids(predictive.center, predictive.covariance(), radius, names)
+        return ellipsoids(self._predictive(X), fit_of(self).targets, confidence_level)
 
     def predict_interval(
         self, X: Data, confidence_level: float = 0.95, *, simultaneous: bool = False
@@ -233,12 +233,6 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
 
 def _is_one_column(X: Data) -> bool:
     return len(X.shape) == 1 if hasattr(X, "shape") else isinstance(X, list) and np.ndim(X[:1]) == 1
-
-
-def _fitted_targets(regressor: Any) -> Targets | None:
-    """Return the layout of y that one of skmv's regressors knows."""
-    inner = unwrap(regressor)[0]
-    return getattr(fit_of(inner).schema, "targets", None) if isinstance(inner, Estimator) else None
 
 
 def _check_prefit(regressor: Any, groups: Data) -> None:

@@ -122,9 +122,8 @@ def _smoothed(log_likelihoods: Floats) -> Floats:
     has_tail = np.ptp(np.partition(log_likelihoods, 4)[:, :5], axis=1) > 1e-10
     if has_tail.any():
         with np.errstate(all="ignore"):
-            log_weights[has_tail], pareto_k[has_tail] = array_stats.psislw(
-                log_likelihoods[has_tail]
-            )
+            smoothed = array_stats.psislw(log_likelihoods[has_tail])
+        log_weights[has_tail], pareto_k[has_tail] = smoothed
     pareto_k[np.isnan(pareto_k)] = np.inf
     elpd = log_mean_exp(log_weights + log_likelihoods, 1) - log_mean_exp(log_weights, 1)
     return np.c_[elpd, pareto_k, log_mean_exp(log_likelihoods, 1) - elpd]

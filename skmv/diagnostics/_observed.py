@@ -15,7 +15,7 @@ from skmv._base._reading import counted_rows
 from skmv._base._wrappers import unwrap
 from skmv._inputs._schema import NewRows
 from skmv._inputs._table import as_table
-from skmv._inputs._targets import RowCounts, pairing_sums, target_totals
+from skmv._inputs._targets import group_sums, pairing_sums, target_totals
 from skmv._inputs._training import observed_rows
 from skmv._typing import Data, Floats, Integers
 
@@ -61,7 +61,7 @@ class Observed:
         data, Y = observed_rows(data, fit.target_numbers)
         rows = replace(rows, table=data.X)
         weights = np.ones(len(Y)) if data.weights is None else data.weights
-        if difference := _difference(fit.counts, rows, Y, weights):
+        if difference := _difference(fit, rows, Y, weights):
             raise ValueError(
                 f"{caller} needs the data of the fit, and {difference}. Pass the same X and y as "
                 "to fit. To judge the model on other rows, use its log_density or sample_y."
@@ -96,8 +96,9 @@ class Observed:
         return self.fit.log_likelihoods(self.rows, self.Y, self.draws.ravel())
 
 
-def _difference(counts: RowCounts, rows: NewRows, Y: Floats, weights: Floats) -> str | None:
+def _difference(fit: CheckableFit, rows: NewRows, Y: Floats, weights: Floats) -> str | None:
     """Say how these rows differ from those that were counted."""
+    counts = fit.counts
     if len(Y) != counts.n_used:
         return f"these have {len(Y):,} rows with a target, where the fit had {counts.n_used:,}"
     kept_totals = not np.isnan(counts.totals).any()  # which a pickle of format 1 did not
@@ -105,9 +106,16 @@ def _difference(counts: RowCounts, rows: NewRows, Y: Floats, weights: Floats) ->
         return "this y has other values"
     if (weights != 1).any() != counts.weighted:
         return "the fit had other weights"
-    if counts.pairing is not None:
-        sums, sizes = counts.pairing
-        own, _ = pairing_sums(rows.X, Y, weights)
-        if (np.abs(own - sums) > 1e-9 * sizes).any():
-            return "X or the weights have other values, or the rows are paired differently"
+    if counts.pairing is not None and _differ(counts.pairing, pairing_sums(rows.X, Y, weights)):
+        return "X or the weights have other values, or the rows are paired differently"
+    if counts.group_pairing is not None:
+        groups = [grouping.locate(rows.table) for grouping in fit.groupings]
+        if _differ(counts.group_pairing, group_sums(groups, Y)):
+            return "these rows lie in other groups"
     return None
+
+
+def _differ(fitted: Floats, passed: Floats) -> bool:
+    """Tell whether two results of ``pairing_sums`` differ by more than rounding."""
+    (sums, sizes), (others, _) = fitted, passed
+    return bool((np.abs(others - sums) > 1e-9 * sizes).any())

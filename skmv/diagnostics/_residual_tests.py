@@ -1,5 +1,8 @@
 """Tests that a regressor's residuals are multivariate normal, with one covariance.
 
+Those of repeated measures are normalised within each subject, since their variances differ by
+occasion and they are correlated.
+
 References
 ----------
 Box, G. E. P. (1949). A general distribution theory for a class of likelihood criteria. Biometrika
@@ -18,9 +21,10 @@ from scipy.linalg import solve_triangular
 from sklearn.base import is_classifier
 
 from skmv._arguments import as_list
-from skmv._base._estimator import Estimator, fit_of
-from skmv._base._reading import warn_of_absent_weights
-from skmv._base._wrappers import unwrap
+from skmv._base._estimator import fit_of
+from skmv._base._protocols import RepeatedFit
+from skmv._base._reading import new_rows, warn_of_absent_weights
+from skmv._base._wrappers import fitted_targets, unwrap
 from skmv._inputs._columns import refuse_gaps
 from skmv._inputs._table import Table, as_table
 from skmv._inputs._targets import TrainingRows, target_table, target_values
@@ -124,12 +128,11 @@ def _residuals(model: Any, X: Data, y: Data, sample_weight: Data) -> tuple[Table
     if not hasattr(model, "predict") or is_classifier(model):
         raise TypeError(f"The model must be a fitted regressor, not a {type(model).__name__}.")
     predicted = np.asarray(model.predict(X), dtype=np.float64)
-    inner = unwrap(model)[0]
-    targets = target_table(y)[0]
-    if isinstance(inner, Estimator):
-        targets = fit_of(inner).schema.targets.align(y)
-        if hasattr(fit_of(inner), "counts"):
-            warn_of_absent_weights(inner, sample_weight)
+    inner, layout = unwrap(model)[0], fitted_targets(model)
+    fit = fit_of(inner) if layout else None
+    if hasattr(fit, "counts"):
+        warn_of_absent_weights(inner, sample_weight)
+    targets = layout.align(y) if layout else target_table(y)[0]
     rows = TrainingRows.of(as_table(X), targets, sample_weight)
     predicted = predicted.reshape(len(predicted), -1)
     Y = target_values(rows.y, gap_remedy="The test needs whole rows: pass those without gaps in y.")
@@ -139,6 +142,10 @@ def _residuals(model: Any, X: Data, y: Data, sample_weight: Data) -> tuple[Table
         )
     residuals = Y - (predicted if rows.positions is None else predicted[rows.positions])
     scale = 1.0 if rows.weights is None else np.sqrt(rows.weights)[:, None]
+    if isinstance(fit, RepeatedFit):
+        visits = new_rows(inner, unwrap(model, X)[1])
+        visits = visits if rows.positions is None else visits.take(rows.positions)
+        return rows.X, fit.normalised(visits, scale * residuals), np.zeros(1)
     return rows.X, scale * residuals, _EXACT * np.abs(scale * Y).max(axis=0)
 
 

@@ -16,7 +16,7 @@ from skmv.distributed._survey import learn_variables
 from skmv.linear import MultivariateLinearRegression
 from skmv.linear._fit import LinearSettings, fit_linear, usable_rows
 from skmv.sur import SURRegressor
-from skmv.sur._fit import fit_system
+from skmv.sur._fitting import fit_system
 from skmv.sur._solving import SystemSettings
 
 _Model = TypeVar("_Model", MultivariateLinearRegression, SURRegressor)

@@ -25,9 +25,8 @@ def labelled(
     # A level of the index cannot share its name with the first ones.
     names = leading + [f"{name} (factor)" if name in leading else name for name in names]
     if categories is None:
-        return labelled_index(
-            [(t, *c) for t in predictors.fit.schema.targets.names for c in cells], names
-        ), quantities
+        targets = predictors.fit.schema.targets.names
+        return labelled_index([(t, *cell) for t in targets for cell in cells], names), quantities
     has_next = [float(a[0] == b[0]) for a, b in itertools.pairwise(categories)]
     differences = sparse.eye_array(len(categories)) - sparse.diags_array(has_next, offsets=1)
     index = labelled_index([(*category, *cell) for category in categories for cell in cells], names)

@@ -81,7 +81,8 @@ class Density:
         ratios = u[: self.q] - (0.0 if self.prior.by_total else u[-1])
         for moved in [[a] for a in range(self.q)] + [list(range(self.q))] * (self.q > 1):
             points, trial = [], ratios.copy()
-            for trial[moved] in _LOG_RATIOS:
+            for log_ratio in _LOG_RATIOS:
+                trial[moved] = log_ratio
                 points.append(self._with_best_sigma(trial, u[self.q : -1]))
             profile = np.r_[-np.inf, [self(point) for point in points], -np.inf]
             here = np.clip(ratios[moved], _LOG_RATIOS[0], _LOG_RATIOS[-1])

@@ -58,9 +58,8 @@ def skewed_predictors(table: Table, imputer: ImputerFit, design: Design) -> list
         if j in imputer.with_gaps and table.names[j] in design.columns_used:
             numbers = imputer.encoding.numbers(table, j, imputer.mark)
             seen = stats.zscore(numbers[~np.isnan(numbers)])
-            names += [table.names[j]] * bool(
-                abs(np.mean(seen**3)) > max(_SKEWED, 4 * (6 / len(seen)) ** 0.5)
-            )
+            if abs(np.mean(seen**3)) > max(_SKEWED, 4 * (6 / len(seen)) ** 0.5):
+                names.append(table.names[j])
     message = (
         f"The predictor {listing(names)} is skewed, and compatible=True draws it from a normal "
         "model, which can bias its terms more than compatible=False does. Transform the column "

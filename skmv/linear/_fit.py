@@ -13,11 +13,12 @@ import pandas as pd
 from skmv._base._aliasing import Aliasing, aliased_columns, aliasing_of
 from skmv._base._clustering import (
     CLUSTERED,
+    cluster_cautions,
     cluster_facts,
     cluster_notes,
     read_cov_type,
+    terms_in_one_cluster,
     warn_of_mean_errors,
-    without_variance,
 )
 from skmv._base._coefficients import SmallSampleCoefficients, WaldCoefficients
 from skmv._base._design_checks import estimable, identifiers, lost_to_rounding, saturated
@@ -368,7 +369,10 @@ def fit_linear(
     if cov_type in CLUSTERED:
         sandwich, n_clusters, leverages = Clustered.of(data, solved, cov_type)
         if n > solved.rank:
-            cautions += without_variance(design, np.isnan(sandwich.variances.sum(axis=0)))
+            undefined = np.isnan(sandwich.variances.sum(axis=0))
+            meat, equation = np.einsum("kakb->ab", sandwich.meat), data.schema.equations[0]
+            terms = terms_in_one_cluster(data.schema, equation, solved, meat, n_clusters)
+            cautions += cluster_cautions(design, undefined, terms)
         return fit(sandwich, cautions, n_clusters=n_clusters, leverages=leverages)
     if cov_type != "classical":
         sandwich = data.over_rows(partial(Sandwich.of, solved, n, cov_type), Sandwich.merge)

@@ -47,9 +47,8 @@ class LinearInference:
         """
         fit: LinearFit = fit_of(self)
         check_choice("adjust", adjust, (None, "bonferroni"))
-        return fit.coefficients().table(
-            confidence_level, len(fit.schema.targets.names) if adjust else 1
-        )
+        n_comparisons = len(fit.schema.targets.names) if adjust else 1
+        return fit.coefficients().table(confidence_level, n_comparisons)
 
     def wald_test(self: Any, restrictions: Restrictions | str) -> TestResult:
         """Test linear restrictions on the coefficients under ``cov_type``.

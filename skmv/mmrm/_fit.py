@@ -15,7 +15,7 @@ from skmv._base._likelihood import Likelihood
 from skmv._base._terms import term_roots, tested_terms
 from skmv._inputs._schema import NewRows, Schema
 from skmv._inputs._targets import RowCounts
-from skmv._linalg._blocks import by_blocks
+from skmv._linalg._blocks import by_blocks, row_patterns
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
 from skmv._linalg._normal import conditional_means, correlation
@@ -62,7 +62,7 @@ class MMRMSettings(NamedTuple):
 
 @dataclass(frozen=True)
 class MMRMFit:
-    """A ``JointFit`` and ``LikelihoodFit``, as a correction to ordinary least squares.
+    """A ``JointFit``, ``LikelihoodFit`` and ``RepeatedFit``, as a correction to least squares.
 
     Attributes
     ----------
@@ -104,6 +104,11 @@ class MMRMFit:
     def aliasing(self) -> Aliasing:
         """What the rows cannot estimate."""
         return aliasing_of(self.schema, [self.least_squares])
+
+    @property
+    def occasions(self) -> list[str]:
+        """The occasions' names."""
+        return list(map(str, self.visits.occasions.labels))
 
     @property
     def coef(self) -> Floats:
@@ -204,9 +209,22 @@ class MMRMFit:
         filled[schedule[present]] = conditional_means(wide, means, root)[present]
         return filled
 
+    def normalised(self, rows: NewRows, residuals: Floats) -> Floats:
+        """Multiply each subject's residuals by the inverse Cholesky factor of its part of Σ."""
+        if self.likelihood.singular is not None:
+            raise ValueError(self.likelihood.singular)
+        schedule = self.visits.later_schedule(rows.table, rows.handle_unknown)
+        wide = np.where(schedule >= 0, residuals[schedule, 0], np.nan)
+        white = np.full(residuals.shape, np.nan)
+        for seen, subjects in row_patterns(~np.isnan(wide)):
+            lower = np.linalg.cholesky(self.covariance[np.ix_(seen, seen)])
+            own = np.ix_(subjects, seen)
+            white[schedule[own], 0] = np.linalg.solve(lower, wide[own].T).T
+        return white
+
     def summary(self) -> Summary:
         """Return the report."""
-        settings, design, labels = self.settings, self.schema.design, self.visits.occasions.labels
+        settings, design, names = self.settings, self.schema.design, self.occasions
         by_whom = "Kenward-Roger" if settings.df_method == "kenward_roger" else "Satterthwaite"
         facts = {
             "Target": self.schema.targets.names[0],
@@ -218,7 +236,7 @@ class MMRMFit:
         }
         tables = {"Coefficients, with 95% intervals": self.coefficients().table(0.95)}
         each = {"subjects": self.n_visits, "residual_sd": np.sqrt(np.diagonal(self.covariance))}
-        tables["Occasions"] = pd.DataFrame(each, names := list(map(str, labels)))
+        tables["Occasions"] = pd.DataFrame(each, names)
         if 1 < len(names) <= _MAX_SHOWN:
             tables["Residual correlations"] = square_table(correlation(self.covariance), names)
         notes = left_out(self.counts.n_left_out, "with no observed target")

@@ -1,6 +1,5 @@
 """From the rows of a trial to its fit."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -157,10 +156,8 @@ def _likelihood(
     """Return it in the user's units, with parameters and BIC counted as by SAS and R's mmrm."""
     free = len(residuals) - solved.rank * (method == "reml")
     value = found.gls.log_likelihood - free * np.log(np.sqrt(2 * np.pi) * unit)
-    full = Likelihood(float(value), len(found.theta) + solved.rank, subjects, None)
     if method == "ml":
-        return full
+        return Likelihood(float(value), len(found.theta) + solved.rank, subjects, None)
     log_volume = float(np.log(np.abs(np.diagonal(solved.root[:, solved.kept]))).sum())  # ½ log|X′X|
     design = solved.rank, log_volume, float(np.log(unit)), float(np.abs(residuals).mean())
-    restricted = {"log_likelihood": float(value - log_volume), "n_parameters": len(found.theta)}
-    return replace(full, restricted_to=design, **restricted)  # type: ignore[arg-type]
+    return Likelihood(float(value - log_volume), len(found.theta), subjects, None, design)

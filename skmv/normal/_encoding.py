@@ -114,16 +114,16 @@ class Encoding:
         for j in modelled:
             column, gaps = read_column(table, j, missing_values)
             seen = column[~gaps] if gaps.any() else column
-            with_gaps += [j] * bool(gaps.any())
+            if gaps.any():
+                with_gaps.append(j)
             # A date is refused even if the column is empty.
             refuse_misread(column if kind_of(column) == "date" else seen, _PASS_IT)
             if seen.empty:
                 encoding.fixed[j] = 0
                 empty.append(j)
             else:
-                encoding.assign(
-                    j, seen, None if discrete is None else j in discrete, len(seen) == len(column)
-                )
+                is_discrete = None if discrete is None else j in discrete
+                encoding.assign(j, seen, is_discrete, complete=not gaps.any())
         return encoding, with_gaps, empty
 
     def assign(self, j: int, seen: pd.Series, discrete: bool | None, complete: bool) -> None:
@@ -175,7 +175,8 @@ class Encoding:
         """Return the columns that enter by their indicators."""
         found, start = {}, self.continuous_part.stop
         for j, levels in self.unordered.items():
-            variables = np.arange(start, start := start + len(levels.labels) - 1)
+            variables = start + np.arange(len(levels.labels) - 1)
+            start += len(variables)
             found[j] = Discrete(variables, indicators(levels), np.array(levels.counts))
         return found
 
@@ -195,9 +196,8 @@ class Encoding:
     def _numbers(self, j: int, column: pd.Series, gaps: Booleans) -> Floats:
         if j in self.continuous:
             has_marks = gaps.sum() > column.isna().sum()
-            return as_numbers(column.mask(gaps) if has_marks else column, allow_gaps=True).astype(
-                np.float64, copy=False
-            )
+            values = as_numbers(column.mask(gaps) if has_marks else column, allow_gaps=True)
+            return values.astype(np.float64, copy=False)
         if column.dtype.kind == "f":
             as_numbers(column[~gaps])  # refuses infinity
         levels = self.ordered.get(j) or self.unordered[j]
@@ -215,9 +215,8 @@ class Encoding:
                 values[:, places[j]] = (own - self.continuous[j][0]) / self.continuous[j][1]
             else:
                 rows = np.flatnonzero(~np.isnan(own))
-                values[rows[:, None], discrete[j].variables] = discrete[j].points[
-                    own[rows].astype(int)
-                ]
+                variables, points, _ = discrete[j]
+                values[rows[:, None], variables] = points[own[rows].astype(int)]
         return values
 
     def vectors(self, table: Table, missing_values: Any) -> tuple[Floats, dict[int, Booleans]]:

@@ -100,10 +100,9 @@ def _collinear(
 ) -> Iterator[str]:
     """Say where the default prior, and not the data, sets the variance of some combination."""
     for relation in relations.exact():
-        involved = [relation.column, *relation.predictors[np.abs(relation.slopes) > 1e-5]]
         yield (
-            f"The columns {listing(names[j] for j in sorted(involved))} are collinear, or so "
-            "nearly collinear that rounding hides the rest, so densities mean nothing. "
+            f"The columns {listing(names[j] for j in sorted(relation.involved))} are collinear, or "
+            "so nearly collinear that rounding hides the rest, so densities mean nothing. "
             "Drop one of them."
         )
     if nearly := at_floor(relations.unmixed(covariances[:, -1:]), names, 5 * LEAST_SHRINKAGE / n):

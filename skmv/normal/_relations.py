@@ -48,6 +48,11 @@ class Relation:
         return float(1 + self.slopes @ self.slopes)
 
     @property
+    def involved(self) -> list[int]:
+        """The column, and the predictors that take part."""
+        return [self.column, *self.predictors[np.abs(self.slopes) > 1e-5]]
+
+    @property
     def floor(self) -> float:
         """The variance under which the relation is exact."""
         return _RESOLUTION * self.weight

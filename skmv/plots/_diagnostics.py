@@ -7,7 +7,7 @@ from scipy import special
 
 from skmv._arguments import check_count
 from skmv._base._estimator import fit_of
-from skmv._base._protocols import GaussianFit
+from skmv._base._protocols import RepeatedFit
 from skmv._base._reading import counted_rows, warn_of_absent_weights
 from skmv._inputs._targets import target_values
 from skmv._linalg._normal import observed_distances
@@ -22,6 +22,7 @@ def plot_residuals(
 
     With normal errors the rows' squared Mahalanobis distances follow the line of the Q-Q
     plot. A row with gaps is placed at the same tail probability on the scale of p targets.
+    For ``MMRMRegressor`` the Q-Q plot has the residuals normalised within each subject.
 
     Parameters
     ----------
@@ -39,13 +40,17 @@ def plot_residuals(
     ndarray of Axes
     """
     model, X = fitted_model(model, "predict_conditional", "plot_residuals", X)
-    fit: GaussianFit = fit_of(model)
+    fit = fit_of(model)
     warn_of_absent_weights(model, sample_weight)
     rows, data = counted_rows(model, X, y, sample_weight)
-    fitted, root = fit.means(rows), fit.covariance_root()
-    residuals = target_values(data.y) - fitted
+    fitted = fit.means(rows)
+    residuals = target_values(data.y, single_gaps=isinstance(fit, RepeatedFit)) - fitted
     if data.weights is not None:
         residuals *= np.sqrt(data.weights)[:, None]
+    if isinstance(fit, RepeatedFit):
+        distances = _full_row_distances(fit.normalised(rows, residuals), np.eye(1))
+    else:
+        distances = _full_row_distances(residuals, fit.covariance_root())
     n, p = residuals.shape
     dots = {"color": BLUE, "s": 16 if n < 1000 else 4, "alpha": 0.7, "linewidths": 0}
 
@@ -56,10 +61,9 @@ def plot_residuals(
         ylabel = "Residual" if data.weights is None else "Weighted residual"
         axes[j].set(title=label(name), xlabel="Fitted value", ylabel=ylabel)
 
-    distances = np.sort(_full_row_distances(residuals, root))
     expected = special.chdtri(p, 1 - (np.arange(len(distances)) + 0.5) / len(distances))
     axes[p].axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-    axes[p].scatter(expected, distances, **dots)
+    axes[p].scatter(expected, np.sort(distances), **dots)
     axes[p].set(title="All targets", xlabel=f"χ² quantile, {p} df", ylabel="Squared distance")
     return axes
 

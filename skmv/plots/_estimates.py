@@ -1,10 +1,12 @@
 """Plots of estimates."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from skmv._base._estimator import fit_of
+from skmv._base._protocols import RepeatedFit
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._schema import Schema
 from skmv.plots._canvas import GREY, Axes, draw_intervals, fitted_model, label, one_axes, panels
@@ -81,7 +83,10 @@ def plot_correlation(model: Any, *, ax: Axes = None) -> Axes:
     """
     model, _ = fitted_model(model, "correlation_", "plot_correlation")
     fit, matrix = fit_of(model), model.correlation_
-    names = fit.schema.targets.names if isinstance(fit.schema, Schema) else fit.names
+    if isinstance(fit, RepeatedFit):
+        names: Sequence[str] = fit.occasions
+    else:
+        names = fit.schema.targets.names if isinstance(fit.schema, Schema) else fit.names
     p = len(matrix)
     side = min(2.8 + 0.4 * p, 10) + 0.07 * min(max(map(len, names)), 30)
     ax = one_axes(ax, (side + 1, side))

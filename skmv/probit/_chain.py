@@ -1,5 +1,6 @@
 """One chain of the probit's sampler: its start, and the mass matrices that its warm-up fits."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -25,9 +26,8 @@ _ADAPTING, _MAX_REFITS, _NEW_HESSIAN = 0.6, 40, 0.3
 def model_of(margins: Margins, eta: float) -> tuple[Model, Floats]:
     """Return what the chains share under LKJ(η), and the columns of X."""
     distinct = list({id(basis): basis for basis in margins.bases}.values())
-    starts = dict(
-        zip(map(id, distinct), np.cumsum([0, *(len(b.X) for b in distinct)]), strict=False)
-    )
+    edges = np.cumsum([0, *(len(basis.X) for basis in distinct)])
+    starts = dict(zip(map(id, distinct), edges[:-1], strict=True))
     outcomes = [fit.outcome for fit in margins.fits]
     X = np.vstack([basis.X for basis in distinct])
     widths = np.array([len(basis.X) for basis in margins.bases])
@@ -77,9 +77,8 @@ class Chain:
         """Start without correlations, a few standard errors from each label's own fit."""
         coefs, steps, D = [], [], len(margins.fits)
         for fit in margins.fits:
-            move = np.linalg.solve(
-                np.linalg.cholesky(fit.hessian).T, rng.uniform(-2, 2, len(fit.hessian))
-            )
+            upper = np.linalg.cholesky(fit.hessian).T
+            move = np.linalg.solve(upper, rng.uniform(-2, 2, len(upper)))
             coefs.append(fit.coef + move[: len(fit.coef)])
             steps.append(fit.steps * np.exp(np.clip(move[len(fit.coef) :] / fit.steps, -1, 1)))
         W = np.vstack([X, np.zeros((D, X.shape[1]))], dtype=np.float32)
@@ -95,11 +94,11 @@ class Chain:
         if start == -self.n_warmup:
             advance(*arguments, -_FIRST_SWEEPS, 0)
         n_adapting = int(_ADAPTING * self.n_warmup) + 1
-        for refit in range(
-            -self.n_warmup, n_adapting - self.n_warmup, -(-n_adapting // _MAX_REFITS)
-        ):
+        spacing = math.ceil(n_adapting / _MAX_REFITS)
+        for refit in range(-self.n_warmup, n_adapting - self.n_warmup, spacing):
             if start <= refit < stop:
-                advance(*arguments, start, start := refit)
+                advance(*arguments, start, refit)
+                start = refit
                 for d in range(len(self.roots)):
                     self._refit_mass(d)
         advance(*arguments, start, stop)
@@ -118,16 +117,14 @@ class Chain:
         steps = np.exp(theta[used[len(W) :]])
         rows = Intervals.at(outcome, theta[used[: len(W)]] @ W, steps)
         units = np.r_[np.ones(len(W)), steps]
-        hessian = Derivatives.of(W, outcome, rows, rows.log_chances()).information * np.outer(
-            units, units
-        )
+        information = Derivatives.of(W, outcome, rows, rows.log_chances()).information
+        hessian = information * np.outer(units, units)
         R = state.correlation[np.ix_(others, others)]
         v = 1 / (1 + g @ R @ g)
         hessian += np.diag(np.r_[np.full(width, v), np.zeros(D - 1), np.ones(len(steps))])
         hessian[width : len(W), width : len(W)] += model.powers[d] * v * R
-        self.hessians[d] = _NEW_HESSIAN * hessian + (1 - _NEW_HESSIAN) * self.hessians.get(
-            d, hessian
-        )
+        earlier = self.hessians.get(d, hessian)
+        self.hessians[d] = _NEW_HESSIAN * hessian + (1 - _NEW_HESSIAN) * earlier
         try:
             self.roots[d][np.ix_(used, used)] = invert(np.linalg.cholesky(self.hessians[d]).T)
         except np.linalg.LinAlgError:

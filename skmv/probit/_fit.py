@@ -17,7 +17,13 @@ from skmv._inputs._schema import NewRows, Schema
 from skmv._inputs._table import Table
 from skmv._inputs._targets import RowCounts
 from skmv._inputs._training import Training
-from skmv._mcmc._posterior import Sample, covariance_parameters, disagreement, draws_table
+from skmv._mcmc._posterior import (
+    Parameter,
+    Sample,
+    covariance_parameters,
+    disagreement,
+    draws_table,
+)
 from skmv._messages import Caution
 from skmv._report._summary import Summary, left_out
 from skmv._report._tables import labelled_index, t_quantile, wald_table
@@ -186,7 +192,7 @@ def _summary(
     return Summary(title, facts | method, shown, [*unused, *fit.cautions, *notes])
 
 
-def row_counts(data: Training) -> RowCounts:
+def _row_counts(data: Training) -> RowCounts:
     """Count the rows that were passed and used, each once however often it was repeated."""
     if data.rows.positions is None:
         return data.paired_counts
@@ -196,23 +202,52 @@ def row_counts(data: Training) -> RowCounts:
     return replace(counts, pairing=data.paired_counts.pairing)
 
 
-def binary_fit(data: Training, labels: Any, found: Estimates) -> ProbitFit:
-    """Return the fit of yes/no labels."""
-    schema = data.schema
-    counts = row_counts(data)
-    coef = np.concatenate(found.coef, axis=2)
-    cautions = [*labels.cautions, *found.cautions]
-    aliasing = find_aliasing(schema, data.X, data.Y)
-    if found.covariance is None:
-        latent = covariance_parameters(found.correlation, "target", schema.targets.names)
-        parameters = coefficient_parameters(schema, coef) | {"correlation": latent["correlation"]}
-        cautions += disagreement(parameters, ORDINARY_AUTOCORRELATION)
-        sample = Sample(parameters, found.n_warmup)
-        return SampledProbit(schema, counts, sample, cautions, labels, aliasing=aliasing)
+def sampled_fit(
+    data: Training,
+    schema: Schema,
+    labels: Any,
+    found: Estimates,
+    coef: Floats,
+    **further: Parameter,
+) -> SampledProbit:
+    """Return the posterior, given the draws of the schema's coefficients and any further ones."""
+    latent = covariance_parameters(found.correlation, "target", schema.targets.names)
+    parameters = coefficient_parameters(schema, coef) | further
+    parameters["correlation"] = latent["correlation"]
+    mixing = disagreement(parameters, ORDINARY_AUTOCORRELATION)
+    return SampledProbit(
+        schema,
+        _row_counts(data),
+        Sample(parameters, found.n_warmup),
+        [*labels.cautions, *found.cautions, *mixing],
+        labels,
+        aliasing=find_aliasing(data.schema, data.X, data.Y),
+    )
+
+
+def pairwise_fit(
+    data: Training, schema: Schema, labels: Any, found: Estimates, coef: Floats, covariance: Floats
+) -> PairwiseProbit:
+    """Return the pairwise fit, given the schema's coefficients and their covariance."""
     raw = np.zeros((1, len(found.coef), 1 + len(schema.design.names)))
     raw[0][schema.cells()] = coef[0, 0]
-    anchors = np.cumsum([len(own) + 1 for own in schema.equations]) - 1
+    return PairwiseProbit(
+        schema,
+        _row_counts(data),
+        labels,
+        Ensemble(raw, found.correlation[0], n_points=1024),
+        covariance,
+        found.correlation_errors,
+        [*labels.cautions, *found.cautions],
+        find_aliasing(data.schema, data.X, data.Y),
+    )
+
+
+def binary_fit(data: Training, labels: Any, found: Estimates) -> ProbitFit:
+    """Return the fit of yes/no labels."""
+    coef = np.dstack(found.coef)
+    if found.covariance is None:
+        return sampled_fit(data, data.schema, labels, found, coef)
+    anchors = np.cumsum([len(own) + 1 for own in data.schema.equations]) - 1
     covariance = np.delete(np.delete(found.covariance, anchors, 0), anchors, 1)
-    spread = covariance, found.correlation_errors
-    estimates = Ensemble(raw, found.correlation[0], 1024)
-    return PairwiseProbit(schema, counts, labels, estimates, *spread, cautions, aliasing)
+    return pairwise_fit(data, data.schema, labels, found, coef, covariance)

@@ -217,5 +217,6 @@ def _as_regressors(data: LatentData) -> list[str]:
             seen = np.flatnonzero(~np.isnan(y))
             by_level = pd.DataFrame(data.X[seen][:, others - 1]).groupby(y[seen])
             low, high = by_level.min(), by_level.max()
-            names += [name] * bool(((low == high).all() & (low.nunique() > 1)).any())
+            if ((low == high).all() & (low.nunique() > 1)).any():
+                names.append(name)
     return names

@@ -9,25 +9,24 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from skmv._base._aliasing import Aliasing, find_aliasing
+from skmv._base._aliasing import Aliasing
 from skmv._base._coefficients import coefficient_parameters
 from skmv._base._protocols import Coefficients, LinkedFit
+from skmv._inputs._grouping import Grouping
 from skmv._inputs._schema import Schema
 from skmv._inputs._targets import RowCounts, Targets
 from skmv._inputs._training import Training
 from skmv._mcmc._posterior import (
     Parameter,
     Sample,
-    covariance_parameters,
-    disagreement,
     draws_table,
 )
 from skmv._messages import Caution
 from skmv._report._summary import Summary
 from skmv._report._tables import labelled_index, wald_table
 from skmv._typing import Floats
-from skmv.probit._fit import LabelChecks, PairwiseProbit, SampledProbit, row_counts
-from skmv.probit._fitting import ORDINARY_AUTOCORRELATION, Estimates
+from skmv.probit._fit import LabelChecks, PairwiseProbit, SampledProbit, pairwise_fit, sampled_fit
+from skmv.probit._fitting import Estimates
 from skmv.probit._ordered_labels import OrderedLabels
 from skmv.probit._patterns import Ensemble
 
@@ -78,6 +77,11 @@ class OrderedProbit(LabelChecks):
         """What the rows cannot estimate, with the constant among the columns."""
         return self.slopes.aliasing
 
+    @property
+    def groupings(self) -> list[Grouping]:
+        """The grouping factors, of which a probit has none."""
+        return []
+
     def _by_label(self, thresholds: Floats) -> list[Floats]:
         return np.split(thresholds, np.cumsum(self.labels.n_levels - 1)[:-1], axis=-1)
 
@@ -96,9 +100,8 @@ class OrderedProbit(LabelChecks):
     @cached_property
     def ensemble(self) -> Ensemble:
         """The parameters over which probabilities are averaged."""
-        return (
-            self.all_draws() if self.covariance is not None else self.all_draws().thinned(256, 2048)
-        )
+        every = self.all_draws()
+        return every.thinned(256, 2048) if self.covariance is None else every
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's fitted attributes."""
@@ -196,39 +199,20 @@ def ordered_fit(data: Training, labels: OrderedLabels, found: Estimates) -> Orde
     schema = replace(data.schema, equations=[own[1:] for own in data.schema.equations])
     coef = np.dstack([own[:, :, 1:] for own in found.coef])
     thresholds = np.dstack([c - b[:, :, :1] for b, c in zip(found.coef, found.cuts, strict=True)])
-    counts, cautions = row_counts(data), [*labels.cautions, *found.cautions]
-    aliasing = find_aliasing(data.schema, data.X, data.Y)
     if found.covariance is None:
         names = tuple(": ".join(pair) for pair in _threshold_labels(schema, labels))
-        parameters = coefficient_parameters(schema, coef) | {
-            "thresholds": Parameter(thresholds, {"threshold": names}),
-            "correlation": covariance_parameters(found.correlation, "target", schema.targets.names)[
-                "correlation"
-            ],
-        }
-        cautions += disagreement(parameters, ORDINARY_AUTOCORRELATION)
-        sample = Sample(parameters, found.n_warmup)
-        return OrderedProbit(
-            SampledProbit(schema, counts, sample, cautions, labels, aliasing=aliasing),
-            thresholds,
-            None,
-        )
+        drawn = Parameter(thresholds, {"threshold": names})
+        posterior = sampled_fit(data, schema, labels, found, coef, thresholds=drawn)
+        return OrderedProbit(posterior, thresholds, None)
 
     to_slopes, to_thresholds = [], []
     for b, c in zip(found.coef, found.cuts, strict=True):
-        own = np.eye(b.shape[2] + c.shape[2])
         width = b.shape[2]
+        own = np.eye(width + c.shape[2])
         to_slopes.append(own[1:width])
         to_thresholds.append(own[width:] - own[0])
     restate = np.vstack([block_diag(*to_slopes), block_diag(*to_thresholds)])
     covariance = restate @ found.covariance @ restate.T
     k = coef.shape[2]
-    raw = np.zeros((1, len(found.coef), 1 + len(schema.design.names)))
-    raw[0][schema.cells()] = coef[0, 0]
-    estimates = Ensemble(raw, found.correlation[0], 1024)
-    spread = (covariance[:k, :k], found.correlation_errors)
-    return OrderedProbit(
-        PairwiseProbit(schema, counts, labels, estimates, *spread, cautions, aliasing),
-        thresholds,
-        covariance,
-    )
+    slopes = pairwise_fit(data, schema, labels, found, coef, covariance[:k, :k])
+    return OrderedProbit(slopes, thresholds, covariance)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
 from skmv._base._coefficients import SampledFit, coefficient_parameters
 from skmv._base._protocols import Predictive
+from skmv._inputs._grouping import Grouping
 from skmv._inputs._schema import NewRows, Schema
 from skmv._linalg._blocks import with_constant
 from skmv._mcmc._chains import Chains
@@ -23,13 +24,28 @@ from skmv.quantile._draws import SCALE_FLOOR, QuantileDraws
 _ORDINARY_AUTOCORRELATION, _MIXING_REMEDY = 8, "drop columns or targets that nearly repeat others"
 
 
+class ByRow(Protocol):
+    """Draws of a model whose likelihood is a product over rows or groups, as the mixture's is."""
+
+    @property
+    def grouping(self) -> Grouping | None:
+        """The groups, if the rows have any."""
+
+    def log_likelihoods(
+        self, rows: NewRows, Y: Floats, draws: Integers
+    ) -> Iterator[tuple[Integers, Floats]]:
+        """Yield blocks of the rows, with their (row, draw) log likelihoods."""
+
+    def replicates(self, rows: NewRows, draws: Integers, rng: np.random.Generator) -> Floats:
+        """Return (n, q, draw) targets."""
+
+
 @dataclass(frozen=True)
 class QuantileFit(SampledFit):
     """A ``JointFit`` with ``draws`` of every quantile. ``sample`` is that of one ``quantile``.
 
     ``title`` and ``facts`` are what a summary says of the model. ``dependence`` says how the joint
     distribution misfits, which matters to contrasts more than to each target's own lines.
-    ``by_row`` is the mixture's ``MixtureDraws``.
     """
 
     quantile: float
@@ -38,12 +54,17 @@ class QuantileFit(SampledFit):
     title: str
     facts: dict[str, object]
     dependence: str | None = None
-    by_row: Any = None
+    by_row: ByRow | None = None
 
     @property
     def has_likelihood_by_row(self) -> bool:  # type: ignore[override]
         """Whether the model is the mixture."""
         return self.by_row is not None
+
+    @property
+    def groupings(self) -> list[Grouping]:
+        """The mixture's groups, which the schema lacks since no prediction needs them."""
+        return [self.by_row.grouping] if self.by_row and self.by_row.grouping else []
 
     def design(self, rows: NewRows) -> Floats:
         """Return the design with its constant, with a warning where the scale is not positive."""

@@ -1,7 +1,7 @@
 """The estimator for many predictors."""
 
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from skmv._base._estimator import Estimator, fit_of, keep_fit
 from skmv._base._folds import read_folds
@@ -65,6 +65,8 @@ class ShrinkageRegressor(GaussianMethods, JointMethods, RegressorMethods, Estima
     >>> round(model.score(X[100:], y[100:]), 1)
     1.0
     """
+
+    __metadata_request__fit: ClassVar = {"groups": True}
 
     def __init__(
         self, *, formula: str | None = None, cv: Any = 5, handle_unknown: str = "error"

@@ -124,7 +124,8 @@ class ShrinkageFit:
             if len(table) > _N_LISTED
         ]
         constant = np.array([*names, *targets.index], dtype=object)[self.sd == 0]
-        notes += [f"Constant, and set aside: {listing(constant)}."] * bool(len(constant))
+        if len(constant):
+            notes.append(f"Constant, and set aside: {listing(constant)}.")
         return Summary("Shrinkage regression", facts, tables, [*notes, *self.cautions])
 
 

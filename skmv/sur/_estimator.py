@@ -12,7 +12,8 @@ from skmv._inputs._restrictions import Restrictions
 from skmv._inputs._training import observed_rows, read_training
 from skmv._report._results import TestResult, chi_square_test, f_test
 from skmv._typing import Data
-from skmv.sur._fit import SystemFit, fit_system
+from skmv.sur._fit import SystemFit
+from skmv.sur._fitting import fit_system
 from skmv.sur._restrictions import restate
 from skmv.sur._solving import SystemSettings
 

@@ -95,7 +95,7 @@ class Estimate:
     converged: bool
 
 
-def precision_of(covariance: Floats) -> Floats:
+def regular_precision(covariance: Floats) -> Floats:
     """Return Σ⁻¹, or raise if Σ is singular."""
     # Restrictions can inflate a variance, which is no fault. One that collapses is.
     units = np.sqrt(np.maximum(np.diagonal(covariance), 1.0))
@@ -126,7 +126,7 @@ def residual_covariance(
         return residuals.T @ residuals / n, True
     covariance = np.diag((residuals**2).sum(axis=0) / (system.counts @ system.gaps.observed))
     for _ in range(max_iter):
-        precision, old = precision_of(covariance), covariance
+        precision, old = regular_precision(covariance), covariance
         covariance = system.gaps.expect(residuals, precision, system.counts)[1] / n
         if _settled(_change(old, covariance, precision), tol, precision):
             return covariance, True
@@ -138,13 +138,13 @@ def two_step(
 ) -> Estimate:
     """Estimate Σ from the least-squares residuals, then take one GLS step (Zellner)."""
     weighting, first = residual_covariance(system, feasible.start, max_iter, tol)
-    precision = precision_of(weighting * correction)
+    precision = regular_precision(weighting * correction)
     factor = cho_factor(feasible.reduce(system.information(precision)))
     shift = feasible.start
     for _ in range(2):  # the second pass removes the rounding error of the first
         shift = shift + feasible.step(factor, system.gradient(system.scores(shift, precision)))
     covariance, second = residual_covariance(system, shift, max_iter, tol)
-    precision_of(covariance)
+    regular_precision(covariance)
     return Estimate(shift, weighting, covariance, 1, first and second)
 
 
@@ -156,7 +156,7 @@ def iterate(
     covariance, _ = residual_covariance(system, shift, 2, tol)
     formed_at = None
     for n_iter in range(1, max_iter + 1):
-        old, precision = covariance, precision_of(covariance)
+        old, precision = covariance, regular_precision(covariance)
         if formed_at is None or _change(formed_at, covariance, precision) > _STALE:
             factor = cho_factor(feasible.reduce(system.information(precision / correction)))
             formed_at = covariance
@@ -167,5 +167,5 @@ def iterate(
         moved = max(_change(old, covariance, precision), np.sqrt(abs(step @ gradient) / n))
         if _settled(moved, tol, precision):
             return Estimate(shift, covariance, covariance, n_iter, True)
-    precision_of(covariance)
+    regular_precision(covariance)
     return Estimate(shift, covariance, covariance, max_iter, False)

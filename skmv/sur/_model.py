@@ -21,7 +21,8 @@ def summarise_rows(data: TrainingData) -> tuple[PatternRows, list[Moments], list
     p = len(data.schema.equations)
     _check_size(size := sum(map(len, schema.equations)))
     rows = data.over_rows(PatternRows.of, PatternRows.merge)
-    _check_size(size + p * (p + 1) // 2 * bool(data.counts.n_gaps))
+    if data.counts.n_gaps:  # Σ then has its own part in the information
+        _check_size(size + p * (p + 1) // 2)
     moments = [rows.moments(columns, np.array([i])) for i, columns in enumerate(schema.equations)]
     parts = zip(schema.equations, schema.targets.names, moments, strict=True)
     return rows, moments, [Pilot.of(schema.design, c, [target], own) for c, target, own in parts]

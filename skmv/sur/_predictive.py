@@ -73,9 +73,8 @@ class NormalPredictive:
             return np.maximum((U @ within * U) @ self.basis.membership, 0.0)
 
         errors = np.outer(self.noise, np.diagonal(self.error_covariance))
-        half_width = t_quantile(level, self.df) * np.sqrt(
-            errors + by_blocks(mean_variances, self.X)
-        )
+        variances = errors + by_blocks(mean_variances, self.X)
+        half_width = t_quantile(level, self.df) * np.sqrt(variances)
         return self.center - half_width, self.center + half_width
 
     def radius(self, level: float) -> float:

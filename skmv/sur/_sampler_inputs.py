@@ -71,9 +71,8 @@ def restate_rows(
     order, regressors, targets = np.concatenate(groups), [], []
     rows = data.rows[order]
     for i, (columns, pilot) in enumerate(zip(equations, pilots, strict=True), -len(pilots)):
-        centred, residuals = Equation(columns, pilot.fit, pilot.units[0]).centre(
-            rows, data.origin, i
-        )
+        equation = Equation(columns, pilot.fit, pilot.units[0])
+        centred, residuals = equation.centre(rows, data.origin, i)
         regressors.append(pilot.whiten(centred, rows[:, 0]))
         targets.append(residuals)
     U = np.hstack(regressors)

@@ -108,11 +108,11 @@ def solve_jointly(
     correction = np.outer(inflation, inflation)
     try:
         if not system.gaps.any:
-            _gls.precision_of(system.separate.T @ system.separate / rows[0])
+            _gls.regular_precision(system.separate.T @ system.separate / rows[0])
         caution = _check_bounded(data, system, names, feasible, iterated)
         solve = _gls.iterate if iterated else _gls.two_step
         estimate = solve(system, feasible, correction, settings.max_iter, settings.tol)
-        precision = _gls.precision_of(estimate.weighting)
+        precision = _gls.regular_precision(estimate.weighting)
     except _gls.SingularCovarianceError as error:
         raise ValueError(
             f"The residual covariance of {listing(names[i] for i in error.targets)} is singular, "

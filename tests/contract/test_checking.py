@@ -5,7 +5,7 @@ import pytest
 
 from skmv.diagnostics import loo, sample_prior, to_arviz
 from skmv.plots import plot_predictive_check
-from tests.contract.estimators import BAYESIAN, each, without
+from tests.contract.estimators import BAYESIAN, CASES, each, without
 from tests.support import close
 
 CHECKED = without(BAYESIAN, "imputer", "normal")
@@ -51,3 +51,14 @@ def test_prior_draws_are_shaped_as_those_of_sample_y(case):
         assert draws.shape == case.fitted.sample_y(case.X, count).shape
         assert np.isfinite(draws).all()
         assert np.array_equal(draws, sample_prior(case.make(), case.X, case.y, count, 0))
+
+
+@each(["hierarchical", "multilevel", "mixture"])
+def test_rows_in_other_groups_are_refused(case):
+    X, y = case.X, case.y["u"] if case is CASES["mixture"] else case.y
+    model = case.make("x + (1 | g)", group_column=None).fit(X, y)
+    order = np.random.default_rng(0).permutation(len(X))
+    assert "log_likelihood" in to_arviz(model, X.iloc[order], y.iloc[order])
+    for labels in (X["g"].to_numpy()[order], X["g"] + 100):
+        with pytest.raises(ValueError, match="lie in other groups"):
+            loo(model, X.assign(g=labels), y)

@@ -227,3 +227,29 @@ def test_a_small_system_says_that_z_tests_are_liberal():
     assert "df_correction=True" in notes(SURRegressor(method="ml").fit(X[:30], Y[:30]))
     corrected = SURRegressor(method="ml", df_correction=True).fit(X[:30], Y[:30])
     assert "df_correction=True" not in notes(corrected)
+
+
+def treated_panel(n_treated):
+    """Ten states over 12 years, of which some are treated in the last six."""
+    state, year = np.divmod(np.arange(120), 12)
+    treated = (state >= 10 - n_treated) & (year >= 6)
+    arm = np.where(treated, "first", X["a"])
+    return X.assign(g=state, year=pd.Categorical(year), treated=treated, arm=arm)
+
+
+@pytest.mark.parametrize("kind", ["CR1", "CR2", "system"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "treated + C(g) + year",
+        "x + I(treated * x)",
+        "x + I(1000 - treated * 2)",
+        "x + C(arm, contr.sum)",
+    ],
+)
+@pytest.mark.filterwarnings(r"ignore:The clustered standard error of .C\(g\)")
+def test_a_treatment_of_one_cluster_is_reported(kind, formula):
+    model = system([formula, formula + " + z", "z"]) if kind == "system" else linear(kind, formula)
+    with pytest.warns(UserWarning, match=r"The term '[^']*(treated|arm)[^']*' singles out"):
+        model.fit(treated_panel(1), Y)
+    assert "singles out" not in notes(model.fit(treated_panel(2), Y))

@@ -3,8 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
+from scipy import stats
 
 from skmv import MultivariateLinearRegression, compare_models
+from skmv.diagnostics import box_m_test, mardia_test
+from skmv.plots import plot_correlation, plot_residuals
 from tests.mmrm.trials import STRUCTURES, model, trial
 from tests.support import close
 
@@ -152,3 +156,22 @@ def test_the_order_of_occasions():
             model(covariance="toeplitz").fit(doubtful, y)
     weeks = model("arm * C(visit)", covariance="ar1").fit(X.assign(visit=[1, 2, 4, 8] * 60), y)
     assert "equally spaced" in " ".join(str(weeks.summary()).split())
+
+
+def test_checks_take_the_residuals_normalised_within_subjects():
+    rows, scores = trial(np.random.default_rng(1), 400)
+    scores *= np.tile([1, 1, 3, 10], 400)
+    fitted, seen = model().fit(rows, scores), scores.notna()
+    residuals = (scores - fitted.predict(rows)).to_numpy().reshape(400, 4)
+    white = np.linalg.solve(np.linalg.cholesky(fitted.covariance_), np.nan_to_num(residuals).T).T
+    white = white.ravel()[seen]  # dropout is monotone, so the factors are nested
+
+    drawn = plot_residuals(fitted, rows, scores)[-1].collections[0].get_offsets()
+    close(drawn[:, 1], np.sort(white**2))
+    shuffled = rows[seen].sample(frac=1, random_state=0)
+    tests = mardia_test(fitted, shuffled, scores[shuffled.index])
+    close(tests["estimate"], [stats.skew(white) ** 2, stats.kurtosis(white, fisher=False)])
+    assert box_m_test(fitted, rows[seen], scores[seen], by="visit").p_value > 0.5
+    labels = plot_correlation(fitted).get_yticklabels()
+    assert [label.get_text() for label in labels] == ["V01", "V02", "V03", "V04"]
+    pyplot.close("all")

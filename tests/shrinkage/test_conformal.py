@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
@@ -10,12 +11,13 @@ from sklearn.exceptions import NotFittedError
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
-from sklearn.model_selection import GroupKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skmv import ConformalRegressor, MultivariateLinearRegression, ShrinkageRegressor
+from skmv.diagnostics import mardia_test
 from skmv.plots import plot_regions
 from tests.shrinkage.designs import ERRORS, coverage, spreading, with_errors
 from tests.support import close
@@ -177,3 +179,20 @@ def test_a_level_that_a_fold_lacks():
         ConformalRegressor().fit(frame, Y)
     model = ConformalRegressor(MultivariateLinearRegression(handle_unknown="warn")).fit(frame, Y)
     assert abs(coverage(model, frame, Y, 0.8)[0] - 0.8) < 0.03
+
+
+@pytest.mark.parametrize(
+    "model", [ConformalRegressor(KNeighborsRegressor(1)), ShrinkageRegressor()]
+)
+def test_metadata_routing_brings_a_searchs_groups(model):
+    twice, groups = [np.tile(own, (2, 1)) for own in (X, Y)], np.arange(400) % 200
+    with config_context(enable_metadata_routing=True):
+        search = GridSearchCV(model, {"cv": [4]}, cv=GroupKFold(2)).fit(*twice, groups=groups)
+    direct = clone(model).set_params(cv=4).fit(*twice, groups=groups)
+    close(search.best_estimator_.predict_interval(X), direct.predict_interval(X))
+
+
+def test_residuals_are_tested_as_the_inner_models():
+    y = pd.DataFrame(Y).add_prefix("y")
+    model = ConformalRegressor().fit(X, y)
+    close(mardia_test(model, X, y.iloc[:, ::-1]), mardia_test(model.estimator_, X, y))

@@ -54,9 +54,8 @@ def draw_multilevel(data: Training, priors: UserPriors, chains: Chains) -> Multi
     *factors, errors = run.factors
     coef = np.dstack([pilot.raw(run.coef[..., k]) for k, pilot in enumerate(scaling.pilots)])
     roots = [level.to_raw @ L for level, L in zip(scaling.levels, factors, strict=True)]
-    parameters = coefficient_parameters(schema, coef) | _variances(
-        schema, roots, scaling.units[:, None] * errors
-    )
+    parameters = coefficient_parameters(schema, coef)
+    parameters |= _variances(schema, roots, scaling.units[:, None] * errors)
     cautions += [*run.cautions, *disagreement(parameters)]
     if exact := at_floor(errors @ errors.mT, schema.targets.names, 100 * ERROR_FLOOR):
         cautions.append(
@@ -104,7 +103,8 @@ def _variances(schema: Schema, roots: list[Floats], errors: Floats) -> dict[str,
     covariances = np.zeros((*errors.shape[:2], len(names), len(names)))
     start = 0
     for root in roots:
-        own = slice(start, start := start + root.shape[2])
+        own = slice(start, start + root.shape[2])
+        start = own.stop
         covariances[:, :, own, own] = root @ root.mT
     together = block_diag(*(are_correlated(schema, own) for own in schema.groupings)).astype(bool)
     parameters = {

@@ -74,9 +74,7 @@ class MultilevelPredictive:
                 own[:, smooth] = [mixture_quantile(means[smooth], sds[smooth], t) for t in tails]
             bare = means[~smooth]
             if any(one.effects.is_sparse for one in self.levels):
-                own[:, ~smooth] = bare.mean(axis=1) + special.ndtri(tails)[:, None] * bare.std(
-                    axis=1
-                )
+                own[:, ~smooth] = bare.mean(axis=1) + np.outer(special.ndtri(tails), bare.std(1))
             else:
                 own[:, ~smooth] = np.quantile(bare, tails, axis=1)
         return bounds[0].T, bounds[1].T

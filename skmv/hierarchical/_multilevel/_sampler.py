@@ -224,9 +224,8 @@ class State:
             self.effects[j] = self.factors[j] @ drawn[own].reshape(-1, len(self.factors[j])).T
         if rng is not None:
             return np.nan
-        return 2 * np.log(lower.diagonal()[:m]).sum() + beta @ (
-            model.precision @ beta - 2 * model.shift
-        )
+        log_det = 2 * np.log(lower.diagonal()[:m]).sum()
+        return log_det + beta @ (model.precision @ beta - 2 * model.shift)
 
     def _draw_level(self, j: int, K: Floats, u: Floats, rng: np.random.Generator | None) -> None:
         if rng is not None:

@@ -115,9 +115,8 @@ class Scaling:
         for pilot, own, largest in zip(
             self.pilots, coef.T, sds.max(axis=0, initial=0), strict=True
         ):
-            fixed = (pilot.whitened[:, 0] + pilot.units * own)[
-                np.isin(pilot.columns, pilot.fit.kept)
-            ]
+            estimable = np.isin(pilot.columns, pilot.fit.kept)
+            fixed = (pilot.whitened[:, 0] + pilot.units * own)[estimable]
             spreads.append(
                 max(pilot.spread[0], np.linalg.norm(fixed), pilot.units[0] * largest / 2)
             )

@@ -130,10 +130,8 @@ class Chain:
                 rows.sweep(self.at, logits, rng)
                 self.at = self.update()
             if draw >= 0:
-                self.draws.mean[draw], self.draws.covariance[draw] = (
-                    self.at.mean,
-                    self.at.covariance,
-                )
+                self.draws.mean[draw] = self.at.mean
+                self.draws.covariance[draw] = self.at.covariance
                 self.draws.logits[draw] = np.hstack([design[:, :0], *logits.values()])
                 if isinstance(rows, GroupedCompletion):
                     self.draws.group_sums[:] += rows.of_groups.values

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -187,13 +188,12 @@ class ImputerFit(EncodedFit):
         for i in self.picked(count, rng):
             at = self.draws.draw(i)
             logits = {j: own[i] for j, own in self.logits.items()}
-            interruptibly(lambda at=at, logits=logits: rows.draw(at, logits, rng))  # type: ignore[misc]
+            interruptibly(partial(rows.draw, at, logits, rng))
             matched = rows.match(at, self.donors, rng)
             numbers = self.numbers(rows.values, gaps)
             for j, own in matched.items():
-                numbers[j][np.isin(np.flatnonzero(gaps[j]), own.rows)] = own.numbers[
-                    gaps[j][own.rows]
-                ]
+                is_matched = np.isin(np.flatnonzero(gaps[j]), own.rows)
+                numbers[j][is_matched] = own.numbers[gaps[j][own.rows]]
                 beyond[j] += own.beyond / count * (len(own.rows) >= _SOME_GAPS)
             for j, of_groups in known.items():
                 given = of_groups[codes[gaps[j]]]

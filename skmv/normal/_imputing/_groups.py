@@ -102,9 +102,8 @@ class GroupedCompletion(Completion):
         self.layers, self.groups, self.constant = layers, groups, {*known}
         n_groups = max([groups.max() + 1, *map(len, known.values())])
         own = np.full((n_groups, len(layers.of_group)), np.nan)
-        own[:, : len(layers.constant)] = encoding.encode(known.items(), n_groups)[
-            :, layers.constant
-        ]
+        encoded = encoding.encode(known.items(), n_groups)
+        own[:, : len(layers.constant)] = encoded[:, layers.constant]
         self.of_groups = Completion(own, layers.within(factors))
         self._unknown: Booleans = self.of_groups.gaps.copy()
         for column in self.of_groups.factors.values():

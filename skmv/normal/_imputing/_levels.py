@@ -67,9 +67,8 @@ class Logit:
                 self._age = 0
             score = ((self._contrasts @ (self._outcomes - shares)) @ design.T)[:, self._free]
             score -= self._precisions(self._mode) * self._mode
-            step = cho_solve((self._lower, True), score.ravel(), check_finite=False).reshape(
-                score.shape
-            )
+            step = cho_solve((self._lower, True), score.ravel(), check_finite=False)
+            step = step.reshape(score.shape)
             is_near = np.vdot(step, score) < _NEAR**2 * step.size
             while (found := self._log_posterior(design, self._mode + step))[0] < value - 1e-6:
                 step /= 2

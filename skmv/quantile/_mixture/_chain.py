@@ -117,6 +117,5 @@ def _first_factor(data: MixtureData, rng: np.random.Generator) -> tuple[Floats, 
     by_subject = pd.DataFrame(data.Y.T.clip(-4, 4)).groupby(data.subjects).mean().to_numpy()
     left, values, right = np.linalg.svd(by_subject, full_matrices=False)
     loadings = rng.uniform(0.3, 0.9) * values[0] * right[0] / np.sqrt(G)
-    return np.bincount(data.mixture_of, loadings) / np.bincount(data.mixture_of), left[
-        :, 0
-    ] * np.sqrt(G)
+    by_mixture = np.bincount(data.mixture_of, loadings) / np.bincount(data.mixture_of)
+    return by_mixture, left[:, 0] * np.sqrt(G)
