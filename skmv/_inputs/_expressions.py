@@ -118,7 +118,8 @@ def evaluate(
     assert source.code is not None
     compiled, stateful = _compile(source.code)
     given = tuple({} for _ in stateful) if state is None else state
-    state, extensions = copy.deepcopy(given), list[bool]()
+    state = copy.deepcopy(given)
+    extensions: list[bool] = []
     scope = {**formula_names(), "C": _declare_factor, "_countable": _countable}
     for i, (name, memory) in enumerate(zip(stateful, state, strict=True)):
         scope[f"_stateful_{i}"] = remembering(name, memory, lambda: extensions.append(True))

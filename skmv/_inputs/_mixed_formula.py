@@ -82,7 +82,10 @@ def _bare(text: str) -> str:
 
 def _split(text: str) -> tuple[str, list[tuple[str, str, str]]]:
     """Return the rest of a formula, and each grouping term's left side, bar and right side."""
-    bare, opened, bars, found = _bare(text), list[int](), dict[int, list[int]](), []
+    bare = _bare(text)
+    opened: list[int] = []
+    bars: dict[int, list[int]] = {}
+    found = []
     for at, sign in enumerate(bare):
         if sign in "({[":
             opened.append(at)

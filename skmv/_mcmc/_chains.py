@@ -112,7 +112,9 @@ def advance_chains(chains: Sequence[Advance], draws: range, n_threads: int, bar:
     while a kernel compiles.
     """
     n_sweeps, before = draws.stop - draws.start, bar.n
-    done, errors, stop = [0] * len(chains), list[BaseException](), threading.Event()
+    done = [0] * len(chains)
+    errors: list[BaseException] = []
+    stop = threading.Event()
 
     def work(mine: range) -> None:
         stride = 1

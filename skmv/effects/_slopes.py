@@ -29,7 +29,10 @@ class _ProductRule:
 
 def design_slope(predictors: Predictors, name: str) -> Slope:
     """Return the derivative at each row of X."""
-    design, table, terms, columns = predictors.design, predictors.table, [], list[int]()
+    design = predictors.design
+    table = predictors.table
+    terms = []
+    columns: list[int] = []
     slopes = {v.source: _variable_slope(predictors, v, name) for v in predictors.readers[name]}
     for term in predictors.terms_of(name):
         part = design.of_term(term)

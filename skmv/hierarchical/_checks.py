@@ -61,7 +61,8 @@ def check_sizes(schema: Schema) -> None:
 
 def check_levels(data: Training) -> list[str]:
     """Refuse levels of a multilevel model that cannot be told apart. Describe lesser faults."""
-    schema, cautions = data.schema, list[str]()
+    schema = data.schema
+    cautions: list[str] = []
     levels = [pair for pair in zip(schema.groupings, data.grouped, strict=True) if pair[0].column]
     for name, y in zip(schema.targets.names, data.Y.T, strict=True) if levels else ():
         if len(np.unique(y[~np.isnan(y)])) == 2:

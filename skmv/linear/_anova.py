@@ -112,7 +112,8 @@ def _uncentred(fit: LinearFit) -> list[str]:
 
 def within_manova(fit: LinearFit, within: Any, ss_type: int) -> pd.DataFrame:
     """Return the four tests of each term. They are NaN where M′EM is singular."""
-    tests, untested = dict[str, Floats](), list[str]()
+    tests: dict[str, Floats] = {}
+    untested: list[str] = []
     for stratum in _strata(fit, within, ss_type):
         if stratum.is_regular:
             tests |= {

@@ -57,7 +57,8 @@ class ColumnSettings(NamedTuple):
             )
         if (group := imputer.group_column) is not None:
             passed.add(table.position(group := table.resolve(group, "group_column")))
-        matching, to_match = imputer.matching, set[int]()
+        matching = imputer.matching
+        to_match: set[int] = set()
         if isinstance(matching, list | tuple | range | np.ndarray | pd.Index):
             matching, to_match = False, _positions(table, "matching", matching)
         check_choice("matching, unless it lists columns,", matching, ("auto", True, False))

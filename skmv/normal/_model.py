@@ -143,7 +143,9 @@ def _expectation_maximisation(
 
     sums, products, ridge = np.empty(p), np.empty((p, p)), relations.ridge(n)
     target = prior.covariance.target if relations.members else np.eye(p)
-    best, unused, changes = 1.0, np.random.default_rng(0), list[float]()
+    best = 1.0
+    unused = np.random.default_rng(0)
+    changes: list[float] = []
 
     def advance(start: int, stop: int) -> None:
         nonlocal mean, covariance, best

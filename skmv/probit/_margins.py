@@ -60,7 +60,8 @@ def _fit_equation(
     data: LatentData, labels: list[int], prior: CoefficientPrior
 ) -> tuple[Coordinates, list[Margin], list[Caution]]:
     design, columns = data.schema.design, data.schema.equations[labels[0]]
-    slopes, cautions = columns[columns > 0] - 1, list[Caution]()
+    slopes = columns[columns > 0] - 1
+    cautions: list[Caution] = []
     X = data.X if np.array_equal(slopes, range(data.X.shape[1])) else data.X[:][:, slopes]
     any_target = np.resize([1.0, -1.0], (len(data.Y), 1))
     pilot = Pilot.of(design, columns, ["y"], moments := Moments.of(X, any_target, data.weights))

@@ -50,7 +50,8 @@ def check_fit(
     labels = labels if data.rows.positions is None else labels[data.rows.positions]
     scales = np.maximum(X @ draws.scale.mean(axis=0).T, SCALE_FLOOR)
     errors = (completed[0] - X @ draws.median.mean(axis=0).T) / scales
-    notes, continuous = list[str | None](), []
+    notes: list[str | None] = []
+    continuous = []
     for k, (name, seen) in enumerate(zip(names, ~np.isnan(data.Y.T), strict=True)):
         notes.append(tied := ties(name, data.Y[seen, k], jitter[k], advice.rounding))
         if k in exact:
@@ -98,7 +99,8 @@ def ties(name: str, values: Floats, step: float, remedy: str) -> str | None:
 
 def outliers(name: str, errors: Floats, labels: pd.Index, effect: str) -> str | None:
     """Describe the rows that a wide gap parts from the rest of either tail."""
-    order, rows = errors.argsort(), list[int]()
+    order = errors.argsort()
+    rows: list[int] = []
     middle = errors[order[len(order) // 2]]
     for tail in (order, order[::-1]):
         sizes = np.abs(errors[tail[: len(order) // OUTER_PART + 1]] - middle)

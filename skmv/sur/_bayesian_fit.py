@@ -89,7 +89,8 @@ def draw_system(
         # Starts are spread over a few posterior standard deviations.
         return chain(rng, first * np.exp(rng.uniform(-2, 2, p) / np.sqrt(system.n + 2)), own, thin)
 
-    first, conflict = np.eye(p), list[str]()
+    first = np.eye(p)
+    conflict: list[str] = []
     if coef_prior is not None:
         first, conflict = gibbs_start("coef_prior", prior, system.n, first, chain)
     draws = GaussianDraws(chains.empty(len(prior.shift)), chains.empty(p, p))

@@ -1,5 +1,6 @@
 import itertools
 
+import numba
 import numpy as np
 import pytest
 from scipy import special
@@ -15,6 +16,11 @@ from skmv.quantile._tree._warm_up import dispersed, refit_mass
 from tests.support import close
 
 
+@numba.njit
+def from_python(data, family, smooth, theta, work, gradient):
+    return log_posterior(data, family, smooth, theta, work, gradient)
+
+
 def problem(q, depth):
     rng = np.random.default_rng(q)
     X = np.vstack([np.ones(40), rng.uniform(-1, 1, (2, 40))])
@@ -24,7 +30,7 @@ def problem(q, depth):
 
 def evaluate(data, family, smooth, theta):
     gradient = np.empty_like(theta)
-    return log_posterior(data, family, smooth, theta, scratch(data), gradient), gradient
+    return from_python(data, family, smooth, theta, scratch(data), gradient), gradient
 
 
 @pytest.mark.parametrize("family", [0, 1])

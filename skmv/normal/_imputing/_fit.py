@@ -169,7 +169,8 @@ class ImputerFit(EncodedFit):
     def impute(self, table: Table, count: int, rng: np.random.Generator) -> list[Data]:
         """Return completions, each under its own draw of the parameters."""
         values, gaps = self.encoding.vectors(table, self.mark)
-        factors, known = self.encoding.factors(), dict[int, Floats]()
+        factors = self.encoding.factors()
+        known: dict[int, Floats] = {}
         if self.groups is None:
             rows = Completion(values, factors)
         else:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmv._kernels._compile import entry, kernel
+from skmv._kernels._compile import kernel
 from skmv._kernels._matrices import add, dot, sum_of_logs
 from skmv._typing import Floats, Integers
 from skmv.quantile._draws import SCALE_FLOOR
@@ -240,7 +240,7 @@ def _place(data: TreeData, family: int, A: Floats, work: Work) -> float:
     return total
 
 
-@entry
+@kernel
 def log_posterior(
     data: TreeData, family: int, smooth: bool, theta: Floats, work: Work, gradient: Floats
 ) -> float:
