@@ -96,7 +96,8 @@ def advance(
     ``roots`` are those of each label's inverse mass, with zeros for the entries of θ that it lacks.
     While they are all zero θ stays, and the sweeps are plain data augmentation.
     """
-    D, n, is_plain = len(state.coef), state.W.shape[1], not roots.any()
+    D, n = len(state.coef), state.W.shape[1]
+    is_plain = roots[0, 0, 0] == 0
     means, slopes, shares = np.empty(n, state.W.dtype), np.empty(n, state.W.dtype), np.empty(n)
     E = state.W[len(model.squares) :]
     for sweep in range(start, stop):
@@ -312,7 +313,8 @@ def _draw_coefficients(
     lower, crosses, changes = np.empty((D, D)), np.empty(D), np.empty((D, P))
     move, sharing = np.empty(D), np.empty(D, np.int64)
     for leader in range(D):
-        first, width, size = model.firsts[leader], model.widths[leader], 0
+        first, width = model.firsts[leader], model.widths[leader]
+        size = int(np.int64(0))  # a literal would compile a second version of each callee
         for d in range(D):
             if model.firsts[d] == first and model.widths[d] == width:
                 sharing[size], size = d, size + 1
