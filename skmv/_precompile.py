@@ -18,7 +18,7 @@ from skmv.sur import BayesianSURRegressor
 def precompile(*, verbose: bool = False) -> None:
     """Compile every sampler into numba's cache on disk, so that no later fit has to.
 
-    It takes about two minutes. Call it in the build step of a container's image. If the package's
+    It takes a few minutes. Call it in the build step of a container's image. If the package's
     folder will be read-only, set ``NUMBA_CACHE_DIR`` to the same writable folder there and at run
     time.
 

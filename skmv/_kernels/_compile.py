@@ -123,7 +123,7 @@ def entry(function: _Function) -> _Function:
 def kernel(function: _Function) -> _Function:
     """Compile a function that compiled code calls, and that Python must not.
 
-    It has no wrapper for Python and no machine code of its own, which halves the time to compile.
+    It has no wrapper for Python and no machine code of its own, which makes compiling quicker.
     """
     return _compiled(function, _KernelCompiler, no_cpython_wrapper=True)
 
