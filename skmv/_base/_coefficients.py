@@ -139,7 +139,7 @@ class SampledFit:
     @property
     def groupings(self) -> Sequence[Grouping]:
         """The grouping factors."""
-        return [grouping for grouping in self.schema.groupings if grouping.column]
+        return self.schema.groupings if self.schema.level_names else []
 
     def target_numbers(self, y: Table) -> Floats:
         """Return the targets' values."""

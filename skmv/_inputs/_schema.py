@@ -107,6 +107,11 @@ class Schema(Features):
         return [] if self.grouping is None else [self.grouping, *self.inner_groupings]
 
     @property
+    def level_names(self) -> list[str]:
+        """Their names. A model that takes groups has none if it was given none."""
+        return [own.column for own in self.groupings if own.column is not None]
+
+    @property
     def id_columns(self) -> dict[str, str]:
         """The columns that label a row's ``cluster``, or its ``subject`` and ``occasion``."""
         return dict(self.ids)

@@ -165,12 +165,11 @@ class Training:
     @property
     def paired_counts(self) -> RowCounts:
         """Those counts, with the sums by which ``loo`` recognises X and the groups."""
-        levels = zip(self.schema.groupings, self.grouped, strict=True)
-        groups = [rows.groups for grouping, rows in levels if grouping.column]
+        groups = [rows.groups for rows in self.grouped]
         return replace(
             self.counts,
             pairing=pairing_sums(self.X, self.Y, self.rows.weights),
-            group_pairing=group_sums(groups, self.Y) if groups else None,
+            group_pairing=group_sums(groups, self.Y) if self.schema.level_names else None,
         )
 
     def every_row(self) -> NewRows:

@@ -11,7 +11,7 @@ from skmv._inputs._grouping import is_nested
 from skmv._inputs._schema import Schema
 from skmv._inputs._targets import TrainingRows
 from skmv._inputs._training import Training, observed_rows
-from skmv._linalg._least_squares import LeastSquares
+from skmv._linalg._least_squares import LeastSquares, dependent_targets
 from skmv._linalg._moments import Moments
 from skmv._linalg._triangular import column_norms
 from skmv._messages import listing
@@ -62,9 +62,11 @@ def check_sizes(schema: Schema) -> None:
 def check_levels(data: Training) -> list[str]:
     """Refuse levels of a multilevel model that cannot be told apart. Describe lesser faults."""
     schema = data.schema
+    if not schema.level_names:
+        return []
     cautions: list[str] = []
-    levels = [pair for pair in zip(schema.groupings, data.grouped, strict=True) if pair[0].column]
-    for name, y in zip(schema.targets.names, data.Y.T, strict=True) if levels else ():
+    levels = list(zip(schema.groupings, data.grouped, strict=True))
+    for name, y in zip(schema.targets.names, data.Y.T, strict=True):
         if len(np.unique(y[~np.isnan(y)])) == 2:
             raise ValueError(f"The target {name!r} has two values. {_NOT_CONTINUOUS}")
     for (outer, above), (inner, below) in itertools.combinations(levels, 2):
@@ -84,7 +86,7 @@ def check_levels(data: Training) -> list[str]:
         cautions += _too_few(str(grouping.column), grouping.levels.counts)
 
     # The comparison of slopes takes the groups as independent, as the outermost of a nesting are.
-    if levels and all(is_nested(rows.groups, levels[0][1].groups) for _, rows in levels):
+    if all(is_nested(rows.groups, levels[0][1].groups) for _, rows in levels):
         X, (outermost, (_, groups)) = data.X[:], levels[0]
         for name, y in zip(schema.targets.names, data.Y.T, strict=True):
             seen = ~np.isnan(y)
@@ -129,6 +131,47 @@ def unsuited(group: str, sizes: Sequence[int], target: str, y: Floats) -> list[s
     return cautions
 
 
+def _members(codes: Integers) -> sparse.csr_array:
+    """Return the matrix that sums rows by group."""
+    return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+
+
+def _within_and_between(rows: Floats, members: sparse.csr_array) -> tuple[Floats, Floats]:
+    """Split centred columns into departures from their groups' means, and those means."""
+    sizes = members.sum(axis=1)
+    within = rows - rows.mean(axis=0)
+    least = _VARIES * column_norms(within)
+    means = members @ within / sizes[:, None]
+    within -= members.T @ means
+    within[:, column_norms(within) <= least] = 0.0
+    means[:, column_norms(means * np.sqrt(sizes)[:, None]) <= least] = 0.0
+    return within, means
+
+
+def exactly_fitted(data: Training) -> list[str]:
+    """Name the targets of a combination that X and one level's intercepts fit without error.
+
+    The rows without gaps decide, if they are enough to.
+    """
+    schema, complete = data.schema, ~np.isnan(data.Y).any(axis=1)
+    k, p = len(schema.design.names), data.Y.shape[1]
+    if complete.sum() <= p:
+        return []
+    rows = np.hstack([data.X[:], data.Y])[complete]
+    absorbed = [np.zeros(len(rows), dtype=np.intp)] if schema.design.intercept else []
+    for grouping, level in zip(schema.groupings, data.grouped, strict=True):
+        if grouping.column is not None and grouping.design.intercept:
+            absorbed.append(pd.factorize(level.groups[complete])[0])
+    for codes in absorbed:
+        within, means = _within_and_between(rows, _members(codes))
+        fit = LeastSquares.solve(Moments.of(within[:, :k], within[:, k:]), p, intercept=False)
+        if len(rows) - len(means) - fit.rank >= p:
+            involved = dependent_targets(fit.residual_root, fit.residual_noise)
+            if len(involved):
+                return [schema.targets.names[j] for j in involved]
+    return []
+
+
 def disagreeing_slopes(
     rows: Floats, codes: Integers, names: Sequence[str], group: str
 ) -> list[str]:
@@ -138,17 +181,11 @@ def disagreeing_slopes(
     their means of the column (Mundlak 1978). Each variance is the larger of the classical one
     and a sandwich over groups, so that slopes which vary by group raise no alarm.
     """
-    sizes, (n, k) = np.bincount(codes), (len(rows), len(names))
-    members = sparse.csr_array((np.ones(n), (codes, np.arange(n))))
-    data = rows - rows.mean(axis=0)
-    means = members @ data / sizes[:, None]
-    least = _VARIES * column_norms(data)
-    data -= means[codes]
-    data[:, column_norms(data) <= least] = 0.0
-    means[:, column_norms(means * np.sqrt(sizes)[:, None]) <= least] = 0.0
-    if not (data.any(axis=0) & means.any(axis=0))[:k].any():
+    members = _members(codes)
+    data, means = _within_and_between(rows, members)
+    if not (data.any(axis=0) & means.any(axis=0))[: len(names)].any():
         return []
-    within, within_variance, has_within, df_within = _slopes(data, members, len(sizes))
+    within, within_variance, has_within, df_within = _slopes(data, members, len(means))
     between, between_variance, has_between, df = _slopes(means, None, 0)
     tested = np.flatnonzero(has_within & has_between & (within_variance + between_variance > 0))
     if not len(tested) or min(df, df_within) < 1:

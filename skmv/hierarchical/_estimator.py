@@ -178,7 +178,7 @@ class HierarchicalRegressor(
     @property
     def levels_(self) -> list[str]:
         """The grouping factors, each after those in which it is nested."""
-        return _tables.level_names(fit_of(self).schema)
+        return fit_of(self).schema.level_names
 
     @property
     def covariance_(self) -> Floats:

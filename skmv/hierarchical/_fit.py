@@ -115,11 +115,11 @@ def draw_hierarchical(data: Training, priors: UserPriors, chains: Chains) -> Hie
     scaling = Scaling.of(data, rows, centre=priors.of(grouping.column) is None)
     pilot = scaling.pilot
     cautions: list[Caution] = [*pilot.cautions]
-    if group := grouping.column:
+    if (group := grouping.column) is not None:
         cautions += unsuited(group, grouping.levels.counts, schema.targets.names[0], data.Y)
     if scaling.exact:
         cautions.append("The model fits y exactly, so sigma_ and every interval mean nothing.")
-    elif group:
+    elif group is not None:
         cautions += disagreeing_slopes(rows, data.groups, schema.design.names, group)
 
     from skmv.hierarchical._running import run_sampler

@@ -34,7 +34,7 @@ class UserPriors(NamedTuple):
         given, sigma = estimator.covariance_prior, estimator.sigma_prior
         check_kind("coef_prior", estimator.coef_prior, (Normal, MultivariateNormal))
         check_kind("sigma_prior", sigma, (HalfCauchy, HalfNormal, LogNormal, InverseGamma))
-        levels = [own.column for own in schema.groupings if own.column is not None]
+        levels = schema.level_names
         if RESIDUAL in levels and (len(levels) > 1 or isinstance(given, Mapping)):
             raise ValueError(f"{RESIDUAL!r} is the name of the errors. Rename that column of X.")
         by_level = dict(given) if isinstance(given, Mapping) else dict.fromkeys(levels, given)

@@ -31,11 +31,6 @@ class LevelledFit(JointFit, Protocol):
         """Return a root of the posterior mean of Σ."""
 
 
-def level_names(schema: Schema) -> list[str]:
-    """Name the grouping factors."""
-    return [own.column for own in schema.groupings if own.column is not None]
-
-
 def effect_names(schema: Schema, grouping: Grouping, short: bool = False) -> list[str]:
     """Name a group's effects. ``short`` leaves out a single target."""
     names, targets = grouping.design.coefficient_names, schema.targets.names
@@ -82,7 +77,7 @@ def correlation_table(fit: LevelledFit, confidence_level: float) -> pd.DataFrame
 
 def choose_level(schema: Schema, level: str | None) -> int:
     """Return the position of a level, which need not be named if it is alone."""
-    if not (names := level_names(schema)):
+    if not (names := schema.level_names):
         raise ValueError("The model has no groups. Name them in formula or in group_column.")
     if level is None and len(names) == 1:
         return 0
@@ -112,7 +107,7 @@ def group_attributes(schema: Schema) -> dict[str, Any]:
 
 def group_facts(schema: Schema) -> tuple[dict[str, object], list[str]]:
     """Return what a summary says of the groups: facts and notes."""
-    if not level_names(schema):
+    if not schema.level_names:
         return {}, ["No group was given, so this is an ordinary Bayesian regression."]
     each = []
     for grouping in schema.groupings:

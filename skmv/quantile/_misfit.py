@@ -56,7 +56,7 @@ def worst_misfit(
             continue
         total = excess[rows].sum(axis=0)
         variance = size * _LEVELS * (1 - _LEVELS)
-        if data.schema.grouping and data.schema.grouping.column:
+        if data.schema.level_names:
             # A tail has too few rows to show its own design effect, so it takes the largest.
             effects = _clustered_variance(excess[rows], data.groups[rows]) / variance
             variance = variance * max(1.0, effects.max())

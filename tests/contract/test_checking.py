@@ -62,3 +62,16 @@ def test_rows_in_other_groups_are_refused(case):
     for labels in (X["g"].to_numpy()[order], X["g"] + 100):
         with pytest.raises(ValueError, match="lie in other groups"):
             loo(model, X.assign(g=labels), y)
+
+
+@each(["hierarchical", "multilevel", "mixture"])
+def test_a_column_of_groups_may_have_an_empty_name(case):
+    """polars reads the row names that R writes into such a column."""
+    y = case.y["u"] if case is CASES["mixture"] else case.y
+    found = []
+    for X in (case.X, case.X.rename(columns={"g": ""})):
+        model = case.make(group_column=1).fit(X, y)
+        found.append(to_arviz(model, X, y).log_likelihood["y"])
+        with pytest.raises(ValueError, match="lie in other groups"):
+            loo(model, X.assign(**{X.columns[1]: case.X["g"] + 100}), y)
+    close(*found)

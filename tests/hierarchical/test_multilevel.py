@@ -164,9 +164,27 @@ def test_without_groups_it_is_a_multivariate_regression():
     )
 
 
-def test_a_target_that_follows_from_another_warns():
-    with pytest.warns(UserWarning, match="all but exactly"):
-        fit("x + (1 | rater)", y=np.outer(Y["y0"].fillna(0), [1, 2]))
+@pytest.mark.parametrize(
+    ("third", "involved"),
+    [
+        ("2 * y0", "'y0', 'y2'"),
+        ("y0 + y1", "'y0', 'y1', 'y2'"),
+        ("y1 - 3 * x", "'y1', 'y2'"),
+        ("y0 + rater**2", "'y0', 'y2'"),
+        ("rater**2", "'y2'"),
+    ],
+)
+def test_a_target_that_follows_from_others_warns(third, involved):
+    """The chains may never reach the floor of such errors, so the rows must show it."""
+    y = Y.assign(y2=X.join(Y).eval(third))
+    with pytest.warns(UserWarning, match=f"fits {involved}, or a combination"):
+        fit("x + (1 | rater)", y=y)
+    assert "all but exactly" not in str(fit("x + (1 | rater)", y=y.drop(columns="y2")).summary())
+
+
+def test_few_complete_rows_are_no_sign_of_an_exact_fit():
+    y = Y.fillna(0).mask(np.c_[ROWS % 2 == 0, ROWS % 2 == 1] & (ROWS > 8)[:, None])
+    assert "all but exactly" not in str(fit("x + (1 | rater)", y=y).summary())
 
 
 @pytest.mark.parametrize(

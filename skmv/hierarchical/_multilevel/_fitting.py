@@ -16,7 +16,7 @@ from skmv._mcmc._chains import Chains
 from skmv._mcmc._posterior import Parameter, Sample, covariance_parameters, disagreement
 from skmv._messages import Caution, listing
 from skmv._typing import Floats
-from skmv.hierarchical._checks import check_levels
+from skmv.hierarchical._checks import check_levels, exactly_fitted
 from skmv.hierarchical._multilevel._blocks import Block, find_blocks
 from skmv.hierarchical._multilevel._effects import KEPT_BYTES, LevelEffects
 from skmv.hierarchical._multilevel._fit import MultilevelFit
@@ -37,6 +37,7 @@ def draw_multilevel(data: Training, priors: UserPriors, chains: Chains) -> Multi
     schema = data.schema
     p = len(data.schema.equations)
     cautions: list[Caution] = [*check_levels(data)]
+    exact = exactly_fitted(data)
     scaling = Scaling.of(data, priors)
     cautions += dict.fromkeys(caution for pilot in scaling.pilots for caution in pilot.cautions)
     blocks = find_blocks(scaling.rows, [rows.groups for rows in data.grouped])
@@ -57,7 +58,8 @@ def draw_multilevel(data: Training, priors: UserPriors, chains: Chains) -> Multi
     parameters = coefficient_parameters(schema, coef)
     parameters |= _variances(schema, roots, scaling.units[:, None] * errors)
     cautions += [*run.cautions, *disagreement(parameters)]
-    if exact := at_floor(errors @ errors.mT, schema.targets.names, 100 * ERROR_FLOOR):
+    # The chains show what the rows do not, such as an exact fit by the groups' own slopes.
+    if exact := exact or at_floor(errors @ errors.mT, schema.targets.names, 100 * ERROR_FLOOR):
         cautions.append(
             f"The model fits {listing(exact)}, or a combination of them, all but exactly, so "
             "sigma_ and every interval mean nothing. Drop a target that follows from others or X."

@@ -111,13 +111,9 @@ def prior_targets(
     return draws.replicates(data.every_row(), np.arange(count), rng)
 
 
-def _group_column(data: Training) -> str | None:
-    return data.schema.grouping.column if data.schema.grouping else None
-
-
 def _needed(data: Training) -> tuple[str, ...] | None:
     """Return the columns that prediction needs by name. The quantiles need no group."""
-    by_name = data.schema.needed is not None or _group_column(data) is not None
+    by_name = data.schema.needed is not None or data.schema.level_names
     return data.schema.design.columns_used if by_name else None
 
 
@@ -125,7 +121,7 @@ def _mixture_data(data: Training, scaling: Scaling, shared: bool) -> "MixtureDat
     from skmv.quantile._mixture._model import MixtureData, prior_sds
 
     q, n = scaling.Y.shape
-    grouped = _group_column(data) is not None
+    grouped = bool(data.schema.level_names)
     least = np.array(list(map(_least_variance, data.Y.T, scaling.units)))
     return MixtureData(
         scaling.X,
@@ -152,7 +148,7 @@ def _facts(data: Training, settings: MixtureSettings) -> dict[str, object]:
     facts: dict[str, object] = {}
     if data.counts.n_gaps:
         facts["Gaps in y"] = data.counts.n_gaps
-    if column := _group_column(data):
+    for column in data.schema.level_names:
         facts["Groups"] = f"{data.groups.max() + 1:,}, by {column}"
     kind = "shared by the targets" if settings.shared else "for each target"
     return facts | {"Errors": f"a mixture of {settings.n_components} normal(s) {kind}"}

@@ -70,7 +70,7 @@ class MixtureDraws:
             components.astype(np.float32),
             loadings,
             mixture_of,
-            grouping if grouping and grouping.column else None,
+            grouping if grouping and grouping.columns else None,
         )
 
     def _subjects(self, rows: NewRows) -> Integers:
