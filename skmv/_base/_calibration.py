@@ -198,9 +198,16 @@ class CalibratedPredictive:
         """Return the calibrated radius."""
         return self.calibration.radius(level)
 
-    def interval(self, level: float, simultaneous: bool = False) -> tuple[Floats, Floats]:
-        """Return the (n, p) bounds for each target, or for all at once."""
-        half = np.outer(self.scale, self.calibration.half_widths(level, simultaneous))
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        """Return the (n, p) bounds for each target."""
+        return self._within(self.calibration.half_widths(level, simultaneous=False))
+
+    def box(self, level: float) -> tuple[Floats, Floats]:
+        """Return the (n, p) bounds for all targets at once."""
+        return self._within(self.calibration.half_widths(level, simultaneous=True))
+
+    def _within(self, half_widths: Floats) -> tuple[Floats, Floats]:
+        half = np.outer(self.scale, half_widths)
         return self.center - half, self.center + half
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> Floats:

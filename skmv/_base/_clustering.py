@@ -111,7 +111,8 @@ def terms_in_one_cluster(
         variances = np.linalg.eigvalsh(products[np.ix_(at, at)])
         return int((variances * fit.rank < 1e-12 * np.trace(meat)).sum())
 
-    return [term for j, term in enumerate(terms, 1) if nullity(j) > nullity(0)]
+    of_constant = nullity(0)
+    return [term for j, term in enumerate(terms, 1) if nullity(j) > of_constant]
 
 
 def cluster_cautions(design: Design, undefined: Booleans, single: Sequence[Term]) -> Iterator[str]:

@@ -6,9 +6,14 @@ from typing import Any
 import numpy as np
 
 from skmv._arguments import as_generator, check_choice, check_count, check_flag, check_level
-from skmv._base._calibration import CalibratedPredictive
 from skmv._base._estimator import fit_of
-from skmv._base._protocols import EllipticalPredictive, GaussianFit, JointFit, Predictive
+from skmv._base._protocols import (
+    BoxedPredictive,
+    EllipticalPredictive,
+    GaussianFit,
+    JointFit,
+    Predictive,
+)
 from skmv._base._reading import counted_rows, new_rows, warn_of_absent_weights
 from skmv._inputs._schema import NewRows
 from skmv._inputs._targets import Targets, TrainingRows, read_weights, target_values
@@ -33,14 +38,23 @@ def interval(
 ) -> tuple[Floats, Floats]:
     """Return ``predict_interval``."""
     fit: JointFit = fit_of(estimator)
-    rows, level, targets = new_rows(estimator, X), check_level(level), fit.schema.targets
-    simultaneous = check_flag("simultaneous", simultaneous)
+    rows = new_rows(estimator, X)
     predictive = fit.predictive(rows, _noise(estimator, rows, kind, sample_weight))
-    if isinstance(predictive, CalibratedPredictive):
-        lower, upper = predictive.interval(level, simultaneous)
+    return bounds(predictive, fit.schema.targets, level, simultaneous)
+
+
+def bounds(
+    predictive: Predictive, targets: Targets, level: float, simultaneous: bool
+) -> tuple[Floats, Floats]:
+    """Return the intervals that hold this share of each target, or of all of them at once."""
+    level = check_level(level)
+    if not check_flag("simultaneous", simultaneous):
+        lower, upper = predictive.interval(level)
+    elif isinstance(predictive, BoxedPredictive):
+        lower, upper = predictive.box(level)
     else:
         bonferroni = 1 - (1 - level) / len(targets.names)
-        lower, upper = predictive.interval(bonferroni if simultaneous else level)
+        lower, upper = predictive.interval(bonferroni)
     return targets.shaped(lower), targets.shaped(upper)
 
 

@@ -184,6 +184,14 @@ class Predictive(Protocol):
         """Return the (n,) log density of the entries of Y that are not NaN."""
 
 
+@runtime_checkable
+class BoxedPredictive(Predictive, Protocol):
+    """A predictive distribution with closer simultaneous bounds than Bonferroni's."""
+
+    def box(self, level: float) -> tuple[Floats, Floats]:
+        """Return the (n, p) bounds that hold all of a row's targets at once."""
+
+
 class JointFit(RegressionFit, Protocol):
     """A fit with a joint distribution of the targets."""
 

@@ -11,11 +11,11 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_consistent_length, check_is_fitted
 
-from skmv._arguments import check_flag, check_level
+from skmv._arguments import check_flag
 from skmv._base._calibration import CalibratedPredictive
 from skmv._base._estimator import Estimator, fit_of, keep_fit
 from skmv._base._folds import read_folds
-from skmv._base._predictive import ellipsoids
+from skmv._base._predictive import bounds, ellipsoids
 from skmv._base._reading import later_table
 from skmv._base._wrappers import fitted_targets
 from skmv._inputs._pairing import check_paired
@@ -225,10 +225,7 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
         lower, upper : ndarray
             Each shaped like the result of ``predict``.
         """
-        predictive, targets = self._predictive(X), fit_of(self).targets
-        box = check_flag("simultaneous", simultaneous)
-        lower, upper = predictive.interval(check_level(confidence_level), box)
-        return targets.shaped(lower), targets.shaped(upper)
+        return bounds(self._predictive(X), fit_of(self).targets, confidence_level, simultaneous)
 
 
 def _is_one_column(X: Data) -> bool:
