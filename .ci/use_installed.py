@@ -14,6 +14,7 @@ assert package.is_relative_to(sys.prefix)
 assert (package / "py.typed").exists()
 
 skmv.precompile()
+compiled = set(package.rglob("*.nbc"))
 
 rng = np.random.default_rng(0)
 X = pd.DataFrame({"x": rng.normal(size=400), "g": rng.choice(list("abcde"), 400)})
@@ -46,6 +47,8 @@ for model in (skmv.ShrinkageRegressor(), skmv.ConformalRegressor(adaptive=True))
 assert "x" in skmv.StepwiseSelector().fit_transform(X, y)
 assert skmv.BayesianMVNImputer(**seed).fit_transform(holes).notna().all(axis=None)
 assert abs(skmv.BayesianMultivariateNormal(**seed).fit(y).correlation_[0, 1] - 0.5) < 0.15
+assert compiled
+assert set(package.rglob("*.nbc")) == compiled, "precompile() left something to compile"
 
 for extra, needs_it in {
     "plot": lambda: skmv.plots.plot_coefficients(linear),
