@@ -153,9 +153,10 @@ def exactly_fitted(data: Training) -> list[str]:
 
     The rows without gaps decide, if they are enough to.
     """
-    schema, complete = data.schema, ~np.isnan(data.Y).any(axis=1)
+    schema = data.schema
     k, p = len(schema.design.names), data.Y.shape[1]
-    if complete.sum() <= p:
+    complete = np.flatnonzero(~np.isnan(data.Y).any(axis=1))
+    if len(complete) <= p:
         return []
     rows = np.hstack([data.X[:], data.Y])[complete]
     absorbed = [np.zeros(len(rows), dtype=np.intp)] if schema.design.intercept else []
