@@ -23,12 +23,13 @@ from skmv._mcmc._posterior import (
 from skmv._messages import Caution
 from skmv._report._summary import Summary
 from skmv._typing import Floats, Integers
-from skmv.hierarchical._checks import disagreeing_slopes, unsuited
+from skmv.hierarchical._checks import unsuited
 from skmv.hierarchical._effects import GroupEffects
 from skmv.hierarchical._predictive import GroupPredictive
 from skmv.hierarchical._priors import UserPriors
 from skmv.hierarchical._scaling import Scaling
 from skmv.hierarchical._tables import group_attributes, group_facts
+from skmv.hierarchical._within_groups import disagreeing_slopes
 
 # Multiplications that an automatic length may spend: some ten seconds' worth.
 _BUDGET = 1e11

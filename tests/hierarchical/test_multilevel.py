@@ -182,9 +182,13 @@ def test_a_target_that_follows_from_others_warns(third, involved):
     assert "all but exactly" not in str(fit("x + (1 | rater)", y=y.drop(columns="y2")).summary())
 
 
-def test_few_complete_rows_are_no_sign_of_an_exact_fit():
-    y = Y.fillna(0).mask(np.c_[ROWS % 2 == 0, ROWS % 2 == 1] & (ROWS > 8)[:, None])
-    assert "all but exactly" not in str(fit("x + (1 | rater)", y=y).summary())
+def test_the_complete_rows_alone_raise_no_false_alarm():
+    full = Y.fillna(0)
+    seldom_together = full.mask(np.c_[ROWS % 2 == 0, ROWS % 2 == 1] & (ROWS > 8)[:, None])
+    skipped = ROWS % 5 > 0  # a question that is asked when another's answer is 0
+    asked_if_zero = full.assign(y0=full["y0"] * skipped, y1=full["y1"].mask(skipped))
+    for y in (seldom_together, asked_if_zero):
+        assert "all but exactly" not in str(fit("x + (1 | rater)", y=y).summary())
 
 
 @pytest.mark.parametrize(

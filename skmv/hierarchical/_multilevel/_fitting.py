@@ -16,7 +16,7 @@ from skmv._mcmc._chains import Chains
 from skmv._mcmc._posterior import Parameter, Sample, covariance_parameters, disagreement
 from skmv._messages import Caution, listing
 from skmv._typing import Floats
-from skmv.hierarchical._checks import check_levels, exactly_fitted
+from skmv.hierarchical._checks import check_levels
 from skmv.hierarchical._multilevel._blocks import Block, find_blocks
 from skmv.hierarchical._multilevel._effects import KEPT_BYTES, LevelEffects
 from skmv.hierarchical._multilevel._fit import MultilevelFit
@@ -24,6 +24,7 @@ from skmv.hierarchical._multilevel._rows import ReducedRows
 from skmv.hierarchical._multilevel._scaling import ERROR_FLOOR, Scaling
 from skmv.hierarchical._priors import UserPriors
 from skmv.hierarchical._tables import are_correlated, effect_names
+from skmv.hierarchical._within_groups import exactly_fitted
 
 # The ``_work`` that an automatic length may spend: some ten seconds' worth.
 _BUDGET = 4e10
