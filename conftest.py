@@ -31,3 +31,12 @@ def pytest_collection_modifyitems(items):
         groups = [name for name, words in SAMPLERS.items() if re.search(words, item.nodeid, re.I)]
         if groups and not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(groups[0]))
+
+
+@pytest.fixture(autouse=True)
+def _figures_are_closed():
+    """Close each test's figures, since matplotlib warns once twenty are open."""
+    yield
+    from matplotlib import pyplot
+
+    pyplot.close("all")

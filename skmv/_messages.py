@@ -12,6 +12,12 @@ import numpy as np
 #: What a user should know of a fit. Plain text is a ``UserWarning``.
 Caution: TypeAlias = str | Warning
 
+#: The remedy where ``loo`` fails. Default folds would split sorted rows, and refuse gaps in labels.
+CROSS_VALIDATION = (
+    "cross_val_score(model, X, y, cv=KFold(10, shuffle=True), "
+    "scoring=skmv.metrics.log_density_scorer)"
+)
+
 _INSIDE = ("skmv.", "contextlib", "functools")
 _gathered: ContextVar[dict[str, Caution] | None] = ContextVar("gathered", default=None)
 

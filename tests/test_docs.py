@@ -6,7 +6,6 @@ import runpy
 from pathlib import Path
 
 import pytest
-from matplotlib import pyplot
 
 import skmv
 
@@ -61,8 +60,6 @@ def _scratch_folder(tmp_path, monkeypatch):
     (tmp_path / "tests").symlink_to(ROOT / "tests")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
-    yield
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)

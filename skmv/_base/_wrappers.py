@@ -3,6 +3,7 @@
 from typing import Any
 
 from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
@@ -33,11 +34,15 @@ def supervised_steps(model: Any) -> list[str]:
     """Name the kinds of transformer, anywhere inside a model, that learn from y."""
     parts = getattr(model, "best_estimator_", model).get_params().values()
     transformers = (p for p in parts if isinstance(p, BaseEstimator) and hasattr(p, "transform"))
-    return [
-        type(own).__name__
-        for own in transformers
-        if get_tags(own).target_tags.required or hasattr(own, "score_func")
-    ]
+    return [type(own).__name__ for own in transformers if _learns_from_y(own)]
+
+
+def _learns_from_y(step: Any) -> bool:
+    """Tell that by its tags. Those of scikit-learn's selectors may leave it to what they wrap."""
+    inner = getattr(step, "estimator", step) if isinstance(step, SelectorMixin) else step
+    return hasattr(step, "score_func") or any(
+        get_tags(own).target_tags.required for own in (step, inner)
+    )
 
 
 def fitted_targets(regressor: Any) -> Targets | None:

@@ -21,7 +21,7 @@ from sklearn.base import BaseEstimator, is_classifier
 
 from skmv._base._wrappers import supervised_steps
 from skmv._linalg._mixtures import log_mean_exp
-from skmv._messages import listing, warn
+from skmv._messages import CROSS_VALIDATION, listing, warn
 from skmv._typing import Data, Floats
 from skmv.diagnostics._observed import Observed
 
@@ -43,6 +43,7 @@ class LooResult:
         The effective number of parameters. Far more than the model has is a sign of misfit.
     pointwise : DataFrame
         Each row's ``elpd`` and ``pareto_k``. A row that the fit did not use has 0 and NaN.
+        After a fit to counts, a row's ``elpd`` enters the sum as often as the row counts.
     """
 
     elpd: float
@@ -75,16 +76,12 @@ def loo(model: Any, X: Data, y: Data, *, sample_weight: Data = None) -> LooResul
 
 
 def _read(model: Any, X: Data, y: Data, sample_weight: Data, caller: str) -> Observed:
-    """Read the model's own columns of a frame, and warn of a step that has seen every y."""
+    """Read the fit's rows, and warn of a step that has seen every y."""
     if isinstance(model, BaseEstimator) and (steps := supervised_steps(model)):
         warn(
             f"The step {listing(steps)} learned from every row's y, and {caller} cannot undo that. "
-            "Its elpd is too high, perhaps by far. Cross-validate the whole pipeline, with "
-            "log_density_scorer."
+            f"Its elpd is too high, perhaps by far. Judge the whole pipeline by {CROSS_VALIDATION}."
         )
-    own = list(getattr(model, "feature_names_in_", ()))
-    if own and set(own) < set(getattr(X, "columns", ())):
-        X = X[own]
     return Observed.read(model, X, y, sample_weight, caller)
 
 
@@ -103,8 +100,8 @@ def _loo(data: Observed, name: str) -> LooResult:
         warn(
             f"{len(doubtful):,} of {len(elpd):,} rows have a pareto_k above {limit:.2g}"
             f"{' under' * bool(name)}{name}: {listing(doubtful)}. The fit leans on them too "
-            "heavily, so elpd is likely too high. Check those rows for errors, and "
-            "cross-validate with log_density_scorer."
+            "heavily, so elpd is likely too high. Check those rows for errors, and compare elpd "
+            f"per row with {CROSS_VALIDATION}."
         )
     pointwise = np.tile([0.0, np.nan], (len(data.index), 1))
     pointwise[data.positions] = found[:, :2]

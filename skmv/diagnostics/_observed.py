@@ -22,6 +22,11 @@ from skmv._typing import Data, Floats, Integers
 # Rows times draws beyond which the chains are thinned, and the fewest draws that thinning leaves.
 _BUDGET, _LEAST_DRAWS = 2e7, 1000
 
+_UNSTEADY_STEP = (
+    " If they are the same, a step such as TargetEncoder gave fit other values than it gives now: "
+    "call its fit_transform once, and fit and check the model on the result."
+)
+
 
 @dataclass(frozen=True)
 class Observed:
@@ -45,8 +50,12 @@ class Observed:
 
     @classmethod
     def read(cls, model: Any, X: Data, y: Data, sample_weight: Data, caller: str) -> Self:
-        """Read the rows, and refuse any but the fit's own."""
-        model, X = unwrap(model, X)
+        """Read the model's own columns of X, and refuse any rows but the fit's."""
+        own = list(getattr(model, "feature_names_in_", ()))
+        if own and set(own) < set(getattr(X, "columns", ())):
+            X = X[own]
+        passed = X
+        model, X = unwrap(model, passed)
         has_design = isinstance(model, Estimator) and hasattr(model, "coef_table")
         fit = cast(CheckableFit, fit_of(model)) if has_design else None
         if fit is None or not hasattr(model, "posterior_"):
@@ -65,6 +74,7 @@ class Observed:
             raise ValueError(
                 f"{caller} needs the data of the fit, and {difference}. Pass the same X and y as "
                 "to fit. To judge the model on other rows, use its log_density or sample_y."
+                + (_UNSTEADY_STEP if X is not passed else "")
             )
         positions = np.arange(len(Y)) if data.positions is None else data.positions
         return cls(model, fit, rows, Y, weights, positions, as_table(X).row_labels)

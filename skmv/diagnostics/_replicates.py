@@ -3,13 +3,16 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from skmv._arguments import as_generator, check_count
 from skmv._mcmc._chains import MAX_BYTES
 from skmv._mcmc._posterior import Parameter, export
+from skmv._messages import warn
 from skmv._typing import Data, Seed
+from skmv.diagnostics._mismatch import mismatches
 from skmv.diagnostics._observed import Observed
 
 
@@ -75,6 +78,8 @@ def to_arviz(
     InferenceData or DataTree
         With ``posterior``, and a variable ``y`` in ``observed_data``, ``posterior_predictive``
         and ``log_likelihood``. The last has one value for each row, and the Pólya tree has none.
+        If y has gaps, the other two hold its observed values alone, along an axis ``cell`` with
+        the labels ``"target, row"``.
     """
     data = Observed.read(model, X, y, sample_weight, "to_arviz")
     fit, targets, lengths = data.fit, data.fit.schema.targets, data.draws.shape
@@ -84,18 +89,26 @@ def to_arviz(
             f"The export would take {size / 1e9:,.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB. "
             "Use loo and plot_predictive_check, or posterior_.to_arviz() for the parameters alone."
         )
-    labels = data.index[data.positions[copies]]
-    is_plain = labels.is_unique and labels.nlevels == 1
-    by_row: dict[str, Any] = {"row": tuple(labels if is_plain else range(len(labels)))}
-    axes = by_row | ({} if targets.flat else {"target": targets.names})
-
+    by_row = {"row": _row_labels(data.index[data.positions[copies]])}
+    observed = data.Y[copies]
     drawn = fit.replicates(data.rows.take(copies), data.draws.ravel(), as_generator(random_state))
-    drawn = np.moveaxis(targets.shaped(drawn), -1, 0)
-    observed = data.Y[copies] if np.isnan(data.Y).any() else data.Y[copies].astype(drawn.dtype)
+    for message in mismatches(data, drawn, range(len(targets.names))):
+        warn(f"{message} Leave such a target out of predictive plots.")
+
+    axes: dict[str, Any]
+    if np.isnan(observed).any():  # which ArviZ's plots would count as values
+        j, i = np.nonzero(~np.isnan(observed.T))
+        observed, drawn = observed[i, j], drawn[i, j]
+        cells = zip(j, i, strict=True)
+        axes = {"cell": tuple(f"{targets.names[k]}, {by_row['row'][n]}" for k, n in cells)}
+    else:
+        observed, drawn = targets.shaped(observed), targets.shaped(drawn)
+        axes = by_row | ({} if targets.flat else {"target": targets.names})
+    drawn = np.moveaxis(drawn, -1, 0).reshape(*lengths, *observed.shape)
     groups = {
         "posterior": data.model.posterior_.__skmv_parameters__(data.step),
-        "posterior_predictive": {"y": Parameter(drawn.reshape(*lengths, *drawn.shape[1:]), axes)},
-        "observed_data": {"y": Parameter(targets.shaped(observed), axes)},
+        "posterior_predictive": {"y": Parameter(drawn, axes)},
+        "observed_data": {"y": Parameter(observed.astype(drawn.dtype), axes)},
     }
     if fit.has_likelihood_by_row:
         pointwise = np.empty((len(data.Y), data.draws.size))
@@ -105,3 +118,10 @@ def to_arviz(
             "y": Parameter(pointwise[copies].T.reshape(*lengths, -1), by_row)
         }
     return export(groups)
+
+
+def _row_labels(index: pd.Index) -> tuple[Any, ...]:
+    """Return labels that netCDF can store: numbers, dates or text, or positions if they repeat."""
+    is_plain = isinstance(index.dtype, np.dtype) and index.dtype != object
+    labels = index if is_plain else index.map(str)
+    return tuple(labels if labels.is_unique and index.nlevels == 1 else range(len(labels)))

@@ -9,8 +9,9 @@ import pandas as pd
 from sklearn.base import is_classifier
 
 from skmv._arguments import as_generator, as_list, check_count
-from skmv._messages import listing
+from skmv._messages import listing, warn
 from skmv._typing import Data, Floats, Seed
+from skmv.diagnostics._mismatch import mismatches
 from skmv.diagnostics._observed import Observed
 from skmv.plots._canvas import BLUE, RED, Axes, label, panels
 
@@ -33,6 +34,9 @@ def plot_predictive_check(
     Black is observed. Blue spans the middle 95% of the replicated data sets, which have the same
     rows and gaps. A model that fits keeps most of the black inside the blue. With more than ten
     pairs of targets, the ten that fit worst are shown.
+
+    A true model can miss a target whose gaps depend on other targets, or that has another target
+    as a regressor. A warning names those.
 
     Parameters
     ----------
@@ -66,6 +70,8 @@ def plot_predictive_check(
     draws = rng.choice(data.draws.ravel(), check_count("n_samples", n_samples))
     Y = data.Y[copies][:, shown]
     drawn = data.fit.replicates(data.rows.take(copies), draws, rng)
+    for message in mismatches(data, drawn, shown):
+        warn(f"{message} Rely on the other targets' panels.")
     drawn = np.where(np.isnan(Y)[:, :, None], np.nan, drawn[:, shown])
 
     axes = panels(ax, len(names) + (len(names) > 1), size=(3.8, 3.2))
@@ -125,6 +131,8 @@ def _draw_correlations(ax: Axes, names: list[str], Y: Floats, drawn: Floats) -> 
     ax.hlines(at, low, high, color=BLUE, alpha=0.35, linewidth=8)
     outside = (observed[worst] < low) | (observed[worst] > high)
     ax.scatter(observed[worst], at, color=np.where(outside, RED, "black"), s=25, zorder=3)
-    ax.set_yticks(at, [label(", ".join(pairs[j]), 24) for j in worst], fontsize="small")
+    ticks = [label(", ".join(pairs[j]), 28) for j in worst]
+    crowded = len(ticks) * max(len(tick.splitlines()) for tick in ticks) > 16
+    ax.set_yticks(at, ticks, fontsize="x-small" if crowded else "small")
     which = f", the {len(worst)} worst of {len(pairs)}" * (len(pairs) > len(worst))
     ax.set(xlabel=f"Correlation{which}", ylim=(len(at) - 0.5, -0.5))

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import block_diag
 
 from skmv._arguments import check_choice
+from skmv._base._recursion import targets_as_regressors, why_circular
 from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._priors import check_kind
 from skmv._inputs._targets import TrainingRows
@@ -129,12 +129,27 @@ def estimate(data: Training, n_levels: Sequence[int], settings: ProbitSettings) 
             f"The model has {sum(widths):,} coefficients, and needs from 1 for each label to "
             f"{MAX_COLUMNS:,} in all. Change the formula, or the number of columns or labels."
         )
+    _check_recursion(data, settings.method)
     latent = LatentData(data.schema, data.X, data.Y, data.rows.weights, n_levels)
     found = (
         _draw(latent, settings) if settings.method == "mcmc" else _fit_pairwise(latent, settings)
     )
     pairs = pair_cautions(data.schema.targets.names, data.Y, found.correlation.mean(axis=(0, 1)))
     return replace(found, cautions=[*found.cautions, *pairs])
+
+
+def _check_recursion(data: Training, method: str) -> None:
+    """Refuse labels among the regressors, unless they make a recursive model by MCMC."""
+    as_regressors = targets_as_regressors(data.schema, data.X, data.Y, discrete=True)
+    if reason := why_circular(data.schema, as_regressors):
+        raise ValueError(reason)
+    if method == "pairwise" and as_regressors.any():
+        labels = np.array(data.schema.targets.names)[as_regressors.any(axis=1)]
+        raise ValueError(
+            f"The label {listing(labels)} is a regressor in another's equation. "
+            "method='pairwise' fits each equation alone, and would mistake the errors' correlation "
+            "for its effect. Use method='mcmc'."
+        )
 
 
 def _restated(
@@ -184,12 +199,6 @@ def _fit_pairwise(data: LatentData, settings: ProbitSettings) -> Estimates:
             f"method='pairwise' needs an eta of at least {2 - p / 2:g} in correlation_prior, "
             "or the penalised likelihood has no maximum."
         )
-    if recursive := _as_regressors(data):
-        raise ValueError(
-            f"The label {listing(recursive)} is a regressor in another's equation. "
-            "method='pairwise' fits each equation alone, and would mistake the errors' correlation "
-            "for its effect. Use method='mcmc'."
-        )
     margins = fit_margins(data, settings.prior)
     weights = np.ones(n) if data.weights is None else data.weights
     fits = margins.fits
@@ -207,16 +216,3 @@ def _fit_pairwise(data: LatentData, settings: ProbitSettings) -> Estimates:
     return Estimates(
         coef, cuts, correlation[None, None], [*margins.cautions, *moved], 0, covariance, errors
     )
-
-
-def _as_regressors(data: LatentData) -> list[str]:
-    """Name the labels that a column of another equation, not of their own, repeats or splits."""
-    equations, names = data.schema.equations, []
-    for own, name, y in zip(equations, data.schema.targets.names, data.Y.T, strict=True):
-        if len(others := np.setdiff1d(np.concatenate(equations), [0, *own])):
-            seen = np.flatnonzero(~np.isnan(y))
-            by_level = pd.DataFrame(data.X[seen][:, others - 1]).groupby(y[seen])
-            low, high = by_level.min(), by_level.max()
-            if ((low == high).all() & (low.nunique() > 1)).any():
-                names.append(name)
-    return names

@@ -13,7 +13,7 @@ from skmv._inputs._schema import NewRows, Schema
 from skmv._linalg._blocks import with_constant
 from skmv._mcmc._chains import Chains
 from skmv._mcmc._posterior import Parameter, Sample, disagreement
-from skmv._messages import Caution, listing, warn
+from skmv._messages import CROSS_VALIDATION, Caution, listing, warn
 from skmv._report._summary import Summary, left_out
 from skmv._typing import Floats, Integers
 from skmv.quantile._copula import Copula
@@ -95,8 +95,7 @@ class QuantileFit(SampledFit):
         if self.by_row is None:
             raise TypeError(
                 "This fit has no likelihood for a single row: the Pólya tree's is not a product "
-                "over rows. Cross-validate it, by cross_val_score(model, X, y, "
-                "scoring=skmv.metrics.log_density_scorer), or fit a MixtureQuantileRegressor."
+                f"over rows. Use {CROSS_VALIDATION}, or fit a MixtureQuantileRegressor."
             )
         return self.by_row.log_likelihoods(rows, Y, draws)
 

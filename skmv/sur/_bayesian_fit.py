@@ -8,6 +8,7 @@ import numpy as np
 from skmv._base._aliasing import aliasing_of
 from skmv._base._coefficients import SampledFit, coefficient_parameters
 from skmv._base._pilot import Pilot
+from skmv._base._recursion import targets_as_regressors, why_circular
 from skmv._base._singular import why_degenerate
 from skmv._inputs._schema import NewRows
 from skmv._inputs._targets import refuse_many_targets
@@ -103,7 +104,8 @@ def draw_system(
     )
     parameters |= covariance_parameters(draws.covariance * np.outer(units, units), "target", names)
     cautions = [*design_cautions(pilots), *conflict, *disagreement(parameters)]
-    cautions += why_degenerate(draws.covariance, names)
+    circular = why_circular(schema, targets_as_regressors(schema, data.X, data.Y, discrete=False))
+    cautions += [circular] if circular else why_degenerate(draws.covariance, names)
     if reason := never_together(rows, names):
         cautions.append(f"{reason} It rests on the prior.")
     sample = Sample(parameters, chains.n_warmup)

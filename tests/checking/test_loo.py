@@ -5,9 +5,17 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 from sklearn.base import clone
-from sklearn.feature_selection import SelectKBest, f_regression
+from sklearn.feature_selection import (
+    SelectFromModel,
+    SelectKBest,
+    SequentialFeatureSelector,
+    VarianceThreshold,
+    f_regression,
+)
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import StandardScaler, TargetEncoder
 
 import skmv
 from skmv._base._estimator import fit_of
@@ -176,3 +184,34 @@ def test_each_model_takes_its_columns_and_a_selector_is_flagged():
     with pytest.warns(UserWarning, match="'SelectKBest' learned from every row's y"):
         table = compare_loo({"small": small, "chosen": chosen}, X, Y["u"])
     close(table["delta_elpd"], 0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "selector", [SelectFromModel(Ridge()), SequentialFeatureSelector(Ridge(), cv=2)]
+)
+def test_a_selector_around_a_model_is_flagged(selector):
+    model = skmv.BayesianSURRegressor(n_draws=50, **SEED)
+    with pytest.warns(UserWarning, match=f"'{type(selector).__name__}' learned from every row's y"):
+        loo(make_pipeline(selector, model).fit(X, Y["u"]), X, Y["u"])
+    assert loo(make_pipeline(VarianceThreshold(), model).fit(X, Y["u"]), X, Y["u"]).elpd < 0
+
+
+@pytest.mark.filterwarnings("ignore:The step 'TargetEncoder' learned")
+def test_a_step_that_transforms_otherwise_in_fit_is_named():
+    encoder, model = TargetEncoder(), skmv.BayesianSURRegressor(n_draws=50, **SEED)
+    x, y = X[["g"]], Y["u"]
+    with pytest.raises(ValueError, match=r"TargetEncoder.*fit_transform once"):
+        loo(make_pipeline(encoder, model).fit(x, y), x, y)
+    encoded = encoder.fit_transform(x, y)
+    assert loo(model.fit(encoded, y), encoded, y).elpd < 0
+
+
+@pytest.mark.parametrize("name", ["probit", "hierarchical"])
+def test_the_cross_validation_that_is_advised_answers_the_same_question(name):
+    model, y = CASES[name]
+    order = X["g"].argsort()
+    x, y, model = X.iloc[order], y.iloc[order], clone(model).set_params(n_draws=200, n_warmup=100)
+    folds = KFold(10, shuffle=True, random_state=0)
+    scores = cross_val_score(model, x, y, cv=folds, scoring=skmv.metrics.log_density_scorer)
+    result = loo(model.fit(x, y), x, y)
+    assert abs(N * scores.mean() - result.elpd) < result.std_error

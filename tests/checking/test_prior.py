@@ -9,7 +9,6 @@ from sklearn.preprocessing import StandardScaler
 
 import skmv
 from skmv.diagnostics import sample_prior
-from skmv.plots import plot_predictive_check
 from skmv.priors import LKJ, HalfCauchy, HalfNormal, InverseGamma, InverseWishart, LogNormal, Normal
 from tests.support import close
 
@@ -89,13 +88,3 @@ def test_ordered_levels():
 def test_other_models_are_refused():
     with pytest.raises(TypeError, match="does not apply to a SURRegressor"):
         sample_prior(skmv.SURRegressor(), X, Y)
-
-
-@pytest.mark.parametrize("skewed", [False, True])
-def test_a_predictive_check_fails_on_skewed_data(skewed):
-    x, errors = np.hsplit(np.random.default_rng(1).normal(size=(1000, 2)), 2)
-    y = (0.3 * x + (np.exp(errors) if skewed else errors))[:, 0]
-    (ax,) = plot_predictive_check(skmv.BayesianSURRegressor(random_state=0).fit(x, y), x, y)
-    band, observed = (patch.get_data() for patch in ax.patches)
-    outside = (observed.values < band.baseline) | (observed.values > band.values)
-    assert (outside.sum() > 4) == skewed

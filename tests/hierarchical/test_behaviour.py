@@ -3,7 +3,6 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from scipy import special, stats
 from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 
@@ -129,7 +128,6 @@ def test_the_plot(model):
     table = model.group_table().xs("Days", level="coefficient").sort_values("estimate")
     close(np.array(axes[1].collections[0].get_segments())[:, :, 0], table[["lower", "upper"]])
     assert [tick.get_text() for tick in axes[1].get_yticklabels()] == list(table.index)
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize(

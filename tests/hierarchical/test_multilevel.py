@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from scipy import special, stats
 
 from skmv import HierarchicalRegressor, MixtureQuantileRegressor
@@ -65,7 +64,6 @@ def test_tables(model):
     close(marginal_effects(model, X).table(), model.coef_table().xs("x", level=1).iloc[:, :4])
     titles = [panel.get_title() for panel in plot_group_effects(model, level="school")]
     assert titles == ["y0: Intercept", "y0: x", "y1: Intercept", "y1: x"]
-    pyplot.close("all")
 
 
 def test_ways_to_write_a_model():

@@ -10,7 +10,6 @@ import warnings
 
 import numpy as np
 import pytest
-from matplotlib import pyplot
 from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 
@@ -167,7 +166,6 @@ def test_plots(model):
     assert len(plots.plot_regions(model, X[:1]).lines) == 2
     with pytest.raises(ValueError, match="no parameter 'sigma'"):
         plots.plot_trace(model, parameters=["sigma"])
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize(("centre", "n"), [(500, 100), (250, 100), (60, 200), (35, 200)])

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from scipy import stats
 
 from skmv import MultivariateLinearRegression, compare_models
@@ -174,4 +173,3 @@ def test_checks_take_the_residuals_normalised_within_subjects():
     assert box_m_test(fitted, rows[seen], scores[seen], by="visit").p_value > 0.5
     labels = plot_correlation(fitted).get_yticklabels()
     assert [label.get_text() for label in labels] == ["V01", "V02", "V03", "V04"]
-    pyplot.close("all")

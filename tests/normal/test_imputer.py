@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from matplotlib import pyplot
 from scipy import stats
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -253,7 +252,6 @@ def test_the_plot(imputer):
     imputed = pd.concat(draw["grade"][HOLES["grade"].isna().to_numpy()] for draw in draws)
     shares = [c.value_counts(normalize=True, sort=False) for c in (HOLES["grade"], imputed)]
     close([bar.get_height() for bar in axes[5].patches], np.concatenate(shares))
-    pyplot.close("all")
 
 
 def test_a_discrete_column_that_was_complete_is_drawn_from_its_posterior():

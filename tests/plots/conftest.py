@@ -10,5 +10,4 @@ def _draws_and_leaves_no_trace():
     yield
     for number in pyplot.get_fignums():
         pyplot.figure(number).draw_without_rendering()
-    pyplot.close("all")
     assert dict(rcParams) == style

@@ -286,6 +286,8 @@ def test_the_recursive_model():
         assert abs(row["estimate"] - value) < 3 * row["std_error"] < 0.3
     with pytest.raises(ValueError, match=r"'treated' is a regressor.*method='mcmc'"):
         model.set_params(method="pairwise").fit(data, data[["treated", "well"]])
+    with pytest.raises(ValueError, match="'treated', 'well' are regressors in each other's"):
+        Probit(equations=["z + well", "treated"]).fit(data, data[["treated", "well"]])
 
 
 def test_text_is_sorted_under_a_warning():

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from scipy import special, stats
 
 from benchmarks.quantile_designs import LEVELS, ordinary, simulate, study
@@ -79,7 +78,6 @@ def test_each_way_to_name_the_groups_is_the_same_and_prediction_needs_none():
 
     (panel,) = plot_quantiles(model, rows, y, "Days", quantiles=LEVELS)
     close(panel.lines[0].get_ydata()[0], expected[0, 0])
-    pyplot.close("all")
 
 
 def test_separate_errors_take_many_targets_with_loadings_of_either_sign():

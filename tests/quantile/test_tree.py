@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from matplotlib import pyplot
 from sklearn.metrics import make_scorer, mean_pinball_loss
 from sklearn.model_selection import GridSearchCV, KFold
 
@@ -198,7 +197,6 @@ def test_the_plot(model):
         line,
         model.predict_quantiles(np.c_[np.full(60, np.sort(X[:, 0])[50]), grid], [0.8])[:, 1, 0],
     )
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize(

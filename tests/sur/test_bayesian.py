@@ -113,3 +113,11 @@ def test_degenerate_targets_warn(targets, message):
         model = fit(None, y=targets)
     assert np.isfinite(model.predict(X)).all()
     assert np.isfinite(model.log_density(X, targets)).all()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_simultaneous_equations_warn():
+    data = X.join(y)
+    with pytest.warns(UserWarning, match="'u', 'w' are regressors in each other's"):
+        fit({"u": "x + w", "v": "u", "w": "z + u"}, data, y, n_draws=50)
+    assert "each other" not in str(fit({"u": "x", "v": "u", "w": "z + u"}, data, y).summary())
