@@ -13,6 +13,7 @@ from tests.support import close
 pytestmark = pytest.mark.filterwarnings(
     r"ignore:\s*ArviZ is undergoing",
     "ignore:Passing a dict or None as alias_mapping",
+    "ignore:Variables y in .* look binary",
     "ignore::sklearn.exceptions.ConvergenceWarning",
 )
 

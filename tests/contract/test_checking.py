@@ -26,6 +26,7 @@ def test_arviz_gives_the_same_loo(case):
 
 @each(CHECKED)
 @pytest.mark.filterwarnings("ignore:Passing a dict or None as alias_mapping")  # in ArviZ 0.x
+@pytest.mark.filterwarnings("ignore:Variables y in .* look binary")  # in 1.x
 def test_replicates_resemble_the_data_and_can_be_plotted(case):
     import arviz
 
