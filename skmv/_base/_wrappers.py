@@ -2,11 +2,14 @@
 
 from typing import Any
 
+from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
+from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils.validation import has_fit_parameter
 
 from skmv._base._estimator import Estimator, fit_of
 from skmv._inputs._schema import Schema
@@ -43,6 +46,19 @@ def _learns_from_y(step: Any) -> bool:
     return hasattr(step, "score_func") or any(
         get_tags(own).target_tags.required for own in (step, inner)
     )
+
+
+def group_parameters(model: Any) -> list[str]:
+    """Name the argument of ``fit`` by which groups reach the model inside, or a search's folds."""
+    if get_config()["enable_metadata_routing"]:
+        return list(get_routing_for_object(model).consumes("fit", ["groups"]))
+    if isinstance(model, Pipeline):
+        name, last = model.steps[-1]
+        return [f"{name}__{own}" for own in group_parameters(last)]
+    if has_fit_parameter(model, "groups"):
+        return ["groups"]
+    is_search = hasattr(model, "refit") and hasattr(model, "estimator")
+    return list(get_routing_for_object(model.cv).consumes("split", ["groups"])) if is_search else []
 
 
 def fitted_targets(regressor: Any) -> Targets | None:

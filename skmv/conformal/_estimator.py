@@ -47,6 +47,7 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
         ``"prefit"`` takes a fitted estimator, and rows that it has not seen.
     adaptive : bool, default=False
         Let the size follow the predictors and the predictions. The shape stays the same.
+        It reads every column of X, or those of the estimator's formula, as numbers or labels.
     n_jobs : int, optional
         How many folds are fitted at once.
 
@@ -115,7 +116,7 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
         y : array-like or frame of shape (n, p) or (n,)
             The targets, without gaps.
         groups : array-like of shape (n,), optional
-            Passed to the splitter, and to an estimator that takes them.
+            Passed to the splitter, and to an estimator, a last step or a search that takes them.
             With a number of folds, a group's rows stay in one fold.
 
         Returns

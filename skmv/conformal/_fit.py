@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import cross_val_predict
-from sklearn.utils.validation import has_fit_parameter
 
 from skmv._base._calibration import Calibration, Shape
 from skmv._base._estimator import Estimator, fit_of
 from skmv._base._folds import Folds, read_folds
+from skmv._base._wrappers import group_parameters
 from skmv._inputs._schema import Features
 from skmv._inputs._table import Table
 from skmv._inputs._targets import Targets
@@ -83,7 +83,7 @@ def _spread_columns(regressor: Any, rows: CalibrationRows, table: Table) -> tupl
 
 def _features(rows: CalibrationRows, spread: Spread | None) -> Features:
     """Return what later rows must have."""
-    if spread is None or spread.columns == rows.features.names:
+    if spread is None or (spread.columns == rows.features.names and not rows.features.labelled):
         return rows.features
     return replace(rows.features, needed=spread.columns)
 
@@ -92,8 +92,7 @@ def out_of_fold(
     regressor: Any, rows: CalibrationRows, folds: Folds, groups: Data, n_jobs: int
 ) -> ConformalFit:
     """Fit the regressor to all rows, and calibrate it by the errors of its fits to each fold."""
-    takes_groups = groups is not None and has_fit_parameter(regressor, "groups")
-    params = {"groups": groups} if takes_groups else {}
+    params = {} if groups is None else dict.fromkeys(group_parameters(regressor), groups)
     fitted = clone(regressor).fit(rows.X, rows.y, **params)
     try:
         with silenced():  # the fit to all rows has given the warnings that concern the data

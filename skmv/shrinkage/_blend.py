@@ -5,6 +5,9 @@ blown up. The others multiply the standardised columns by a power of their ``rel
 penalty for each principal component of the targets. The blend's weights are not negative and sum
 to one. All else that depends on y is learned afresh in each fold.
 
+The penalties take the rows as independent, and are far too small where a group's rows share both
+their predictors and their errors. So with groups, the same four fits to the groups' means join in.
+
 References
 ----------
 Breiman, L. (1996). Stacked regressions. Machine Learning 24, 49-64.
@@ -15,7 +18,7 @@ from functools import reduce
 from typing import Self
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from skmv._base._folds import Folds
 from skmv._linalg._blocks import block_length, by_blocks, row_blocks
@@ -37,6 +40,15 @@ def _summarised(X: Rows, Y: Floats, rows: Integers) -> Moments:
     values = np.hstack([X[rows], Y[rows]])
     mean = values[0] + (values - values[0]).mean(axis=0)
     return Moments(len(rows), len(rows), 0.0, mean, values - mean)
+
+
+def _of_group_means(X: Rows, Y: Floats, rows: Integers, groups: Integers) -> Moments:
+    """Return the moments of these rows' means in each of their groups."""
+    _, codes, sizes = np.unique(groups[rows], return_inverse=True, return_counts=True)
+    averaging = sparse.csc_array((1 / sizes[codes], (codes, np.arange(len(rows)))))
+    blocks = row_blocks(len(rows), 16 * block_length(X.shape[1]))
+    means = reduce(np.add, (averaging[:, block] @ X[rows[block]] for block in blocks))
+    return _summarised(means, averaging @ Y[rows], np.arange(len(sizes)))
 
 
 def _spreads(moments: Moments) -> Floats:
@@ -105,7 +117,7 @@ class Blend:
     residuals: Floats
 
 
-def blend(X: Rows, Y: Floats, folds: Folds) -> Blend:
+def blend(X: Rows, Y: Floats, folds: Folds, groups: Integers | None = None) -> Blend:
     """Fit the candidates without each fold and on all rows, and blend them."""
     k = X.shape[1]
     tests = [np.sort(test) for _, test in folds]
@@ -117,8 +129,16 @@ def blend(X: Rows, Y: Floats, folds: Folds) -> Blend:
         return reduce(Moments.merge, (parts[i] for i in which))
 
     every, ranges = list(range(len(tests))), _ranges(X)
-    trained = (joined(every[:i] + every[i + 1 :]) for i in every)
-    planes = [Plane(own.mean, _candidates(own, ranges)) for own in trained]
+
+    def fitted(moments: Moments, which: list[int]) -> Plane:
+        slopes = [_candidates(moments, ranges)]
+        if groups is not None:
+            rows = np.concatenate([tests[i] for i in which])
+            slopes.append(_candidates(_of_group_means(X, Y, rows, groups), ranges))
+        return Plane(moments.mean, np.concatenate(slopes))
+
+    trained = (every[:i] + every[i + 1 :] for i in every)
+    planes = [fitted(joined(which), which) for which in trained]
     sd = _spreads(whole := joined(every))
     errors = np.hstack([plane.errors(part) for plane, part in zip(planes, parts, strict=True)])
     weights = _stacking_weights(errors[:, :, sd[k:] > 0] / sd[k:][sd[k:] > 0])
@@ -127,8 +147,9 @@ def blend(X: Rows, Y: Floats, folds: Folds) -> Blend:
     for plane, rows in zip((plane.blended(weights) for plane in planes), tests, strict=True):
         for block in row_blocks(len(rows), block_length(k)):
             residuals[rows[block]] = Y[rows[block]] - plane.predict(X[rows[block]])
-    final = Plane(whole.mean, _candidates(whole, ranges)).blended(weights)
-    return Blend(final, weights, whole, sd, residuals)
+    final = fitted(whole, every).blended(weights)
+    by_power = weights.reshape(-1, 1 + len(_POWERS)).sum(axis=0)
+    return Blend(final, by_power, whole, sd, residuals)
 
 
 def _stacking_weights(errors: Floats) -> Floats:

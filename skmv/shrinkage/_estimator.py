@@ -86,13 +86,15 @@ class ShrinkageRegressor(GaussianMethods, JointMethods, RegressorMethods, Estima
             The targets, without gaps.
         groups : array-like of shape (n,), optional
             Rows with the same label stay in one fold, so that the errors are those of a new group.
+            Fits to the groups' means join the blend.
 
         Returns
         -------
         self
         """
         data = read_training(self, X, y, usable=partial(complete_rows, _GAPS_IN_Y))
-        return keep_fit(self, fit_shrinkage(data, read_folds(self.cv, data.Y, data.Y, groups)))
+        folds = read_folds(self.cv, data.Y, data.Y, groups)
+        return keep_fit(self, fit_shrinkage(data, folds, groups))
 
     def summary(self) -> Summary:
         """Return a report on which predictors matter, and on the errors out of fold."""

@@ -17,7 +17,7 @@ from skmv._linalg._normal import correlation
 from skmv._linalg._triangular import column_norms
 from skmv._messages import listing
 from skmv._report._summary import Summary
-from skmv._typing import Floats
+from skmv._typing import Data, Floats
 from skmv.shrinkage._blend import Blend, Plane, blend
 
 # The most predictors and targets that a summary lists.
@@ -129,7 +129,7 @@ class ShrinkageFit:
         return Summary("Shrinkage regression", facts, tables, [*notes, *self.cautions])
 
 
-def fit_shrinkage(data: Training, folds: Folds) -> ShrinkageFit:
+def fit_shrinkage(data: Training, folds: Folds, groups: Data) -> ShrinkageFit:
     """Blend the ridge fits, and calibrate their errors."""
     design = data.schema.design
     refuse_many_targets(data.Y.shape[1])
@@ -138,7 +138,8 @@ def fit_shrinkage(data: Training, folds: Folds) -> ShrinkageFit:
             "ShrinkageRegressor shrinks toward each target's mean, so it needs an intercept. "
             "Remove '0' or '- 1' from the formula."
         )
-    found = blend(data.X, data.Y, folds)
+    codes = None if groups is None else pd.factorize(np.ravel(groups))[0]
+    found = blend(data.X, data.Y, folds, codes)
     return ShrinkageFit(
         data.schema,
         data.counts,

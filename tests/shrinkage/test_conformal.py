@@ -196,3 +196,24 @@ def test_residuals_are_tested_as_the_inner_models():
     y = pd.DataFrame(Y).add_prefix("y")
     model = ConformalRegressor().fit(X, y)
     close(mardia_test(model, X, y.iloc[:, ::-1]), mardia_test(model.estimator_, X, y))
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_groups_reach_a_last_step_and_a_searchs_folds(routing):
+    groups = np.arange(200) // 4
+    with config_context(enable_metadata_routing=routing):
+        steps = make_pipeline(StandardScaler(), ShrinkageRegressor())
+        last = ConformalRegressor(steps).fit(X, Y, groups).estimator_[-1]
+        close(last.cv_r_squared_, ShrinkageRegressor().fit(X, Y, groups=groups).cv_r_squared_)
+        for cv in (GroupKFold(3), 3):
+            search = GridSearchCV(Ridge(), {"alpha": [1, 100]}, cv=cv)
+            assert ConformalRegressor(search).fit(X, Y, groups).estimator_.n_splits_ == 3
+
+
+def test_an_adaptive_size_finds_its_columns_by_name():
+    frame = pd.DataFrame(X).add_prefix("x")
+    steps = make_pipeline(make_column_transformer((StandardScaler(), ["x0"])), Ridge())
+    model = ConformalRegressor(steps, adaptive=True).fit(frame, Y)
+    close(
+        model.predict_interval(frame.iloc[:, ::-1].assign(other=1)), model.predict_interval(frame)
+    )

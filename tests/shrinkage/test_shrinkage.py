@@ -183,3 +183,12 @@ def test_bad_input_names_its_remedy():
     assert (same.coef_ == FITTED.coef_).all()
     with pytest.warns(UserWarning, match="Use ShrinkageRegressor"):
         MultivariateLinearRegression().fit(X, Y)
+
+
+def test_groups_that_share_predictors_and_errors_are_not_overfitted():
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(260), 8)
+    X = rng.normal(size=(260, 60))[groups] + 0.1 * rng.normal(size=(2080, 60))
+    y = X[:, :2] + rng.normal(size=(260, 2))[groups] + 0.3 * rng.normal(size=(2080, 2))
+    model = ShrinkageRegressor().fit(X[:480], y[:480], groups=groups[:480])
+    one_each = ShrinkageRegressor().fit(X[:480:8], y[:480:8])
+    assert model.score(X[480:], y[480:]) > one_each.score(X[480:], y[480:]) - 0.05 > 0
