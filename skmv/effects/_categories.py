@@ -2,8 +2,10 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
@@ -30,4 +32,16 @@ def labelled(
     has_next = [float(a[0] == b[0]) for a, b in itertools.pairwise(categories)]
     differences = sparse.eye_array(len(categories)) - sparse.diags_array(has_next, offsets=1)
     index = labelled_index([(*category, *cell) for category in categories for cell in cells], names)
-    return index, quantities.combined(sparse.kron(differences, sparse.eye_array(len(cells)), "csr"))
+    of_levels = quantities.combined(sparse.kron(differences, sparse.eye_array(len(cells)), "csr"))
+    return index, replace(of_levels, by_category=True)
+
+
+def on_mean_level(index: pd.Index, quantities: Quantities) -> Quantities:
+    """Turn effects on each level's probability into one effect on the expected position.
+
+    The same slopes move every level. Where those are zero the effects' covariance has a lower rank
+    than at the estimates, so a Wald test of them all would have too many degrees of freedom.
+    """
+    effects, _ = index.droplevel("category").factorize()
+    positions = pd.Series(effects).groupby(effects).cumcount().to_numpy(dtype=float)
+    return quantities.combined(sparse.csr_array((positions, (effects, np.arange(len(index))))))

@@ -1,7 +1,7 @@
 """Labelled estimates that can be tabled, contrasted and tested."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from skmv._messages import listing
 from skmv._report._formats import Grid
 from skmv._report._results import TestResult, chi_square_test
 from skmv._report._tables import square_table
+from skmv.effects._categories import on_mean_level
 from skmv.effects._contrasts import Family, contrasts
 from skmv.effects._intervals import check_adjustment, classical_table, posterior_table
 from skmv.effects._quantities import Quantities
@@ -82,7 +83,10 @@ class Estimates:
         """
         index, weights, family = contrasts(self._index, level, method, len(self._quantities.values))
         are_means = self._are_means and np.allclose(weights.sum(axis=1), 1)
-        return Estimates(index, self._quantities.combined(weights), family, are_means)
+        quantities = self._quantities.combined(weights)
+        if level in ("target", "category"):
+            quantities = replace(quantities, by_category=False)
+        return Estimates(index, quantities, family, are_means)
 
     def covariance(self) -> pd.DataFrame:
         """Return the covariance of the estimates.
@@ -103,6 +107,8 @@ class Estimates:
     def test(self) -> TestResult:
         """Test that all the estimates are zero. Rows that follow from others add nothing.
 
+        An effect on the levels of an ordered target counts once, as that on its expected level.
+
         Returns
         -------
         TestResult
@@ -115,6 +121,8 @@ class Estimates:
                 f"{listing(self._index[~estimable])} cannot be estimated, as in an empty cell, so "
                 "the hypothesis cannot be tested. Leave those levels out with at=."
             )
+        if quantities.by_category:
+            quantities = on_mean_level(self._index, quantities)
         values = quantities.values
         estimate = quantities.values.mean(axis=0)
         directions = (values - estimate).T if quantities.is_drawn else quantities.gradient.toarray()

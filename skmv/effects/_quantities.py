@@ -27,12 +27,15 @@ class Quantities:
         linear functions.
     aliasing : list
         By which a gradient is seen not to be estimable.
+    by_category : bool
+        Whether each comes in a row for each level of an ordered target.
     """
 
     fit: DesignFit
     values: Floats
     gradient: Any
     aliasing: Aliasing = field(default_factory=list)
+    by_category: bool = False
 
     @classmethod
     def linear(cls, fit: DesignFit, rows: Floats, aliasing: Aliasing) -> Self:

@@ -106,11 +106,12 @@ def _codes_for_gaps(name: str, levels: np.ndarray) -> str | None:
     if levels.dtype.kind not in "iuf":
         return None
     is_code = np.isin(np.abs(levels), _GAP_CODES)
+    is_code[0] |= levels[:2].tolist() == [-1, 1]  # below a scale that starts at 1
     scale = levels[~is_code].astype(np.float64)
     codes = levels[is_code]
     if len(scale) < 2 or (np.diff(scale) != 1).any():
         return None
-    apart = [f"{code:g}" for code in codes if not scale[0] - 3 < code < scale[-1] + 3]
+    apart = [f"{code:g}" for code in codes if code == -1 or not scale[0] - 3 < code < scale[-1] + 3]
     return (
         f"The target {name!r} runs from {scale[0]:g} to {scale[-1]:g}, and also has "
         f"{', '.join(apart)}, which is taken as a level. If it marks a missing answer, replace it "

@@ -323,3 +323,20 @@ def test_a_code_for_a_missing_answer_is_flagged(code):
     with pytest.warns(UserWarning, match=f"also has {code}, which is taken as a level"):
         model.fit(X, Y["u"].mask(X.index % 10 == 0, code))
     assert len(model.fit(X, np.arange(500) % 11).classes_) == 11
+
+
+@METHODS
+def test_an_effect_on_ordered_levels_is_tested_once(method):
+    model = Ordinal(method=method, formula="x + g", n_draws=300, random_state=0).fit(X, Y["u"])
+    row = model.coef_table().iloc[-1]
+    result = marginal_means(model, X, "g").contrast("g").test()
+    assert result.df == 1
+    close(result.statistic, (row["estimate"] / row["std_error"]) ** 2, 0.05)
+    assert marginal_effects(model, X).test().df == 2
+
+
+def test_minus_one_below_a_scale_is_flagged():
+    model = Ordinal(method="pairwise", formula="x")
+    with pytest.warns(UserWarning, match="from 1 to 5, and also has -1"):
+        model.fit(X, (Y["u"] + 1).mask(X.index % 10 == 0, -1))
+    assert model.fit(X, Y["u"] - 1).classes_[0] == -1
