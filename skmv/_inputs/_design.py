@@ -144,9 +144,14 @@ class Design:
         """The design columns' names, after ``Intercept`` if there is one."""
         return [INTERCEPT] * self.intercept + list(self.names)
 
-    def term(self, name: object) -> Term:
+    def term(self, name: Any) -> Term:
         """Return the term with this name. The intercept counts, and ``b:a`` finds ``a:b``."""
         terms = self.all_terms()
+        if np.ndim(name):
+            raise ValueError(
+                f"term must be one of {listing(t.name for t in terms)}, not a "
+                f"{type(name).__name__}. Check the order of the arguments."
+            )
         for term in terms:
             if term.name == name:
                 return term

@@ -61,6 +61,8 @@ def box_m_test(model: Any, X: Data, y: Data, by: Any, *, sample_weight: Data = N
         Box's chi-square approximation.
     """
     table, residuals, noise = _residuals(model, X, y, sample_weight)
+    if len(as_list(by)) >= len(residuals) > len(table.names):
+        raise ValueError("by takes the name of a column of X, and not the column's values.")
     columns = {name: table.column(name) for name in (table.resolve(c, "by") for c in as_list(by))}
     for column in columns.values():
         refuse_gaps(column, "Every row needs a group: label those rows, or drop them.")

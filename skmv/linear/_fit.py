@@ -212,7 +212,9 @@ class LinearFit:
             warn(
                 "These tests take the rows as independent and ignore the clusters of "
                 f"{self.schema.id_columns['cluster']!r}, so their p-values may be far too small. "
-                "wald_test(term) and skmv.effects use the clustered errors."
+                "wald_test(term) and skmv.effects use the clustered errors. For a factor within an "
+                "interaction, wald_test holds the other at its reference level, and "
+                "marginal_means(model, X, factor).contrast(factor).test() averages over it."
             )
         return self
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
@@ -13,7 +14,7 @@ from skmv._inputs._columns import refuse_gaps
 from skmv._inputs._levels import Levels
 from skmv._inputs._schema import Schema
 from skmv._inputs._table import as_table, is_frame
-from skmv._messages import listing
+from skmv._messages import listing, warn
 from skmv._typing import Floats, Integers
 
 
@@ -42,6 +43,13 @@ def within_contrasts(within: Any, schema: Schema) -> dict[tuple[str, ...], Float
     if shared := [term.name for term in schema.design.all_terms() if term.name in sizes]:
         raise ValueError(f"{listing(shared)} is a term of the model already. Rename it in within.")
 
+    if isinstance(within, Mapping) and (misplaced := _misplaced(within, sizes, targets)):
+        warn(
+            f"within lets its last factor vary fastest over the targets {listing(targets, 6)}, but "
+            f"their names put the levels of {listing(misplaced)} elsewhere. If the names are "
+            "right, reorder within, or pass a frame with each target's levels in a row."
+        )
+
     def basis(factors: tuple[str, ...]) -> Floats:
         parts = (helmert(n, full=True).T for n in sizes.values())
         own = (
@@ -53,6 +61,26 @@ def within_contrasts(within: Any, schema: Schema) -> dict[tuple[str, ...], Float
     sets = (s for r in range(len(sizes) + 1) for s in itertools.combinations(sizes, r))
     place = list(sizes).index
     return {s: basis(s) for s in sorted(sets, key=lambda s: (len(s), [*map(place, s[::-1])]))}
+
+
+def _misplaced(
+    within: Mapping[Any, Any], sizes: dict[str, int], targets: Sequence[str]
+) -> list[str]:
+    """Name the factors whose levels stand in the targets' names, in another arrangement."""
+    # "T1_left" has the words "t1" and "left", and also "t" and "1".
+    words = [
+        {*re.findall(r"[^\W_]+", name), *re.findall(r"\d+|[^\W\d_]+", name)}
+        for name in map(str.lower, targets)
+    ]
+    assumed = np.unravel_index(np.arange(len(targets)), list(sizes.values()))
+    found = []
+    for name, levels, positions in zip(sizes, within.values(), assumed, strict=True):
+        labels = {str(level).lower() for level in levels} if np.ndim(levels) else set()
+        named = [tuple(own & labels) for own in words]
+        is_named = all(len(own) == 1 for own in named)
+        if is_named and len(set(zip(named, positions, strict=True))) > len(labels):
+            found.append(name)
+    return found
 
 
 def _count_levels(name: object, levels: Any) -> int:

@@ -55,7 +55,7 @@ class SearchSettings(NamedTuple):
         if np.isnan(start.log_det):
             raise ValueError(
                 f"A backward search starts from every column, and {n_rows} rows are too "
-                f"few for those {start.rank} coefficients. Use direction='both' or 'forward'."
+                "few for that model. Use direction='both' or 'forward'."
             )
         if self.criterion == "p_value":
             return by_p_value(subsets, start, self.significance, self.direction)

@@ -163,3 +163,18 @@ def test_type_3_warns_of_a_covariate_that_is_not_centred():
 def test_refusals(request_, message):
     with pytest.raises(ValueError, match=message):
         request_()
+
+
+def test_an_order_that_the_targets_names_contradict_warns():
+    with pytest.warns(UserWarning, match="levels of 'hour', 'phase' elsewhere"):
+        REPEATED.repeated_measures(dict(reversed(WITHIN.items())))
+    by_frame = pd.DataFrame([name.split("_") for name in OCCASIONS], columns=["phase", "hour"])
+    found = REPEATED.repeated_measures(by_frame[["hour", "phase"]])
+    close(found.loc["phase"], REPEATED.repeated_measures(WITHIN).loc["phase"])
+
+
+def test_values_in_place_of_a_name_are_refused():
+    with pytest.raises(ValueError, match="not the column's values"):
+        box_m_test(MODEL, PEOPLE, Y, by=PEOPLE["Dx"])
+    with pytest.raises(ValueError, match=r"not a DataFrame\. Check the order"):
+        MODEL.canonical(Y)
