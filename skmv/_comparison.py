@@ -49,9 +49,9 @@ def compare_models(models: Mapping[Hashable, Any]) -> pd.DataFrame:
                 f"The models {first_name!r} and {name!r} were not fitted to the same rows and "
                 "targets, so their likelihoods cannot be compared. Fit all to the same y."
             )
-        a, b = first.likelihood.restricted_to, fit.likelihood.restricted_to
-        if len(a) != len(b) or not np.allclose(a, b, rtol=0, atol=1e-8):
-            cause = "by REML with different fixed effects" if a and b else "by REML and by ML"
+        if not first.likelihood.is_comparable(fit.likelihood):
+            both = first.likelihood.restricted_to and fit.likelihood.restricted_to
+            cause = "by REML with different fixed effects" if both else "by REML and by ML"
             raise ValueError(
                 f"The models {first_name!r} and {name!r} were fitted {cause}, so "
                 "their likelihoods cannot be compared. Fit all with method='ml'. REML compares "

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from skmv._arguments import check_level
+from skmv._base._estimator import fit_of
+from skmv._base._protocols import LikelihoodFit
 from skmv._base._wrappers import design_model
 from skmv._report._formats import Grid, latex_text, markdown_text, number_text
 from skmv._report._tables import coefficient_index
@@ -95,18 +97,33 @@ def compare_coefficients(
     ]
     grid = Grid.of(pd.concat(cells, axis=1).set_axis(list(map(str, models)), axis=1))
     footer = [["Rows", "", *(f"{model.n_samples_:,}" for model in fitted)]]
+    hidden = _incomparable(fitted)
     for attribute, name in _CRITERIA.items():
-        values = np.array([getattr(model, attribute, np.nan) for model in fitted])
+        values = np.where(hidden, np.nan, [getattr(model, attribute, np.nan) for model in fitted])
         if not np.isnan(values).all():
             footer.append([name, "", *("" if np.isnan(v) else f"{v:.1f}" for v in values)])
     note = (
         "Standard errors, or posterior standard deviations, are in parentheses. "
         f"A star marks a {100 * level:g}% interval that excludes zero."
     )
+    if any(hidden):
+        note += " Likelihoods by REML are left out, since they compare only under one formula."
     numbers = pd.concat([table.reindex(index) for table in tables], axis=1)
     names = pd.Index(list(models), tupleize_cols=False)
     numbers.columns = pd.MultiIndex.from_product([names, _COLUMNS], names=["model", None])
     return CoefficientComparison(numbers, replace(grid, footer=tuple(footer)), note)
+
+
+def _incomparable(models: list[Any]) -> list[bool]:
+    """Flag the fits by REML whose likelihood cannot be set against another model's."""
+    likelihoods = [
+        fit.likelihood if isinstance(fit, LikelihoodFit) else None for fit in map(fit_of, models)
+    ]
+    known = [own for own in likelihoods if own is not None]
+    return [
+        own is not None and bool(own.restricted_to) and not all(map(own.is_comparable, known))
+        for own in likelihoods
+    ]
 
 
 def _cell(row: np.ndarray) -> str:

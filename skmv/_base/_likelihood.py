@@ -1,7 +1,7 @@
 """Gaussian likelihoods and the information criteria built on them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -58,6 +58,11 @@ class Likelihood:
             "aic_": aic(self.log_likelihood, self.n_parameters),
             "bic_": bic(self.log_likelihood, self.n_parameters, self.n),
         }
+
+    def is_comparable(self, other: Self) -> bool:
+        """Tell whether both are full likelihoods, or are restricted by the same design."""
+        a, b = self.restricted_to, other.restricted_to
+        return len(a) == len(b) and np.allclose(a, b, rtol=0, atol=1e-8)
 
     def facts(self) -> dict[str, object]:
         """Return what a summary says of it."""

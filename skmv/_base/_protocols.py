@@ -12,6 +12,7 @@ from skmv._inputs._grouping import Grouping
 from skmv._inputs._schema import Features, NewRows, Schema
 from skmv._inputs._table import Table
 from skmv._inputs._targets import RowCounts
+from skmv._linalg._least_squares import LeastSquares
 from skmv._messages import Caution
 from skmv._report._results import TestResult
 from skmv._report._summary import Summary
@@ -162,6 +163,15 @@ class RepeatedFit(DesignFit, Protocol):
 
     def normalised(self, rows: NewRows, residuals: Floats) -> Floats:
         """Turn the (n, 1) residuals, NaN at gaps, into independent ones of variance 1."""
+
+
+@runtime_checkable
+class LeastSquaresFit(DesignFit, Protocol):
+    """A fit whose terms have the hypotheses of ordinary least squares."""
+
+    @property
+    def least_squares(self) -> LeastSquares:
+        """That fit to its design."""
 
 
 class RegressionFit(DesignFit, Protocol):

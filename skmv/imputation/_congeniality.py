@@ -1,4 +1,10 @@
-"""What an analysis uses and its imputations did not know, which pulls estimates towards zero."""
+"""What an analysis uses and its imputations did not know, which pulls estimates towards zero.
+
+References
+----------
+von Hippel, P. T. (2007). Regression with missing Ys: an improved strategy for analyzing multiply
+imputed data. Sociological Methodology 37, 83-117.
+"""
 
 from typing import Any, cast
 
@@ -14,6 +20,8 @@ from skmv._inputs._schema import Schema
 from skmv._inputs._table import Table
 from skmv._inputs._training import Terms
 from skmv._messages import listing, silenced
+from skmv.hierarchical import HierarchicalRegressor
+from skmv.mmrm import MMRMRegressor
 from skmv.normal import BayesianMVNImputer
 from skmv.normal._imputing._fit import ImputerFit
 
@@ -44,6 +52,26 @@ def default_imputer(frame: pd.DataFrame, labels: list[str]) -> BayesianMVNImpute
     is_grouped = bool(labels) and 1 < frame[labels[0]].nunique() < len(frame)
     group, others = (labels[0], labels[1:]) if is_grouped else (None, labels)
     return BayesianMVNImputer(group_column=group, passthrough=others or None)
+
+
+def models_gaps_in_y(estimator: Any, labels: list[str]) -> bool:
+    """Tell whether an estimator's likelihood ties a group's rows together, and so allows for gaps.
+
+    It knows more of y than the imputer's random intercepts do, such as each visit's treatment
+    effect. So y informs the imputations of X, and its own are then deleted (von Hippel 2007).
+    """
+    return bool(labels) and isinstance(estimator, MMRMRegressor | HierarchicalRegressor)
+
+
+def flattened_effects(schema: Schema, gaps_in_y: pd.DataFrame) -> list[str]:
+    """Describe the terms of a clustered fit that imputed targets pull towards zero."""
+    curved = curved_terms(schema.design)
+    if not ("cluster" in schema.id_columns and curved and gaps_in_y.any(axis=None)):
+        return []
+    return [
+        f"The gaps in y are imputed without {listing(curved)}, which pulls that term towards zero. "
+        "Use MMRMRegressor or HierarchicalRegressor as the estimator: they fit the observed y."
+    ]
 
 
 def blind_spots(schema: Schema, imputer: ImputerFit, gaps: pd.DataFrame) -> list[str]:

@@ -24,7 +24,9 @@ class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimato
 
     It imputes X and y together several times, fits a clone of the estimator to each
     completion, and pools the fits by Rubin's rules. Every column of X informs the
-    imputations, also one that the estimator's formula does not use.
+    imputations, also one that the estimator's formula does not use. ``MMRMRegressor`` and a
+    ``HierarchicalRegressor`` with groups are fitted to the observed y alone, since their own
+    likelihoods allow for its gaps.
 
     Parameters
     ----------

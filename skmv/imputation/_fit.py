@@ -13,6 +13,7 @@ from sklearn.base import clone
 from skmv._base._aliasing import Aliasing
 from skmv._base._coefficients import SmallSampleCoefficients
 from skmv._base._estimator import Estimator, fit_of
+from skmv._base._protocols import LeastSquaresFit
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
 from skmv._inputs._schema import Features, NewRows, Schema
@@ -21,7 +22,14 @@ from skmv._inputs._variables import UndefinedTermError, one_basis
 from skmv._messages import listing, silenced, warning_once
 from skmv._report._summary import Summary, aliased, left_out
 from skmv._typing import Floats
-from skmv.imputation._congeniality import blind_spots, curved_terms, default_imputer, label_columns
+from skmv.imputation._congeniality import (
+    blind_spots,
+    curved_terms,
+    default_imputer,
+    flattened_effects,
+    label_columns,
+    models_gaps_in_y,
+)
 from skmv.imputation._joint import JointData, JointLayout
 from skmv.imputation._pooling import Pooled, pool_fits
 
@@ -31,6 +39,7 @@ class ImputedFit:
     """A ``RegressionFit`` whose coefficients are pooled over the ``estimators`` of the completions.
 
     The schema has their design, which is without terms if they are another library's.
+    ``keeps_gaps`` says that they were fitted to the observed y, and not to its imputations.
     """
 
     schema: Schema
@@ -43,6 +52,7 @@ class ImputedFit:
     n_left_out: int
     cautions: list[str]
     compatible: bool = False
+    keeps_gaps: bool = False
 
     @property
     def aliased(self) -> list[str]:
@@ -92,12 +102,25 @@ class ImputedFit:
             predictions = [fit.predict(X) for fit in self.estimators]
         return np.mean(predictions, axis=0).reshape(len(X), len(self.schema.equations))
 
+    def _spread_for_hypotheses(self, within: Floats) -> Floats:
+        """Return the covariance by which a term is set apart from those that contain it.
+
+        With subjects or clusters it is (X′X)⁻¹, as in those estimators' own ``anova``. Their
+        covariance would make a main effect that of the visit which varies least.
+        """
+        fits = [fit_of(e) for e in self.estimators if isinstance(e, Estimator)]
+        if not (self.schema.ids and isinstance(fits[0], LeastSquaresFit)):
+            return within
+        roots = [fit.least_squares.whitener[self.schema.equations[0]] for fit in fits]
+        inverse = np.mean([root @ root.T for root in roots], axis=0)
+        return np.kron(np.eye(len(self.schema.equations)), inverse)
+
     def term_tests(self) -> pd.DataFrame:
         """Test each term after all that do not contain it."""
         pooled = self.coefficients()
-        within = pooled.within
+        within = self._spread_for_hypotheses(pooled.within)
         labels = pooled.index().get_level_values(-1)
-        design, estimated, rows = self.schema.design, np.diagonal(within) > 0, {}
+        design, estimated, rows = self.schema.design, np.diagonal(pooled.within) > 0, {}
         terms: dict[str, tuple[set[Any], list[str]]] = {}
         for term in design.terms:
             names = terms.setdefault(term.name, (set(term.variables), []))[1]
@@ -127,7 +150,9 @@ class ImputedFit:
             "Rows used": f"{self.n_rows}, of which {self.n_incomplete} have gaps",
             "Imputations": f"{len(self.estimators)}{', compatible' * self.compatible}",
         }
-        notes = left_out(self.n_left_out) + aliased(getattr(self, "aliased", ())) + self.cautions
+        which = "with no observed target" if self.keeps_gaps else "with nothing observed"
+        notes = left_out(self.n_left_out, which)
+        notes += aliased(getattr(self, "aliased", ())) + self.cautions
         inner = (fit_of(e) for e in (self.imputer, *self.estimators) if isinstance(e, Estimator))
         notes += dict.fromkeys(str(caution) for fit in inner for caution in fit.cautions)
         if (
@@ -178,26 +203,30 @@ def fit_imputed(
         with silenced() as gathered:
             completions = imputer.sample_imputations(frame, count, rng)
         cautions = [*gathered]
-    job, *others = ((_seeded(estimator, rng), *data.layout.split(one)) for one in completions)
-    with one_basis():
-        first = _fit_completion(*job)
-        context = copy_context()
-        run = Parallel(n_threads, backend="threading")
-        fits = [first, *run(delayed(context.copy().run)(_fit_completion, *job) for job in others)]
-
     mark = getattr(imputer, "missing_values", np.nan)
     gaps = frame.isna() if pd.isna(mark) else frame.isna() | frame.isin([mark])
+    analysed = [data.layout.split(one) for one in completions]
+    if keeps_gaps := models_gaps_in_y(estimator, labels):
+        in_y = data.layout.split(gaps)[1].to_numpy()
+        seen = ~in_y.reshape(len(in_y), -1).all(axis=1)
+        analysed, gaps = [(X[seen], y.mask(in_y)[seen]) for X, y in analysed], gaps[seen]
+    fits = _fit_each([(_seeded(estimator, rng), X, y) for X, y in analysed], n_threads)
+
+    first = fits[0]
     df = getattr(first, "df_resid_", 0)  # all that another library's fit tells
     if isinstance(first, Estimator):
         df = np.fmin.reduce(np.ravel(fit_of(first).coefficients().df), dtype=float, initial=np.inf)
         if isinstance(imputer, Estimator) and gaps.any(axis=None):
             cautions += blind_spots(fit_of(first).schema, fit_of(imputer), gaps)
+            cautions += flattened_effects(fit_of(first).schema, gaps[data.layout.target_columns])
     estimates = [f.coef_table()["estimate"] for f in fits]
     covariances = [f.coef_covariance() for f in fits]
     pooled = pool_fits(estimates, covariances, float(df) if df > 0 else None)
     schema = outer_schema(data.features, data.layout, first)
-    sizes = len(frame), int(gaps.any(axis=1).sum()), len(data.frame) - len(frame)
-    return ImputedFit(schema, data.layout, imputer, fits, pooled, *sizes, cautions, compatible)
+    sizes = len(gaps), int(gaps.any(axis=1).sum()), len(data.frame) - len(gaps)
+    return ImputedFit(
+        schema, data.layout, imputer, fits, pooled, *sizes, cautions, compatible, keeps_gaps
+    )
 
 
 def _compatible(
@@ -240,6 +269,15 @@ def outer_schema(features: Features, layout: JointLayout, estimator: Any) -> Sch
         inner = Schema.of(features, layout.targets, design, by_name=False)
     needed = predictors if inner.needed is not None or predictors != features.names else None
     return replace(inner, labelled=features.labelled, needed=needed, targets=layout.targets)
+
+
+def _fit_each(jobs: list[tuple[Any, pd.DataFrame, Any]], n_threads: int) -> list[Any]:
+    """Fit each estimator to its X and y, with the transforms that the first one learns."""
+    with one_basis():
+        first = _fit_completion(*jobs[0])
+        context = copy_context()
+        run = Parallel(n_threads, backend="threading")
+        return [first, *run(delayed(context.copy().run)(_fit_completion, *job) for job in jobs[1:])]
 
 
 def _fit_completion(estimator: Any, X: pd.DataFrame, y: Any) -> Any:

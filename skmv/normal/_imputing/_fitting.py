@@ -51,7 +51,7 @@ def draw_imputer(
     parameters = raw_parameters(
         draws.mean[:, :, part], draws.covariance[:, :, part, part], centre, units, names
     )
-    cautions = [*vector.conflict, *disagreement(parameters)]
+    cautions = [*vector.cautions, *disagreement(parameters)]
     if absent := [table.names[j] for j in empty]:
         cautions.append(
             f"The column {listing(absent)} has no observed value, and is filled with 0."

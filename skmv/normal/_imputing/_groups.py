@@ -48,9 +48,9 @@ class Layers:
 
     @classmethod
     def find(cls, values: Floats, owners: list[int], groups: Integers) -> Self:
-        """Take a column as constant if some group observes it twice, and none sees it differ."""
+        """Take a column as constant if no group sees it differ."""
         by_group = pd.DataFrame(values).groupby(groups)
-        varies = (by_group.max() > by_group.min()).any() | (by_group.count().max() < 2)
+        varies = (by_group.max() > by_group.min()).any()
         varies = varies.groupby(np.array(owners)).transform("any").to_numpy(dtype=bool)
         return cls(np.flatnonzero(~varies), np.flatnonzero(varies))
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from skmv._inputs._clusters import read_labels
 from skmv._inputs._table import Table
 from skmv._mcmc._chains import Advance, Chains
-from skmv._typing import Floats
+from skmv._messages import listing
+from skmv._typing import Floats, Integers
 from skmv.normal._best_fill import Parameters
 from skmv.normal._encoding import ColumnSettings, Encoding
 from skmv.normal._imputing._completion import Completion
@@ -43,7 +45,7 @@ class VectorDraws:
     draws: Parameters
     relations: Relations
     n_warmup: int
-    conflict: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     logits: dict[int, Floats] = field(default_factory=dict)
     groups: Groups | None = None
 
@@ -77,6 +79,7 @@ def draw_vector(
     from skmv.normal._imputing._chain import Chain, Draws, NormalLayer, two_layers
 
     groups, thin = None, start.thin
+    cautions: list[str] = []
     new_rows: Callable[[], Completion]
     if columns.group is None:
         new_rows = partial(Completion, values[informative], encoding.factors())
@@ -84,6 +87,7 @@ def draw_vector(
         groups, codes = _read_groups(encoding, table, columns, values)
         new_rows = partial(GroupedCompletion, encoding, values, groups.layers, codes, groups.known)
         thin = max(thin, _GROUP_THIN)
+        cautions += _seen_once(names, values, codes, groups.column)
     example = new_rows()
     n, width = example.values.shape
     levels = _factors_with_logits(example, start.relations if groups is None else Relations(p))
@@ -115,6 +119,7 @@ def draw_vector(
         Parameters(draws.mean, draws.covariance),
         start.relations,
         chains.n_warmup,
+        cautions,
         logits=dict(zip(levels, parts, strict=False)),
         groups=groups,
     )
@@ -137,7 +142,7 @@ def _factors_with_logits(rows: Completion, relations: Relations) -> dict[int, in
 
 def _read_groups(
     encoding: Encoding, table: Table, columns: ColumnSettings, values: Floats
-) -> tuple[Groups, Floats]:
+) -> tuple[Groups, Integers]:
     """Return the groups, so far without their typical vectors, and each row's."""
     levels, codes = read_labels(table, name := str(columns.group), "group")
     if len(levels.labels) < 2 or max(levels.counts) < 2:
@@ -150,3 +155,15 @@ def _read_groups(
     known = {j: first_observed(encoding.numbers(table, j, columns.mark), codes) for j in constant}
     typical = np.empty((len(levels.labels), len(layers.of_group)))
     return Groups(name, replace(levels, declared=()), layers, known, typical), codes.astype(np.intp)
+
+
+def _seen_once(names: list[str], values: Floats, codes: Integers, group: str) -> list[str]:
+    """Describe the columns of which no group shows whether they vary within it."""
+    most = pd.DataFrame(values).groupby(codes).count().max()
+    if not (once := dict.fromkeys(names[v] for v in np.flatnonzero(most == 1))):
+        return []
+    return [
+        f"No group of {group!r} has two values of {listing(once)}, so it is taken as constant "
+        "within groups, as a baseline is. If it is, fill it down each group beforehand. If it "
+        "varies, the data cannot show by how much: leave it out."
+    ]
