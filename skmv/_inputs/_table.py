@@ -166,8 +166,15 @@ class MatrixRows:
         n_rows, width = self.values.shape
         return n_rows, width if self.columns is None else len(self.columns)
 
+    @cached_property
+    def _picked(self) -> slice | list[int] | None:
+        """The columns, as a slice if they are adjacent, which saves a copy of each block."""
+        if self.columns and (np.diff(self.columns) == 1).all():
+            return slice(self.columns[0], self.columns[-1] + 1)
+        return self.columns
+
     def __getitem__(self, rows: slice | Integers) -> Floats:
-        block = self.values[rows] if self.columns is None else self.values[rows][:, self.columns]
+        block = self.values[rows] if self._picked is None else self.values[rows][:, self._picked]
         return np.asarray(block.toarray() if sparse.issparse(block) else block, dtype=np.float64)
 
 
