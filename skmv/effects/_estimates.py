@@ -107,7 +107,9 @@ class Estimates:
     def test(self) -> TestResult:
         """Test that all the estimates are zero. Rows that follow from others add nothing.
 
-        An effect on the levels of an ordered target counts once, as that on its expected level.
+        Nor do a classifier's rows that rest on the same coefficients as earlier ones, such as one
+        difference at several values of a covariate. An effect on the levels of an ordered target
+        counts once, as that on its expected level.
 
         Returns
         -------
@@ -123,6 +125,7 @@ class Estimates:
             )
         if quantities.by_category:
             quantities = on_mean_level(self._index, quantities)
+        quantities = quantities.distinct()
         values = quantities.values
         estimate = quantities.values.mean(axis=0)
         directions = (values - estimate).T if quantities.is_drawn else quantities.gradient.toarray()

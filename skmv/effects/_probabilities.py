@@ -19,10 +19,14 @@ _BLOCK_VALUES = 2**18
 
 
 class Average(NamedTuple):
-    """For each target: its (p, draw) values, and its (p, 1 + k) gradient at the estimates."""
+    """For each target: its (p, draw) values, and its (p, 1 + k) gradient at the estimates.
+
+    ``latent`` is what that gradient would be if F were the identity.
+    """
 
     values: Floats
     gradient: Floats
+    latent: Floats
 
 
 class Slope(NamedTuple):
@@ -57,7 +61,7 @@ class Probabilities:
 
     def _zero(self) -> Average:
         p, n_draws, width = self.coefficients.shape
-        return Average(np.zeros((p, n_draws)), np.zeros((p, width)))
+        return Average(np.zeros((p, n_draws)), np.zeros((p, width)), np.zeros((p, width)))
 
     def mean(self, X: Rows, weights: Floats | None = None) -> Average:
         """Return the mean of F(xβ), whose gradient is that of F′(xβ) x. Weights sum to 1."""
@@ -65,6 +69,7 @@ class Probabilities:
         total = self._zero()
         centres = self.coefficients.mean(axis=1)
         for rows, x in self._blocks(X):
+            total.latent[:] += weights[rows] @ x
             for k, draws in enumerate(self.coefficients):
                 total.values[k] += self.fit.response(draws @ x.T) @ weights[rows]
                 total.gradient[k] += (weights[rows] * self.fit.response(x @ centres[k], 1)) @ x
@@ -87,6 +92,7 @@ class Probabilities:
                 for total, (columns, _), d in zip(totals, slopes, parts, strict=True):
                     total.gradient[k] += (second * (d @ centres[k, columns])) @ x
                     total.gradient[k, columns] += first @ d
+                    total.latent[k, columns] += d.sum(axis=0)
             for j, (columns, _) in enumerate(slopes):
                 own = weighted[:, edges[j] : edges[j + 1]]
                 totals[j].values[k] = (own * draws[:, columns]).sum(axis=1)
@@ -96,6 +102,8 @@ class Probabilities:
         """Join averages, for one target after another."""
         p, n_draws, _ = self.coefficients.shape
         check_size(p * len(averages), n_draws)
-        values, gradients = (np.stack(parts, axis=1) for parts in zip(*averages, strict=True))
-        gradient = by_target(self.fit, gradients)
-        return Quantities(self.fit, values.reshape(-1, n_draws).T, gradient, aliasing)
+        values, gradients, latents = (
+            np.stack(parts, axis=1) for parts in zip(*averages, strict=True)
+        )
+        gradient, latent = by_target(self.fit, gradients), by_target(self.fit, latents)
+        return Quantities(self.fit, values.reshape(-1, n_draws).T, gradient, aliasing, latent)

@@ -8,10 +8,14 @@ from scipy import sparse
 
 from skmv._base._aliasing import Aliasing, is_estimable
 from skmv._base._protocols import ClassicalCoefficients, DesignFit, DrawnFit
+from skmv._linalg._constraints import Constraints
 from skmv._mcmc._chains import MAX_BYTES
 from skmv._typing import Booleans, Floats
 
 _MAX_QUANTITIES = 100_000
+
+# What rounding leaves of equal rows' difference, as a share of a column's largest gradient.
+_CANCELLED = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,8 @@ class Quantities:
         linear functions.
     aliasing : list
         By which a gradient is seen not to be estimable.
+    latent : sparse array of shape (m, K) or None
+        For a classifier's probabilities, the gradient of the same functions on the latent scale.
     by_category : bool
         Whether each comes in a row for each level of an ordered target.
     """
@@ -35,6 +41,7 @@ class Quantities:
     values: Floats
     gradient: Any
     aliasing: Aliasing = field(default_factory=list)
+    latent: Any = None
     by_category: bool = False
 
     @classmethod
@@ -56,7 +63,26 @@ class Quantities:
 
     def combined(self, weights: Any) -> Self:
         """Return the combinations that the rows of a sparse matrix weigh."""
-        return replace(self, values=self.values @ weights.T, gradient=weights @ self.gradient)
+        return replace(
+            self,
+            values=self.values @ weights.T,
+            gradient=weights @ self.gradient,
+            latent=None if self.latent is None else weights @ self.latent,
+        )
+
+    def distinct(self) -> Self:
+        """Keep those of a classifier's that do not rest on the same coefficients as earlier ones.
+
+        A link's curvature makes such rows look independent at the estimates. Where all are zero
+        they are not, and a Wald test of them has no known distribution (Andrews 1987,
+        Econometric Theory 3, 348-358).
+        """
+        if self.latent is None:
+            return self
+        rows = self.latent.toarray()
+        rows[np.abs(rows) < _CANCELLED * np.abs(self.gradient).max(axis=0).toarray()] = 0.0
+        own = Constraints.of(rows, np.zeros(len(rows))).independent if rows.any() else [0]
+        return self.combined(sparse.eye_array(len(rows), format="csr")[own])
 
     def estimable(self) -> Booleans:
         """Tell which are defined, and do not depend on how aliased columns are resolved."""
