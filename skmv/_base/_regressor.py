@@ -97,7 +97,8 @@ class RegressorMethods(RegressorMixin):
         float
         """
         rows, data = counted_rows(self, X, y, sample_weight)
-        Y, predicted = target_values(data.y), fit_of(self).means(rows)
+        Y = target_values(data.y, single_gaps=True)
+        predicted = fit_of(self).means(rows)
         weights = np.ones(len(Y)) if data.weights is None else data.weights
         counted = ~np.isnan(Y)
         if not counted.any():

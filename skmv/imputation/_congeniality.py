@@ -74,8 +74,9 @@ def flattened_effects(schema: Schema, gaps_in_y: pd.DataFrame) -> list[str]:
     ]
 
 
-def blind_spots(schema: Schema, imputer: ImputerFit, gaps: pd.DataFrame) -> list[str]:
+def blind_spots(schema: Schema, imputer: ImputerFit, observed: pd.DataFrame) -> list[str]:
     """Describe the analysis's columns that the imputer left out, or took as mere numbers."""
+    gaps = observed.isna()
     design, encoding = schema.design, imputer.encoding
     group = imputer.groups.column if imputer.groups else None
     labels = [name for own in schema.groupings for name in own.columns]
@@ -100,16 +101,39 @@ def blind_spots(schema: Schema, imputer: ImputerFit, gaps: pd.DataFrame) -> list
             f"The estimator uses {listing(left_out)} and the imputer does not, which pulls its "
             "effects towards zero. Take it out of passthrough."
         )
-    ignored = [name for name in labels if name not in modelled or name in imputer.names]
+    # Labels that are modelled as a factor keep the groups' means, but not their own columns.
+    incomplete = [name for name in design.columns_used if gaps[name].any()]
+    ignored = [
+        name
+        for name in labels
+        if name not in modelled
+        or name in imputer.names
+        or (name != group and _has_own_column(observed, name, incomplete))
+    ]
     if ignored:
-        remedy = f"Give the imputer group_column={ignored[0]!r}."
+        remedy = f"Give the imputer group_column={labels[0]!r}."
         if group is not None:
-            remedy = f"The imputer takes one grouping, and has {group!r}."
+            remedy = (
+                f"The imputer takes one grouping, and has {group!r}. Its group_column should be "
+                "the outermost level, or of crossed ones that whose own columns have gaps."
+            )
         cautions.append(
             f"The imputations ignore that rows with one label in {listing(ignored)} are alike. "
             f"That shrinks the variation between them, and can bias slopes. {remedy}"
         )
+    varying = (name for own in schema.groupings for name in own.design.columns_used)
+    if slopes := dict.fromkeys(name for name in varying if gaps[name].any()):
+        cautions.append(
+            f"The slope of {listing(slopes)} varies by group, and its gaps are imputed as if it "
+            "did not. That shrinks the slopes' spread, so the standard error of their mean is too "
+            "small. Compare with a fit to the rows that have that column."
+        )
     return cautions
+
+
+def _has_own_column(observed: pd.DataFrame, label: str, columns: list[str]) -> bool:
+    """Tell whether one of these columns is constant within each group."""
+    return bool((observed.groupby(label, observed=True)[columns].nunique().max() <= 1).any())
 
 
 def curved_terms(design: Design) -> list[str]:

@@ -204,20 +204,21 @@ def fit_imputed(
             completions = imputer.sample_imputations(frame, count, rng)
         cautions = [*gathered]
     mark = getattr(imputer, "missing_values", np.nan)
-    gaps = frame.isna() if pd.isna(mark) else frame.isna() | frame.isin([mark])
+    observed = frame if pd.isna(mark) else frame.mask(frame.isin([mark]))
     analysed = [data.layout.split(one) for one in completions]
     if keeps_gaps := models_gaps_in_y(estimator, labels):
-        in_y = data.layout.split(gaps)[1].to_numpy()
+        in_y = data.layout.split(observed)[1].isna().to_numpy()
         seen = ~in_y.reshape(len(in_y), -1).all(axis=1)
-        analysed, gaps = [(X[seen], y.mask(in_y)[seen]) for X, y in analysed], gaps[seen]
+        analysed = [(X[seen], y.mask(in_y)[seen]) for X, y in analysed]
+        observed = observed[seen]
     fits = _fit_each([(_seeded(estimator, rng), X, y) for X, y in analysed], n_threads)
 
-    first = fits[0]
+    first, gaps = fits[0], observed.isna()
     df = getattr(first, "df_resid_", 0)  # all that another library's fit tells
     if isinstance(first, Estimator):
         df = np.fmin.reduce(np.ravel(fit_of(first).coefficients().df), dtype=float, initial=np.inf)
         if isinstance(imputer, Estimator) and gaps.any(axis=None):
-            cautions += blind_spots(fit_of(first).schema, fit_of(imputer), gaps)
+            cautions += blind_spots(fit_of(first).schema, fit_of(imputer), observed)
             cautions += flattened_effects(fit_of(first).schema, gaps[data.layout.target_columns])
     estimates = [f.coef_table()["estimate"] for f in fits]
     covariances = [f.coef_covariance() for f in fits]

@@ -196,3 +196,40 @@ def test_refusals(parameters, message):
     X, _ = schools(np.random.default_rng(0), 5)
     with pytest.raises(ValueError, match=message):
         fit(X.assign(id=X.index), **parameters)
+
+
+def classes():
+    """Pupils in classes in schools, of which a quarter lack their own column ``w``."""
+    rng, school = np.random.default_rng(0), np.repeat(np.arange(40), 12)
+    X = pd.DataFrame({"school": [f"S{s}" for s in school], "room": np.arange(480) % 3})
+    X = X.assign(x=rng.normal(size=480), w=rng.normal(size=40)[school])
+    y = X["x"] + X["w"] + rng.normal(size=40)[school] + rng.normal(size=480)
+    return X.assign(w=X["w"].mask(school >= 30)), y
+
+
+@pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.ConvergenceWarning", "ignore:The slope of 'w'"
+)
+@pytest.mark.parametrize("levels", ["school", "school/room"])
+def test_labels_modelled_as_a_factor_do_not_keep_a_schools_column(levels):
+    inner = HierarchicalRegressor(formula=f"x + w + (1 | {levels})", n_draws=20)
+    with pytest.warns(UserWarning, match="Give the imputer group_column='school'"):
+        pooled(inner, *classes(), imputer=BayesianMVNImputer(n_draws=20), n_imputations=2)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_gaps_in_a_column_with_a_varying_slope_warn():
+    X, y = classes()
+    inner = HierarchicalRegressor(formula="x + (x | school)", n_draws=20)
+    with pytest.warns(UserWarning, match="slope of 'x' varies by group, and its gaps"):
+        pooled(inner, X.assign(x=X["x"].mask(X.index % 4 == 0)), y, n_imputations=2)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_miscoded_row_of_a_schools_column_is_named():
+    X, _ = classes()
+    fit(X.assign(rare=(X["w"] * 0).mask(X.index == 0, 1)), group_column="school")
+    with pytest.warns(
+        UserWarning, match="'w' is constant within each group of 'school' except 'S1'"
+    ):
+        fit(X.assign(w=X["w"].mask(X.index == 13, 5)), group_column="school")

@@ -81,3 +81,8 @@ def test_a_table_leaves_out_restricted_likelihoods_that_do_not_compare():
     assert "AIC" in table(covariance="compound_symmetry")
     assert "AIC" not in (other_formula := table(formula="arm * visit"))
     assert "Likelihoods by REML are left out" in other_formula
+
+
+def test_the_rows_of_a_fit_can_be_scored():
+    model, seen = pooled(MMRM, X, Y), Y.notna()
+    assert model.score(X, Y) == model.score(X[seen], Y[seen])

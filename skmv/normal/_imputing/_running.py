@@ -5,15 +5,14 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from skmv._inputs._clusters import read_labels
 from skmv._inputs._table import Table
 from skmv._mcmc._chains import Advance, Chains
-from skmv._messages import listing
 from skmv._typing import Floats, Integers
 from skmv.normal._best_fill import Parameters
 from skmv.normal._encoding import ColumnSettings, Encoding
+from skmv.normal._imputing._checks import doubtful_layers
 from skmv.normal._imputing._completion import Completion
 from skmv.normal._imputing._fit import Groups
 from skmv.normal._imputing._groups import GroupedCompletion, Layers, first_observed
@@ -87,7 +86,7 @@ def draw_vector(
         groups, codes = _read_groups(encoding, table, columns, values)
         new_rows = partial(GroupedCompletion, encoding, values, groups.layers, codes, groups.known)
         thin = max(thin, _GROUP_THIN)
-        cautions += _seen_once(names, values, codes, groups.column)
+        cautions += doubtful_layers(names, values, codes, groups)
     example = new_rows()
     n, width = example.values.shape
     levels = _factors_with_logits(example, start.relations if groups is None else Relations(p))
@@ -155,15 +154,3 @@ def _read_groups(
     known = {j: first_observed(encoding.numbers(table, j, columns.mark), codes) for j in constant}
     typical = np.empty((len(levels.labels), len(layers.of_group)))
     return Groups(name, replace(levels, declared=()), layers, known, typical), codes.astype(np.intp)
-
-
-def _seen_once(names: list[str], values: Floats, codes: Integers, group: str) -> list[str]:
-    """Describe the columns of which no group shows whether they vary within it."""
-    most = pd.DataFrame(values).groupby(codes).count().max()
-    if not (once := dict.fromkeys(names[v] for v in np.flatnonzero(most == 1))):
-        return []
-    return [
-        f"No group of {group!r} has two values of {listing(once)}, so it is taken as constant "
-        "within groups, as a baseline is. If it is, fill it down each group beforehand. If it "
-        "varies, the data cannot show by how much: leave it out."
-    ]
