@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import is_classifier
 
 from skmv._arguments import check_level
 from skmv._base._estimator import fit_of
@@ -96,7 +97,7 @@ def compare_coefficients(
         for table in tables
     ]
     grid = Grid.of(pd.concat(cells, axis=1).set_axis(list(map(str, models)), axis=1))
-    footer = [["Rows", "", *(f"{model.n_samples_:,}" for model in fitted)]]
+    footer = [["Rows", "", *(f"{_count_rows(model):,.10g}" for model in fitted)]]
     hidden = _incomparable(fitted)
     for attribute, name in _CRITERIA.items():
         values = np.where(hidden, np.nan, [getattr(model, attribute, np.nan) for model in fitted])
@@ -112,6 +113,12 @@ def compare_coefficients(
     names = pd.Index(list(models), tupleize_cols=False)
     numbers.columns = pd.MultiIndex.from_product([names, _COLUMNS], names=["model", None])
     return CoefficientComparison(numbers, replace(grid, footer=tuple(footer)), note)
+
+
+def _count_rows(model: Any) -> float:
+    """Return the rows of a fit. A classifier's weights count rows, and others' are precisions."""
+    is_counted = is_classifier(model) and fit_of(model).counts.weighted
+    return fit_of(model).counts.total_weight if is_counted else model.n_samples_
 
 
 def _incomparable(models: list[Any]) -> list[bool]:

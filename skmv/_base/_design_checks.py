@@ -93,6 +93,27 @@ def _inputs(design: Design, term: Term) -> list[str]:
     return [column for variable in numeric for column in variable.source.columns]
 
 
+def absent_references(
+    design: Design, columns: Sequence[int], means: Floats, targets: Sequence[str]
+) -> list[str]:
+    """Describe the factors whose reference level has no rows, given the means of these columns."""
+    mean_of, cautions = dict(zip(columns, means, strict=False)), []
+    for term in design.terms:
+        variable = design.variables[term.variables[0]]
+        if len(term.variables) > 1 or variable.levels is None:
+            continue
+        coding = variable.coding(full=False)
+        are_indicators = np.isin(coding, (0, 1)).all() and coding.sum(axis=1).max() == 1
+        if are_indicators and abs(sum(mean_of.get(j, 0.0) for j in term.columns) - 1) < 1e-12:
+            cautions.append(
+                f"The target {listing(targets)} is never observed at the reference level of "
+                f"{term.name!r}. So its intercept and that factor's coefficients are not what "
+                "their names say, and cannot be set against another target's. Choose a reference "
+                "level that every target has, by listing it first in a Categorical."
+            )
+    return cautions
+
+
 def estimable(X: Rows, aliased: Sequence[str], extrapolates: Callable[[Floats], Booleans]) -> Rows:
     """Return rows to predict, with a warning if some break a relation among the training rows."""
     if aliased and (count := by_blocks(extrapolates, X).sum()):

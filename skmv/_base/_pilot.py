@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from skmv._base._design_checks import identifiers, lost_to_rounding
+from skmv._base._design_checks import absent_references, identifiers, lost_to_rounding
 from skmv._inputs._design import Design
 from skmv._inputs._measurements import check_range
 from skmv._inputs._priors import DEFAULT_WIDTH
@@ -76,6 +76,8 @@ class Pilot:
         units = np.where(units > 0, units, spread)
         own = slice(int(not intercept), None)
         cautions = identifiers(design) or lost_to_rounding(design, moments, fit, slopes)
+        if intercept:
+            cautions += absent_references(design, slopes, moments.mean, targets)
         return cls(
             fit, np.arange(width)[own], to_raw[own, own], whitened[own], spread, units, cautions
         )

@@ -1,5 +1,6 @@
 """Systems in which one equation's target is a regressor in another."""
 
+from collections import defaultdict
 from itertools import compress
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from skmv._inputs._schema import Schema
-from skmv._linalg._mixtures import evenly
+from skmv._inputs._table import Table
 from skmv._linalg._triangular import column_norms
 from skmv._messages import listing
 from skmv._typing import Booleans, Floats, Rows
@@ -16,20 +17,44 @@ from skmv._typing import Booleans, Floats, Rows
 _ENOUGH_ROWS = 1000
 
 
-def targets_as_regressors(schema: Schema, X: Rows, Y: Floats, discrete: bool) -> Booleans:
-    """Flag (i, j) where equation j has a column that repeats target i, and equation i has not.
+def targets_as_regressors(
+    schema: Schema, table: Table, X: Rows, Y: Floats, discrete: bool
+) -> Booleans:
+    """Flag (i, j) where equation j has a regressor that repeats target i, and equation i has not.
 
-    Values decide and not names, since a lagged target may stand in X under the same name.
+    Values decide and not names, since a lagged target may stand in X under the same name. The
+    design X shows a target that a formula computes, and the table one that is in a product.
     """
-    equations = schema.equations
-    found = np.zeros((len(equations), len(equations)), dtype=bool)
-    for i, (own, y) in enumerate(zip(equations, Y.T, strict=True)):
-        if len(others := np.setdiff1d(np.concatenate(equations), [0, *own])):
-            seen = np.flatnonzero(~np.isnan(y))
-            rows = seen if discrete else evenly(seen, _ENOUGH_ROWS)
-            copies = others[(_codes if discrete else _rescales)(X[rows][:, others - 1], y[rows])]
-            found[i] = [np.isin(copies, equation).any() for equation in equations]
+    names, uses = _regressors(schema)
+    found = np.zeros((len(uses), len(uses)), dtype=bool)
+    if (uses == uses[0]).all():
+        return found
+    rows = np.arange(0, len(Y), 1 if discrete else 1 + len(Y) // _ENOUGH_ROWS)
+    some = table.take(rows)
+    values = np.column_stack([X[rows], *(_numbers(some.column(name)) for name in names)])
+    for i, y in enumerate(Y[rows].T):
+        if (seen := ~np.isnan(y)).sum() > 2:
+            others = np.flatnonzero(~uses[i])
+            is_copy = (_codes if discrete else _rescales)(values[np.ix_(seen, others)], y[seen])
+            found[i] = uses[:, others[is_copy]].any(axis=1)
     return found
+
+
+def _regressors(schema: Schema) -> tuple[list[str], Booleans]:
+    """Return the table's columns in products, and who uses each design column and each of those."""
+    design = schema.design
+    columns = np.arange(1 + len(design.names))
+    has = np.array([np.isin(columns, equation) for equation in schema.equations])
+    in_products: dict[str, Booleans] = defaultdict(lambda: np.zeros(len(has), dtype=bool))
+    for term in design.terms:
+        for name in design.of_term(term).columns_used if len(term.variables) > 1 else ():
+            in_products[name] |= has[:, term.columns].any(axis=1)
+    return list(in_products), np.column_stack([has[:, 1:], *in_products.values()])
+
+
+def _numbers(column: pd.Series) -> Floats:
+    """Return a column's numbers, or a number for each of its labels."""
+    return column.to_numpy(float) if column.dtype.kind in "iuf" else pd.factorize(column)[0]
 
 
 def _codes(columns: Floats, y: Floats) -> Booleans:

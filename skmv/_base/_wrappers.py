@@ -79,6 +79,8 @@ def design_model(model: Any) -> Any:
     if not (isinstance(inner, Estimator) and hasattr(inner, "coef_table")):
         raise TypeError(
             f"The model must be one of skmv's fitted estimators that have coef_table, not a "
-            f"{type(inner).__name__}. A search must have been fitted, with refit=True."
+            f"{type(inner).__name__}."
+            + " A search must have been fitted, with refit=True."
+            * hasattr(inner, "refit")
         )
     return inner

@@ -42,6 +42,11 @@ def why_unparsed(bare: str, names: Sequence[str]) -> str:
                 f"The column name {word!r} is a reserved word in Python, so inside a call put it "
                 f"in backticks: `{word}`."
             )
+    if re.search(r"\([^()]*\|", bare):
+        return (
+            "A term such as (1 | group) is for HierarchicalRegressor and MixtureQuantileRegressor. "
+            "For a name that has such signs, use backticks."
+        )
     return (
         "Write terms as in 'a * b + np.log(x)', and put a name that has spaces or signs in "
         "backticks."

@@ -1,7 +1,7 @@
 """The levels of a factor, and rows coded by them."""
 
 import numbers
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -163,7 +163,13 @@ def _sorted(labels: Iterable[Any]) -> tuple[Hashable, ...]:
         return tuple(sorted(labels, key=str))
 
 
-def _warn_of_lookalikes(name: Hashable, labels: Iterable[Hashable]) -> None:
+def _warn_of_lookalikes(name: Hashable, labels: Sequence[Hashable]) -> None:
+    text = {label for label in labels if isinstance(label, str)}
+    if text and (twice := [own for own in labels if own not in text and str(own) in text]):
+        warn(
+            f"Column {name!r} has {listing(twice, 3)} both as a number and as text. They are "
+            "fitted as different levels. If they are the same, convert it with .astype(str)."
+        )
     if alike := [label for group in lookalikes(labels) for label in group]:
         warn(
             f"Column {name!r} has levels that differ only by case, spaces or stray marks: "

@@ -19,7 +19,8 @@ def mismatches(data: Observed, drawn: Floats, shown: Sequence[int]) -> Iterator[
     """Describe those that affect the targets shown, given (copy, target, draw) replicates."""
     schema = data.fit.schema
     names = schema.targets.names
-    recursive = targets_as_regressors(schema, data.rows.X, data.Y, is_classifier(data.model))
+    rows, discrete = data.rows, is_classifier(data.model)
+    recursive = targets_as_regressors(schema, rows.table, rows.X, data.Y, discrete)
     if outcomes := [names[j] for j in shown if recursive[:, j].any()]:
         yield (
             f"The equation of {listing(outcomes)} has another target as a regressor, and "

@@ -230,8 +230,8 @@ class MultivariateLinearRegression(
         """Refit the model to resamples of whole rows, which assumes no normal errors.
 
         With ``cluster_column`` it resamples whole clusters. Factor levels and transforms stay as
-        ``fit`` learned them. A resample that loses rank is drawn again. If the clusters have
-        coefficients of their own, those and the intercept are NaN in the result.
+        ``fit`` learned them. A resample that loses rank is drawn again. If the clusters, or units
+        within them, have coefficients of their own, those and the intercept are NaN in the result.
 
         Parameters
         ----------

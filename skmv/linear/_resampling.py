@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skmv._inputs._schema import Schema
+from skmv._inputs._grouping import is_nested
 from skmv._inputs._training import Training
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
@@ -61,7 +61,7 @@ class Resampler:
             self._rows *= np.sqrt(weights)[:, None]
         self._clusters = data.clusters() if data.schema.ids else None
         #: The columns of [1 X] that every resample must estimate.
-        self.shared = _shared_columns(data.schema, fit)
+        self.shared = _shared_columns(data, self._clusters, fit)
 
     def draw(self, size: int, rng: np.random.Generator) -> Batch:
         """Refit ``size`` resamples of full rank, or fewer if too many lose it."""
@@ -114,12 +114,15 @@ class Resampler:
         return LeastSquares.solve(moments, self._Y.shape[1], self._intercept)
 
 
-def _shared_columns(schema: Schema, fit: LeastSquares) -> Integers:
-    """Return the estimated columns, without those of clusters that a resample may not have."""
-    design = schema.design
-    cluster = schema.id_columns.get("cluster")
+def _shared_columns(data: Training, clusters: Integers | None, fit: LeastSquares) -> Integers:
+    """Return the estimated columns, without those of factors whose levels each lie in a cluster."""
+    if clusters is None:
+        return fit.kept
+    design = data.schema.design
     reading = {
-        j for j, v in enumerate(design.variables) if v.levels and cluster in v.source.columns
+        j
+        for j, variable in enumerate(design.variables)
+        if variable.levels and is_nested(variable.read(data.rows.X, "error"), clusters)
     }
     if not reading:
         return fit.kept

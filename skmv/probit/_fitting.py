@@ -140,7 +140,7 @@ def estimate(data: Training, n_levels: Sequence[int], settings: ProbitSettings) 
 
 def _check_recursion(data: Training, method: str) -> None:
     """Refuse labels among the regressors, unless they make a recursive model by MCMC."""
-    as_regressors = targets_as_regressors(data.schema, data.X, data.Y, discrete=True)
+    as_regressors = targets_as_regressors(data.schema, data.rows.X, data.X, data.Y, discrete=True)
     if reason := why_circular(data.schema, as_regressors):
         raise ValueError(reason)
     if method == "pairwise" and as_regressors.any():

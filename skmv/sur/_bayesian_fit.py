@@ -104,7 +104,8 @@ def draw_system(
     )
     parameters |= covariance_parameters(draws.covariance * np.outer(units, units), "target", names)
     cautions = [*design_cautions(pilots), *conflict, *disagreement(parameters)]
-    circular = why_circular(schema, targets_as_regressors(schema, data.X, data.Y, discrete=False))
+    as_regressors = targets_as_regressors(schema, data.rows.X, data.X, data.Y, discrete=False)
+    circular = why_circular(schema, as_regressors)
     cautions += [circular] if circular else why_degenerate(draws.covariance, names)
     if reason := never_together(rows, names):
         cautions.append(f"{reason} It rests on the prior.")

@@ -253,3 +253,20 @@ def test_a_treatment_of_one_cluster_is_reported(kind, formula):
     with pytest.warns(UserWarning, match=r"The term '[^']*(treated|arm)[^']*' singles out"):
         model.fit(treated_panel(1), Y)
     assert "singles out" not in notes(model.fit(treated_panel(2), Y))
+
+
+@pytest.mark.parametrize("states", [1, 2])
+def test_the_bootstrap_takes_fixed_effects_within_the_clusters(states):
+    panel = PANEL.assign(region=pd.factorize(PANEL["state"])[0] // states)
+    model, y = linear("CR2", "state + beertax", "region"), PANEL["night"]
+    result = model.fit(panel, y).bootstrap(panel, y, n_resamples=300, random_state=0)
+    close(result.coef_table()["std_error"].iloc[-1], model.coef_table()["std_error"].iloc[-1], 0.2)
+    assert result.n_redrawn == 0
+
+
+def test_a_label_as_a_number_and_as_text_warns():
+    mixed = X.assign(g=X["g"].astype(object).where(X.index < 60, X["g"].astype(str)))
+    with pytest.warns(UserWarning, match="both as a number and as text"):
+        linear().fit(mixed, Y)
+    cleaned = linear().fit(mixed.astype({"g": str}), Y)
+    close(cleaned.coef_table(), linear().fit(X, Y).coef_table())

@@ -12,6 +12,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from skmv import MultivariateOrdinalClassifier as Ordinal
 from skmv import MultivariateProbitClassifier as Probit
+from skmv import compare_coefficients
 from skmv.effects import derived, marginal_effects, marginal_means
 from skmv.metrics import log_density_scorer
 from skmv.priors import LKJ, Normal
@@ -340,3 +341,36 @@ def test_minus_one_below_a_scale_is_flagged():
     with pytest.warns(UserWarning, match="from 1 to 5, and also has -1"):
         model.fit(X, (Y["u"] + 1).mask(X.index % 10 == 0, -1))
     assert model.fit(X, Y["u"] - 1).classes_[0] == -1
+
+
+@pytest.mark.parametrize("kind", [Probit, Ordinal])
+def test_differences_that_rest_on_the_same_coefficients_count_once(kind):
+    def p_values(rng):
+        x = pd.DataFrame({"x": rng.normal(size=400), "h": rng.choice(list("pqr"), 400)})
+        y = np.digitize(0.8 * x["x"] + rng.normal(size=400), [0.3] if kind is Probit else [-1, 0.3])
+        model = kind(method="pairwise").fit(x, y)
+        result = marginal_means(model, x, "h", at={"x": [0, -1, 1]}).contrast("h").test()
+        assert result.df == 2
+        return result.p_value
+
+    rng = np.random.default_rng(0)
+    assert stats.kstest([p_values(rng) for _ in range(60)], "uniform").pvalue > 0.001
+
+
+def test_a_difference_of_differences_without_an_interaction_has_one_df():
+    model = Probit(method="pairwise", formula="x + g").fit(X, Y["v"])
+    means = marginal_means(model, X, "g", at={"x": [-1, 0, 1]})
+    assert means.contrast("g").contrast("x").test().df == 1
+    assert marginal_effects(model, X).test().df == 2
+
+
+@pytest.mark.parametrize("term", ["g:v", "g:C(v)", "z:v", "I(1 - v)"])
+def test_a_label_inside_another_term_is_recognised(term):
+    y = Y[["v", "w"]] > 0
+    with pytest.raises(ValueError, match="'v' is a regressor"):
+        Probit(method="pairwise", equations=["x", f"g + {term}"]).fit(X.join(Y["v"]), y)
+
+
+def test_a_table_of_models_gives_the_counted_rows():
+    model = Probit(method="pairwise", formula="x").fit(X, Y["v"], sample_weight=np.full(500, 3))
+    assert "1,500" in str(compare_coefficients({"counts": model}))

@@ -121,3 +121,14 @@ def test_simultaneous_equations_warn():
     with pytest.warns(UserWarning, match="'u', 'w' are regressors in each other's"):
         fit({"u": "x + w", "v": "u", "w": "z + u"}, data, y, n_draws=50)
     assert "each other" not in str(fit({"u": "x", "v": "u", "w": "z + u"}, data, y).summary())
+
+
+@pytest.mark.parametrize("model", [SURRegressor(), BayesianSURRegressor(random_state=0)])
+def test_a_target_without_rows_at_the_reference_level_warns(model):
+    late = y.assign(u=y["u"].mask(X["a"] == "ant"))
+    with pytest.warns(UserWarning, match="'u' is never observed at the reference level of 'a'"):
+        model.fit(X, late)
+    model.fit(X.assign(a=pd.Categorical(X["a"], ["bee", "ant", "cat"])), late)
+    alone = SURRegressor().fit(X[late["u"].notna()], late["u"].dropna()).coef_table()
+    found, expected = (table.loc[("u", "a[T.cat]")] for table in (model.coef_table(), alone))
+    assert abs(found["estimate"] - expected["estimate"]) < expected["std_error"]
