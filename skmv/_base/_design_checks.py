@@ -102,8 +102,10 @@ def absent_references(
         variable = design.variables[term.variables[0]]
         if len(term.variables) > 1 or variable.levels is None:
             continue
-        coding = variable.coding(full=False)
-        are_indicators = np.isin(coding, (0, 1)).all() and coding.sum(axis=1).max() == 1
+        contrasts = variable.contrasts
+        are_indicators = contrasts is None or (
+            np.isin(contrasts, (0, 1)).all() and contrasts.sum(axis=1).max() == 1
+        )
         if are_indicators and abs(sum(mean_of.get(j, 0.0) for j in term.columns) - 1) < 1e-12:
             cautions.append(
                 f"The target {listing(targets)} is never observed at the reference level of "

@@ -77,10 +77,9 @@ def design_model(model: Any) -> Any:
     """Return the estimator inside any wrappers, which must be one of skmv's with coefficients."""
     inner = unwrap(model)[0]
     if not (isinstance(inner, Estimator) and hasattr(inner, "coef_table")):
+        advice = " A search must have been fitted, with refit=True."
         raise TypeError(
             f"The model must be one of skmv's fitted estimators that have coef_table, not a "
-            f"{type(inner).__name__}."
-            + " A search must have been fitted, with refit=True."
-            * hasattr(inner, "refit")
+            f"{type(inner).__name__}.{advice if hasattr(inner, 'refit') else ''}"
         )
     return inner
