@@ -1,6 +1,7 @@
 """What the tree and the mixture both promise."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -85,11 +86,13 @@ def test_a_pickle_of_200_rows_is_under_2_mb(model):
     assert len(pickle.dumps(model)) < 2e6
 
 
-def test_an_interval_that_leans_on_few_rows_warns(estimator):
+def test_an_interval_warns_far_from_a_few_rows_and_not_among_them(estimator):
     rows, y = (values[:14] for values in simulate("M1", np.random.default_rng(0)))
-    model = estimator(**SHORT).fit(rows, y[:, 0])
+    model = estimator(random_state=0).fit(rows, y[:, 0])  # short chains blur the coverage
+    with warnings.catch_warnings(action="error"):
+        model.predict_interval([[0.0, 0.0]], 0.8)
     with pytest.warns(UserWarning, match="expected to cover.*predict_quantile_interval"):
-        model.predict_interval([[2.0, 2.0]])
+        model.predict_interval([[5.0, 5.0]], 0.8)
 
 
 def test_a_full_set_of_dummies_mixes_and_predicts_as_the_factor_does(estimator):
