@@ -100,10 +100,10 @@ def test_the_mixture_is_near_the_normal_model_on_normal_data_and_ahead_on_skewed
 def test_compare_loo():
     models = {
         formula: skmv.BayesianSURRegressor([formula] * 2, **SEED).fit(X, Y[order])
-        for formula, order in (("z", ["u", "v"]), ("x", ["v", "u"]), ("x + z + g", ["u", "v"]))
+        for formula, order in (("z", ["u", "v"]), ("x", ["v", "u"]), ("x + C(g)", ["u", "v"]))
     }
     table = compare_loo(models, X, Y)
-    assert table.index.tolist() == ["x", "x + z + g", "z"]
+    assert table.index.tolist() == ["x", "x + C(g)", "z"]
     each = pd.DataFrame({name: loo(models[name], X, Y).pointwise["elpd"] for name in table.index})
     close(table["delta_elpd"], each.sub(each["x"], axis=0).sum())
     close(table["delta_std_error"], each.sub(each["x"], axis=0).std() * N**0.5)

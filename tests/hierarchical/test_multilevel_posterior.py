@@ -178,6 +178,7 @@ def test_the_dominant_mode_is_found(terms, design):
     assert abs(found["estimate"] - expected["estimate"]) < expected["std_error"]
 
 
+@pytest.mark.filterwarnings("ignore:The chains disagree")  # such a conflict also slows mixing
 def test_a_prior_far_from_the_data_warns():
     y = 500 + np.random.default_rng(0).normal(size=(100, 2))
     with pytest.warns(UserWarning, match="coef_prior conflicts"):

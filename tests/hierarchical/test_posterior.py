@@ -145,6 +145,7 @@ def test_calibration(mu, few, right, monkeypatch):
     assert (calibration_p_value(replicate, 150) > 0.001) == right
 
 
+@pytest.mark.filterwarnings("ignore:The chains disagree")  # as one of 100 short chains may
 def test_intervals_hold_their_level_in_known_and_new_groups():
     rng, hits = np.random.default_rng(0), []
     g = np.r_[np.repeat(range(15), 5), 0:10, 15:25]

@@ -91,7 +91,7 @@ def test_on_items_that_are_not_quite_normal_the_pairwise_error_moves_toward_the_
 @METHODS
 def test_one_target_agrees_with_statsmodels(method):
     peer = OrderedModel(Y["u"], X[["x", "z"]]).fit(method="bfgs", disp=False)
-    model = Ordinal(method=method, formula="x + z", random_state=0).fit(X, Y["u"])
+    model = Ordinal(method=method, formula="x + z", n_draws=4000, random_state=0).fit(X, Y["u"])
     agrees(model.coef_table(), peer.params[:2].to_numpy(), peer.bse[:2], "mcmc")
     agrees(
         model.threshold_table(),
