@@ -23,20 +23,18 @@ def pair_derivatives(
     rho: float,
     from_zero: Floats,
     from_minus_one: Floats,
-    table: Floats,
     out: Floats,
 ) -> None:
-    """Set the rows of ``out`` to ∂ℓ/∂ρ, ∂²ℓ/∂ρ², and the size of ∂ℓ/∂(each end of each interval).
+    """Set the rows of ``out`` to each rectangle's probability, ∂ℓ/∂ρ and ∂²ℓ/∂ρ².
 
     A label's rows are the sign, the upper and the lower end, as in ``Intervals``, and Φ of those
     ends. A rectangle's probability is the alternating sum of Φ₂ at its finite corners.
     """
     spread = math.sqrt(1 - rho * rho)
     for i in range(first.shape[1]):
-        for j in range(len(out)):
-            out[j, i] = 0.0
         sign = first[0, i] * second[0, i]
-        if sign == 0.0:
+        if sign == 0.0:  # a gap, which says nothing of ρ
+            out[0, i], out[1, i], out[2, i] = 1.0, 0.0, 0.0
             continue
         r, chance, slope, bend = sign * rho, 0.0, 0.0, 0.0
         n_first = 1 + (first[2, i] > -math.inf)
@@ -54,21 +52,25 @@ def pair_derivatives(
                 chance, slope = chance + weight * corner, slope + density
                 bend += density * (r + h * k - r * distance) / spread**2
         chance = max(chance, 1e-6 * abs(slope) * spread**4, 1e-300)  # which rounding could undercut
-        out[0, i] = sign * slope / chance
-        out[1, i] = bend / chance - (slope / chance) ** 2
-        for a in range(n_first):
-            out[2 + a, i] = (
-                _along_edge(first[1 + a, i], second[1, i], second[2, i], r, table) / chance
-            )
-        for b in range(n_second):
-            out[4 + b, i] = (
-                _along_edge(second[1 + b, i], first[1, i], first[2, i], r, table) / chance
-            )
+        out[0, i] = chance
+        out[1, i] = sign * slope / chance
+        out[2, i] = bend / chance - (slope / chance) ** 2
 
 
-@kernel
-def _along_edge(h: float, high: float, low: float, r: float, table: Floats) -> float:
-    """Integrate the density with one variable at h and the other between two ends."""
-    spread = math.sqrt(1 - r * r)
-    log_chance = log_between(table, (high - r * h) / spread, (high - low) / spread)[0]
-    return math.exp(log_chance - h * h / 2) / math.sqrt(2 * math.pi)
+@entry
+def along_edges(own: Floats, other: Floats, rho: float, table: Floats, out: Floats) -> None:
+    """Set the rows of ``out`` to the density's integrals along the edges at ``own``'s two ends.
+
+    They are the sizes of a rectangle's derivatives in the upper and in the lower end.
+    """
+    spread = math.sqrt(1 - rho * rho)
+    for i in range(own.shape[1]):
+        out[0, i] = out[1, i] = 0.0
+        sign = own[0, i] * other[0, i]
+        if sign == 0.0:
+            continue
+        width = (other[1, i] - other[2, i]) / spread
+        for end in range(1 + (own[2, i] > -math.inf)):
+            h = own[1 + end, i]
+            log_chance = log_between(table, (other[1, i] - sign * rho * h) / spread, width)[0]
+            out[end, i] = math.exp(log_chance - h * h / 2) / math.sqrt(2 * math.pi)

@@ -11,6 +11,7 @@ continuous latent variable indicators. Psychometrika 49, 115-132.
 
 import itertools
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -54,33 +55,53 @@ def _rule(start: float, stop: float, n_nodes: int) -> Floats:
     return np.array([np.sin(angles), np.cos(angles) ** -2, weights * (stop - start) / (4 * np.pi)])
 
 
+class _PairFit(NamedTuple):
+    """The estimate, and each row's terms at ``last_rho``, which is one small step before it."""
+
+    rho: float
+    last_rho: float
+    chance: Floats
+    score: Floats
+    curvature: Floats
+
+
 def _fit_pair(
     first: Floats, second: Floats, weights: Floats, penalty: float, rho: float
-) -> tuple[float, Floats]:
-    """Maximise ℓ + penalty · log(1 − ρ²) by bracketed Newton. Also return ``pair_derivatives``."""
+) -> _PairFit:
+    """Maximise ℓ + penalty · log(1 − ρ²) by bracketed Newton."""
     from skmv.probit._bivariate import pair_derivatives
-    from skmv.probit._normal_tables import tables
 
-    out = np.empty((6, len(weights)))
+    out = np.empty((3, len(weights)))
     low = -_LARGEST_CORRELATION
     high = _LARGEST_CORRELATION
     first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
     for _ in range(100):
+        last_rho = rho
         angle = np.arcsin(rho)
         n_nodes = (6, 10, 20, 48)[np.searchsorted([0.5, 0.75, 0.925], abs(rho))]
         rules = _rule(0, angle, n_nodes), _rule(-np.pi / 2, -abs(angle), 48)
-        pair_derivatives(first, second, rho, *rules, tables(), out)
-        slope = out[0] @ weights - 2 * penalty * rho / (1 - rho**2)
-        curvature = out[1] @ weights - _penalty_curvature(penalty, rho)
+        pair_derivatives(first, second, rho, *rules, out)
+        slope = out[1] @ weights - 2 * penalty * rho / (1 - rho**2)
+        curvature = out[2] @ weights - _penalty_curvature(penalty, rho)
         if slope == 0:
             break
         low, high = (rho, high) if slope > 0 else (low, rho)
         newton = rho - slope / curvature if curvature < 0 else np.inf
         inside = low <= newton <= high
-        rho, previous = float(newton if inside else (low + high) / 2), rho
-        if abs(rho - previous) < (1e-3 * (1 - rho**2) if inside else 1e-8):
+        rho = float(newton if inside else (low + high) / 2)
+        if abs(rho - last_rho) < (1e-3 * (1 - rho**2) if inside else 1e-8):
             break
-    return rho, out
+    return _PairFit(rho, last_rho, *out)
+
+
+def _by_ends(own: Floats, other: Floats, pair: _PairFit) -> Floats:
+    """Return the size of ∂ℓ/∂(the upper end) and of ∂ℓ/∂(the lower end) of one label's rows."""
+    from skmv.probit._bivariate import along_edges
+    from skmv.probit._normal_tables import tables
+
+    out = np.empty((2, own.shape[1]))
+    along_edges(own, other, pair.last_rho, tables(), out)
+    return out / pair.chance
 
 
 def _penalty_curvature(penalty: float, rho: float) -> float:
@@ -103,20 +124,20 @@ def fit_correlations(
             counts = np.bincount(cells, weights)
             rows[cells] = np.arange(len(cells))
         elif few := pilot_rows(len(weights)):
-            start = _fit_pair(ends[a][:, few], ends[b][:, few], weights[few], penalty, 0.0)[0]
-        rho, (score, curvature, *by_ends) = _fit_pair(
-            ends[a][:, rows], ends[b][:, rows], counts, penalty, start
-        )
-        influence = score.copy()
-        for d, own in ((a, by_ends[:2]), (b, by_ends[2:])):
-            influence -= _through_margin(margins[d], ends[d][0], rows, counts * score * own)
-        prior = _penalty_curvature(penalty, rho)
+            start = _fit_pair(ends[a][:, few], ends[b][:, few], weights[few], penalty, 0.0).rho
+        first, second = (np.ascontiguousarray(ends[d][:, rows]) for d in (a, b))
+        pair = _fit_pair(first, second, counts, penalty, start)
+        influence = pair.score.copy()
+        for margin, own, other in ((margins[a], first, second), (margins[b], second, first)):
+            products = counts * pair.score * _by_ends(own, other, pair)
+            influence -= _through_margin(margin, own[0], rows, products)
+        prior = _penalty_curvature(penalty, pair.rho)
         # Two estimates of the information, which make the error the observed information's if the
         # margins do not matter.
-        squares = counts @ score**2 + prior
-        observed = prior - counts @ curvature
+        squares = counts @ pair.score**2 + prior
+        observed = prior - counts @ pair.curvature
         information = (squares * observed) ** 0.5 if observed > 0 else squares
-        estimate[a, b] = estimate[b, a] = rho
+        estimate[a, b] = estimate[b, a] = pair.rho
         spread = (counts @ influence**2 + prior) ** 0.5
         error[a, b] = spread / information if information else np.nan
     # Where the data are silent, ρ's range is all that is known.
@@ -142,7 +163,7 @@ def _through_margin(
 
     ``products`` are ρ's score times the pair's at the upper and the lower end of that label.
     """
-    X, sign, (upper, lower) = margin.X[:, rows], sign[rows], products
+    X, (upper, lower) = margin.X[:, rows], products
     by_low, by_high = np.where(sign < 0, upper, lower), np.where(sign < 0, lower, upper)
     by_steps = margin.outcome.take(rows).by_steps(-by_low, by_high).sum(axis=1)
     response = np.linalg.solve(margin.hessian, np.r_[X @ (by_low - by_high), by_steps])
