@@ -4,7 +4,7 @@ A prior that you pass applies to the raw, uncentred scale of your data, exactly 
 A prior left as ``None`` is weakly informative and scaled to the data.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, TypeAlias
 
@@ -22,6 +22,7 @@ __all__ = [
     "InverseGamma",
     "InverseWishart",
     "LogNormal",
+    "MarginallyUniform",
     "MultivariateNormal",
     "Normal",
 ]
@@ -291,7 +292,8 @@ class LKJ(_Prior):
     Parameters
     ----------
     eta : float
-        1 is uniform over correlation matrices, and more favours small correlations.
+        1 is uniform over correlation matrices, and more favours small correlations. Each
+        correlation has the variance 1/(2 eta + p − 1), so more variables favour them too.
     sd : prior, list or dict, optional
         ``HalfCauchy``, ``HalfNormal``, ``LogNormal`` or ``InverseGamma``: one for all the
         standard deviations, a list, or a dict by name. By default they get the estimator's
@@ -309,19 +311,7 @@ class LKJ(_Prior):
 
     def __post_init__(self) -> None:
         self._keep("eta", positive=True)
-        members: Any = [] if self.sd is None else [self.sd]
-        if isinstance(self.sd, Mapping):
-            object.__setattr__(self, "sd", dict(self.sd))
-            members = self.sd.values()
-        elif isinstance(self.sd, list | tuple):
-            object.__setattr__(self, "sd", tuple(self.sd))
-            members = self.sd
-        for member in members:
-            if not isinstance(member, _ScalePrior):
-                raise ValueError(
-                    "LKJ's sd must be HalfCauchy, HalfNormal, LogNormal or InverseGamma, or a "
-                    f"list or dict of them, not {member!r}."
-                )
+        _keep_sd(self)
 
     def sample(self, dim: int, n_samples: int = 1, random_state: Seed = None) -> Floats:
         """Draw correlation matrices.
@@ -361,12 +351,108 @@ class LKJ(_Prior):
         float or ndarray of shape (...)
         """
 
-        def density(one: Floats) -> float:
-            lower, p = _cholesky(one), len(one)
-            if lower is None or not np.allclose(np.diagonal(one), 1):
-                return -np.inf
+        def density(lower: Floats) -> float:
+            p = len(lower)
             half_df = self.eta + (p - 1) / 2
             log_volume = special.multigammaln(half_df, p) - p * special.gammaln(half_df)
             return 2 * (self.eta - 1) * np.log(np.diagonal(lower)).sum() - log_volume
 
-        return _over_matrices(density, matrix, None)
+        return _over_correlations(density, matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class MarginallyUniform(_Prior):
+    """The default prior on a correlation matrix, under which each correlation is uniform.
+
+    These are the correlations of an inverse Wishart on p + 1 degrees of freedom (Barnard,
+    McCulloch and Meng, 2000). Unlike ``LKJ``, it does not favour small correlations more as the
+    variables become more. For two variables it is ``LKJ(1)``.
+
+    Parameters
+    ----------
+    sd : prior, list or dict, optional
+        As for ``LKJ``.
+
+    Examples
+    --------
+    >>> from skmv.priors import MarginallyUniform
+    >>> draws = MarginallyUniform().sample(20, n_samples=4000, random_state=0)
+    >>> float(abs(draws[:, 0, 1]).mean().round(1))
+    0.5
+    """
+
+    sd: _ScalePrior | Sequence[_ScalePrior] | Mapping[str, _ScalePrior] | None = None
+
+    def __post_init__(self) -> None:
+        _keep_sd(self)
+
+    def sample(self, dim: int, n_samples: int = 1, random_state: Seed = None) -> Floats:
+        """Draw correlation matrices.
+
+        Parameters
+        ----------
+        dim : int
+            Their size.
+        n_samples : int, default=1
+            Number of draws.
+        random_state : int, RandomState or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, dim, dim)
+        """
+        dim = check_count("dim", dim)
+        return correlation(InverseWishart(dim + 1, np.eye(dim)).sample(n_samples, random_state))
+
+    def logpdf(self, matrix: Any) -> Any:
+        """Return the log density of a correlation matrix, which is −∞ for any other matrix.
+
+        With Q its inverse, that is −(p + 1) log|R| − (p + 1)/2 · Σ log Qⱼⱼ and a constant.
+
+        Parameters
+        ----------
+        matrix : array-like of shape (..., p, p)
+            One matrix or a stack.
+
+        Returns
+        -------
+        float or ndarray of shape (...)
+        """
+
+        def density(lower: Floats) -> float:
+            p = len(lower)
+            half_df = (p + 1) / 2
+            log_volume = special.multigammaln(half_df, p) - p * special.gammaln(half_df)
+            log_det = 2 * np.log(np.diagonal(lower)).sum()
+            precisions = (np.linalg.inv(lower) ** 2).sum(axis=0)
+            return -half_df * (2 * log_det + np.log(precisions).sum()) - log_volume
+
+        return _over_correlations(density, matrix)
+
+
+def _keep_sd(prior: LKJ | MarginallyUniform) -> None:
+    """Check the priors on the standard deviations, and keep a copy of a list or dict of them."""
+    members: Any = [] if prior.sd is None else [prior.sd]
+    if isinstance(prior.sd, Mapping):
+        object.__setattr__(prior, "sd", dict(prior.sd))
+        members = prior.sd.values()
+    elif isinstance(prior.sd, list | tuple):
+        object.__setattr__(prior, "sd", tuple(prior.sd))
+        members = prior.sd
+    for member in members:
+        if not isinstance(member, _ScalePrior):
+            raise ValueError(
+                f"{type(prior).__name__}'s sd must be HalfCauchy, HalfNormal, LogNormal or "
+                f"InverseGamma, or a list or dict of them, not {member!r}."
+            )
+
+
+def _over_correlations(density: Callable[[Floats], float], matrix: Any) -> Any:
+    """Apply a log density, which takes the Cholesky factor, to one matrix or a stack."""
+
+    def of_matrix(one: Floats) -> float:
+        lower = _cholesky(one)
+        return density(lower) if lower is not None and np.allclose(np.diagonal(one), 1) else -np.inf
+
+    return _over_matrices(of_matrix, matrix, None)

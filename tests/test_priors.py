@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from skmv import priors
-from skmv.priors import LKJ, HalfCauchy, InverseWishart
+from skmv.priors import LKJ, HalfCauchy, InverseWishart, MarginallyUniform
 from tests.support import close
 
 
@@ -24,6 +24,22 @@ def test_lkj_density_is_normalised():
     uniform = LKJ(1).sample(3, 4000, random_state=0)
     close(np.exp(LKJ(2).logpdf(uniform) - LKJ(1).logpdf(uniform)).mean(), 1, 0.05)
     assert LKJ(2).logpdf([[1, 2], [2, 1]]) == LKJ(2).logpdf(2 * np.eye(2)) == -np.inf
+
+
+@pytest.mark.parametrize("dim", [2, 5, 30])
+def test_each_correlation_is_uniform_whatever_the_dimension(dim):
+    draws = MarginallyUniform().sample(dim, 3000, random_state=0)
+    for i, j in [(0, 1), (dim - 2, dim - 1), (0, dim - 1)]:
+        assert stats.kstest(draws[:, i, j], stats.uniform(-1, 2).cdf).pvalue > 0.001
+
+
+def test_the_marginally_uniform_density_is_that_of_its_draws():
+    prior = MarginallyUniform()
+    close(prior.logpdf([[1, 0.4], [0.4, 1]]), np.log(0.5))
+    draws = prior.sample(3, 4000, random_state=0)
+    weights = np.exp(LKJ(3).logpdf(draws) - prior.logpdf(draws))
+    close([weights.mean(), (weights * draws[:, 0, 1] ** 2).mean()], [1, 1 / 8], 0.06)
+    assert prior.logpdf([[1, 2], [2, 1]]) == prior.logpdf(2 * np.eye(2)) == -np.inf
 
 
 def test_inverse_wishart():
@@ -61,6 +77,7 @@ def test_priors_are_frozen_values():
         ("InverseGamma", (0, 1), "shape must be positive"),
         ("InverseWishart", (1, np.eye(2)), "df must be above 1"),
         ("InverseWishart", (4, np.ones((2, 2))), "positive definite"),
+        ("MarginallyUniform", (2,), "sd must be HalfCauchy"),
         ("LKJ", (0,), "eta must be positive"),
         ("LKJ", (1, [priors.Normal(0, 1)]), "sd must be HalfCauchy"),
     ],

@@ -1,7 +1,7 @@
 """Users' priors, checked against a model and restated on its sampler's scale."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from skmv.priors import (
     InverseGamma,
     InverseWishart,
     LogNormal,
+    MarginallyUniform,
     MultivariateNormal,
     Normal,
 )
@@ -24,8 +25,12 @@ from skmv.priors import (
 #: Default priors on coefficients and standard deviations span this many of the target's.
 DEFAULT_WIDTH = 2.5
 
-#: Under LKJ, the share of a variance that no combination of targets may fall below.
+#: The share of a variance that no combination of targets may fall below.
 VARIANCE_FLOOR = 1e-9
+
+#: What a user may give as ``covariance_prior``.
+GivenCovariance: TypeAlias = MarginallyUniform | LKJ | InverseWishart
+COVARIANCE_KINDS = (MarginallyUniform, LKJ, InverseWishart)
 
 
 def check_kind(parameter: str, prior: Any, kinds: tuple[type, ...]) -> None:
@@ -73,11 +78,12 @@ def scale_prior(prior: HalfCauchy | HalfNormal | LogNormal | InverseGamma, unit:
 
 
 def covariance_prior(
-    prior: LKJ | InverseWishart, names: Sequence[str], units: Floats, spread: Floats, n: int
+    prior: GivenCovariance, names: Sequence[str], units: Floats, spread: Floats, n: int
 ) -> CovariancePrior:
     """Restate a prior for variables divided by ``units``.
 
-    An LKJ without ``sd`` gets half-Cauchy priors scaled to ``spread``.
+    Without ``sd`` the standard deviations' priors are scaled to ``spread``. They are half-Cauchy
+    under LKJ, and Huang and Wand's half-t under ``MarginallyUniform``.
     """
     p = len(names)
     if isinstance(prior, InverseWishart):
@@ -99,7 +105,11 @@ def covariance_prior(
         sd = [sd] * p
     _check_size("covariance_prior's sd", len(sd), names)
     rows = np.reshape(list(map(scale_prior, sd, units)), (p, 3))
-    return CovariancePrior(_layouts.SEPARATION, prior.eta, VARIANCE_FLOOR * n * np.eye(p), rows)
+    ridge = VARIANCE_FLOOR * n * np.eye(p)
+    if isinstance(prior, LKJ):
+        return CovariancePrior(_layouts.LKJ_FAMILY, prior.eta, ridge, rows)
+    family = _layouts.HUANG_WAND if prior.sd is None else _layouts.MARGINALLY_UNIFORM
+    return CovariancePrior(family, p + 1.0, ridge, rows)
 
 
 def _check_order(parameter: str, prior: Any, names: Sequence[str]) -> None:

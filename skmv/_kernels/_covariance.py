@@ -1,13 +1,17 @@
 """Updates of a covariance Σ = LL', given the cross-products S of n centred normal rows.
 
-Under an inverse Wishart prior the update is an exact draw. Under the adaptive prior, λ first takes
-Metropolis steps with Σ integrated out. Under LKJ with priors on the standard deviations, each
-column of L takes a slice step for its variance and an elliptical slice step for its loadings.
+Under an inverse Wishart prior the update is an exact draw. Marginally uniform correlations are
+those of IW(p + 1, diag ψ), and ψ given Σ is gamma, so ψ is drawn and added to S. Under Huang and
+Wand's prior the update is then exact too. Under other priors on the standard deviations, as under
+LKJ, each column of L takes a slice step for its variance and an elliptical one for its loadings.
 
 References
 ----------
 Barnard, J., McCulloch, R. and Meng, X.-L. (2000). Modeling covariance matrices in terms of
 standard deviations and correlations. Statistica Sinica 10, 1281-1311.
+
+Huang, A. and Wand, M. P. (2013). Simple marginally noninformative prior distributions for
+covariance matrices. Bayesian Analysis 8, 439-452.
 
 Lewandowski, D., Kurowicka, D. and Joe, H. (2009). Generating random correlation matrices based
 on vines and extended onion method. Journal of Multivariate Analysis 100, 1989-2001.
@@ -23,13 +27,14 @@ import numpy as np
 
 from skmv._kernels._compile import kernel
 from skmv._kernels._layouts import (
-    ADAPTIVE,
-    LEAST_SHRINKAGE,
-    SEPARATION,
+    HUANG_WAND,
+    INVERSE_WISHART,
+    LKJ_FAMILY,
+    MARGINALLY_UNIFORM,
     CovariancePrior,
     log_sd_density,
 )
-from skmv._kernels._matrices import add, cholesky, copy
+from skmv._kernels._matrices import add, assign, cholesky, dot, solve_lower
 from skmv._typing import Floats
 
 log_sd_prior = kernel(log_sd_density)
@@ -37,31 +42,40 @@ log_sd_prior = kernel(log_sd_density)
 
 @kernel
 def update_covariance(
-    rng: np.random.Generator,
-    prior: CovariancePrior,
-    products: Floats,
-    n: float,
-    lower: Floats,
-    shrinkage: float,
-) -> float:
-    """Update L, and return the new λ, which is ``shrinkage`` unless it adapts. S is overwritten."""
-    p, df = len(lower), prior.shape
-    _add(products, 1.0, prior.scale)
-    if prior.family == ADAPTIVE:
-        shrinkage = _update_shrinkage(rng, prior, products, n, shrinkage)
-        df = p + 1 + shrinkage
-        _add(products, shrinkage, prior.target)
-    if prior.family == SEPARATION:
-        _update_separation(rng, prior, products, n, lower)
+    rng: np.random.Generator, prior: CovariancePrior, products: Floats, n: float, lower: Floats
+) -> None:
+    """Update L. S is overwritten."""
+    for i in range(len(lower)):
+        add(products[i], 1.0, prior.scale[i])
+    if prior.family in (MARGINALLY_UNIFORM, HUANG_WAND):
+        _add_drawn_scale(rng, prior, lower, products)
+    if prior.family in (INVERSE_WISHART, HUANG_WAND):
+        _draw_inverse_wishart(rng, products, prior.shape + n, lower)
     else:
-        _draw_inverse_wishart(rng, products, df + n, lower)
-    return shrinkage
+        _update_separation(rng, prior, products, n, lower)
 
 
 @kernel
-def _add(matrix: Floats, weight: float, other: Floats) -> None:
-    for i in range(len(matrix)):
-        add(matrix[i], weight, other[i])
+def _add_drawn_scale(
+    rng: np.random.Generator, prior: CovariancePrior, lower: Floats, products: Floats
+) -> None:
+    """Add each ψⱼaⱼaⱼ′ to S. Before its own prior, ψⱼ is Gamma((p + 1)/2, rate aⱼ′Σ⁻¹aⱼ/2)."""
+    p = len(lower)
+    axis, white = np.zeros(p), np.empty(p)
+    for j in range(p):
+        if len(prior.axes):
+            assign(prior.axes[j], axis)
+        else:
+            axis[j - 1], axis[j] = 0.0, 1.0
+        assign(axis, white)
+        solve_lower(lower, white, p)
+        shape, rate = (p + 1) / 2, dot(white, white) / 2
+        if prior.family == HUANG_WAND:
+            shape, rate = shape + 0.5, rate + 0.25 / prior.sd[j, 1] ** 2
+        psi = rng.standard_gamma(shape) / rate
+        for i in range(p):
+            if axis[i] != 0.0:
+                add(products[i], psi * axis[i], axis)
 
 
 @kernel
@@ -84,41 +98,11 @@ def _draw_inverse_wishart(
 
 
 @kernel
-def shrinkage_evidence(target: Floats, products: Floats, n: float, shrinkage: float) -> float:
-    """Return log p(S | λ) under the adaptive prior, with Σ integrated out."""
-    p = len(products)
-    df, work = p + 1 + shrinkage, np.empty((p, p))
-    copy(products, work)
-    _add(work, shrinkage, target)
-    cholesky(work, p)
-    total = df * p / 2 * math.log(shrinkage)
-    for i in range(p):
-        total += math.lgamma((df + n - i) / 2) - math.lgamma((df - i) / 2)
-        total -= (df + n) * math.log(work[i, i])
-    return total
-
-
-@kernel
-def _update_shrinkage(
-    rng: np.random.Generator, prior: CovariancePrior, products: Floats, n: float, shrinkage: float
-) -> float:
-    """Take Metropolis steps in log λ, with sizes that suit a wide or a narrow posterior."""
-    current = shrinkage_evidence(prior.target, products, n, shrinkage)
-    for size in (2.0, 0.5, 0.1):
-        proposal = shrinkage * math.exp(size * rng.standard_normal())
-        if LEAST_SHRINKAGE <= proposal <= prior.shape:
-            proposed = shrinkage_evidence(prior.target, products, n, proposal)
-            if math.log(rng.random()) < proposed - current:
-                shrinkage, current = proposal, proposed
-    return shrinkage
-
-
-@kernel
 def _log_diagonal_prior(
     prior: CovariancePrior, rest: Floats, loadings: Floats, variance: float, first: int
 ) -> float:
     """Return Σ log f(Σᵢᵢ) over i ≥ first, where Σᵢᵢ = restᵢ + variance · loadingᵢ²."""
-    power = len(rest) / 2 + prior.shape - 1
+    power = len(rest) / 2 + prior.shape - 1 if prior.family == LKJ_FAMILY else -0.5
     total = 0.0
     for i in range(first, len(rest)):
         diagonal = rest[i] + variance * loadings[i] ** 2
@@ -130,9 +114,10 @@ def _log_diagonal_prior(
 def _update_separation(
     rng: np.random.Generator, prior: CovariancePrior, products: Floats, n: float, lower: Floats
 ) -> None:
-    """Update L column by column under LKJ(η) and priors on the standard deviations.
+    """Update L column by column under separate priors on correlations and standard deviations.
 
-    With its Jacobian that prior is |Σ|^(η−1) Π f(Σᵢᵢ), where f(σ²) = p(σ) σ^(−p−2η+2).
+    With its Jacobian, LKJ(η) gives |Σ|^(η−1) Π f(Σᵢᵢ), where f(σ²) = p(σ) σ^(−p−2η+2). The
+    marginally uniform prior, once ψ is in S, gives |Σ|^(−p−1) Π f(Σᵢᵢ), where f(σ²) = p(σ) σ.
     Column j of L is √v (1, b): the variance v of the j-th innovation, and the loadings b
     of the later variables on it. The likelihood leaves these blocks nearly independent,
     however strong the correlations, and makes b normal. A sweep costs O(p³).
@@ -173,7 +158,8 @@ def _slice_variance(
     """Take a slice step in log v. The Jacobian of the factorisation is v^(p−j)."""
     if not squares > 0.0:
         raise FloatingPointError
-    power = prior.shape - 1 + len(rest) - j - n / 2
+    of_determinant = prior.shape - 1 if prior.family == LKJ_FAMILY else -len(rest) - 1.0
+    power = of_determinant + len(rest) - j - n / 2
 
     def log_density(u: float) -> float:
         v = math.exp(u)

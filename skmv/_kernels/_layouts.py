@@ -7,7 +7,7 @@ import numpy as np
 from skmv._typing import Floats
 
 HALF_CAUCHY, HALF_NORMAL, LOG_NORMAL, INVERSE_GAMMA = range(4)
-INVERSE_WISHART, SEPARATION, ADAPTIVE = range(3)
+INVERSE_WISHART, LKJ_FAMILY, MARGINALLY_UNIFORM, HUANG_WAND = range(4)
 
 
 class CovariancePrior(NamedTuple):
@@ -16,24 +16,26 @@ class CovariancePrior(NamedTuple):
     Attributes
     ----------
     family : int
-        ``INVERSE_WISHART``; ``SEPARATION``, which is LKJ with priors on the standard
-        deviations; or ``ADAPTIVE``, which is IW(p + 1 + λ, λT) with log λ uniform.
+        ``INVERSE_WISHART``; ``LKJ_FAMILY`` or ``MARGINALLY_UNIFORM``, with priors on the standard
+        deviations; or ``HUANG_WAND``, which is IW(p + 1, diag ψ) with ψⱼ ~ Gamma(½, rate 1/4Aⱼ²).
+        That too has marginally uniform correlations, and half-t(2) standard deviations of scale A.
     shape : float
-        The degrees of freedom, η, or the largest λ.
+        The inverse Wishart's degrees of freedom, or LKJ's η.
     scale : ndarray of shape (p, p)
         The inverse Wishart's scale. In the other families, a minute ridge that keeps the
         posterior proper when residuals are exactly dependent.
     sd : ndarray of shape (p, 3)
-        For each standard deviation, its prior's family and two parameters.
-    target : ndarray of shape (p, p)
-        T, towards which ``ADAPTIVE`` shrinks. The other families leave it empty.
+        For each standard deviation, its prior's family and two parameters. Under ``HUANG_WAND``
+        the first of those is A.
+    axes : ndarray of shape (p, p), or empty
+        Rows aⱼ that make the scale of ``HUANG_WAND`` Σ ψⱼ aⱼaⱼ′, if it is not diagonal.
     """
 
     family: int
     shape: float
     scale: Floats
     sd: Floats
-    target: Floats = np.empty((0, 0))
+    axes: Floats = np.empty((0, 0))
 
 
 class GaussianPrior(NamedTuple):
@@ -52,10 +54,6 @@ class GaussianDraws(NamedTuple):
 
     coef: Floats
     covariance: Floats
-
-
-#: The adaptive prior's smallest λ.
-LEAST_SHRINKAGE = 0.01
 
 
 def log_sd_density(prior: Floats, variance: Any) -> Any:

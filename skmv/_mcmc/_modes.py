@@ -118,13 +118,19 @@ def gibbs_start(
 def _log_prior(prior: CovariancePrior, covariance: Floats, log_det: Floats) -> Floats:
     """Return the log prior of Σ against a measure that no rescaling changes."""
     p = covariance.shape[1]
-    if prior.family == _layouts.ADAPTIVE:
-        return -(p + 1) / 2 * log_det
     if prior.family == _layouts.INVERSE_WISHART:
         trace = np.einsum("dij,ji->d", np.linalg.inv(covariance), prior.scale)
         return -(prior.shape * log_det + trace) / 2
     variances = np.einsum("dii->id", covariance)
-    total = (prior.shape + (p - 1) / 2) * (log_det - np.log(variances).sum(axis=0))
+    precisions = np.einsum("dii->id", np.linalg.inv(covariance))
+    if prior.family == _layouts.HUANG_WAND:
+        rates = precisions + 0.5 / prior.sd[:, 1:2] ** 2
+        return -(p + 1) / 2 * log_det - (p + 2) / 2 * np.log(rates).sum(axis=0)
+    of_correlations = log_det - np.log(variances).sum(axis=0)
+    if prior.family == _layouts.LKJ_FAMILY:
+        total = (prior.shape + (p - 1) / 2) * of_correlations
+    else:
+        total = -(p + 1) / 2 * (of_correlations + np.log(variances * precisions).sum(axis=0))
     for own, v in zip(prior.sd, variances, strict=True):
         total += _layouts.log_sd_density(own, v) + np.log(v) / 2
     return total

@@ -34,8 +34,8 @@ import numpy as np
 
 from skmv._kernels._compile import entry, kernel
 from skmv._kernels._covariance import log_sd_prior
-from skmv._kernels._layouts import SEPARATION, CovariancePrior
-from skmv._kernels._matrices import solve_lower, solve_transposed
+from skmv._kernels._layouts import INVERSE_WISHART, LKJ_FAMILY, MARGINALLY_UNIFORM, CovariancePrior
+from skmv._kernels._matrices import dot, solve_lower, solve_transposed
 from skmv._typing import Floats
 from skmv.hierarchical._reduction import Reduced
 
@@ -99,9 +99,11 @@ def _divide(target: Floats, divisor: Floats) -> None:
 def _unpack(prior: Prior, u: Floats, lower: Floats) -> float:
     """Set L from u, and return the log prior of u, with its Jacobians."""
     q, on_d = len(lower), prior.covariance
-    separation = on_d.family == SEPARATION
+    separation = on_d.family != INVERSE_WISHART
     at = len(lower)
-    eta = on_d.shape if separation else 1.0
+    # The marginally uniform prior is LKJ(−q) times Π Qⱼⱼ^(−(q + 1)/2), which is LKJ(1) up to q = 2.
+    has_precisions = on_d.family == MARGINALLY_UNIFORM and q > 2
+    eta = on_d.shape if on_d.family == LKJ_FAMILY else -q if has_precisions else 1.0
     total = log_sd_prior(prior.sigma, math.exp(2 * u[-1])) + u[-1]
     for i in range(q):
         left = math.exp(u[i])
@@ -116,6 +118,11 @@ def _unpack(prior: Prior, u: Floats, lower: Floats) -> float:
         else:
             total += (q + 1) * u[i] - (on_d.shape + q + 1) * math.log(left)
     column = np.empty(q)
+    for j in range(q if has_precisions else 0):
+        column.fill(0.0)
+        column[j] = math.exp(u[j])
+        solve_lower(lower, column, q)
+        total -= (q + 1) / 2 * math.log(dot(column, column))
     for j in range(0 if separation else q):  # tr(S D⁻¹), a column at a time
         for i in range(q):
             column[i] = on_d.scale[j, i]

@@ -9,6 +9,7 @@ from skmv._base import _predictive
 from skmv._base._estimator import Estimator, fit_of, keep_fit
 from skmv._base._regressor import CoefficientMethods, RegressorMethods
 from skmv._base._unweighted import JointMethods
+from skmv._inputs._priors import GivenCovariance
 from skmv._inputs._training import read_training
 from skmv._linalg._normal import correlation
 from skmv._mcmc._chains import Chains, announcing_compilation
@@ -20,11 +21,9 @@ from skmv.hierarchical._multilevel._fitting import draw_multilevel
 from skmv.hierarchical._multilevel._prior_predictive import prior_targets
 from skmv.hierarchical._priors import RESIDUAL, UserPriors
 from skmv.priors import (
-    LKJ,
     HalfCauchy,
     HalfNormal,
     InverseGamma,
-    InverseWishart,
     LogNormal,
     MultivariateNormal,
     Normal,
@@ -57,10 +56,10 @@ class HierarchicalRegressor(
     coef_prior : Normal or MultivariateNormal, optional
         By default each coefficient of the whitened design has a standard deviation of 2.5
         times the target's, or that of the fitted X β if it is larger.
-    covariance_prior : LKJ, InverseWishart or dict, optional
+    covariance_prior : MarginallyUniform, LKJ, InverseWishart or dict, optional
         For the effects of every level, listed target by target; or a dict of such priors by the
-        names in ``levels_`` and ``"residual"``. By default ``LKJ(1)`` with half-normal standard
-        deviations, for the effects at the mean of the slopes' columns.
+        names in ``levels_`` and ``"residual"``. By default ``MarginallyUniform`` with half-normal
+        standard deviations, for the effects at the mean of the slopes' columns.
     sigma_prior : HalfCauchy, HalfNormal, LogNormal or InverseGamma, optional
         For each residual standard deviation. By default half-Cauchy, scaled to the target.
     handle_unknown : {"error", "warn"}, default="error"
@@ -121,7 +120,7 @@ class HierarchicalRegressor(
         random_slopes: list[str] | list[int] | None = None,
         fit_intercept: bool = True,
         coef_prior: Normal | MultivariateNormal | None = None,
-        covariance_prior: LKJ | InverseWishart | dict[str, LKJ | InverseWishart] | None = None,
+        covariance_prior: GivenCovariance | dict[str, GivenCovariance] | None = None,
         sigma_prior: HalfCauchy | HalfNormal | LogNormal | InverseGamma | None = None,
         handle_unknown: str = "error",
         n_draws: int | str = "auto",

@@ -3,15 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
-from skmv._inputs._priors import check_kind
+from skmv._inputs._priors import COVARIANCE_KINDS, GivenCovariance, check_kind
 from skmv._inputs._schema import Schema
 from skmv._messages import listing
 from skmv.priors import (
-    LKJ,
     HalfCauchy,
     HalfNormal,
     InverseGamma,
-    InverseWishart,
     LogNormal,
     MultivariateNormal,
     Normal,
@@ -25,7 +23,7 @@ class UserPriors(NamedTuple):
     """The priors on β, on each level's covariance, and on σ. What is absent gets a default."""
 
     coef: Normal | MultivariateNormal | None
-    covariances: Mapping[str | None, LKJ | InverseWishart | None]
+    covariances: Mapping[str | None, GivenCovariance | None]
     sigma: HalfCauchy | HalfNormal | LogNormal | InverseGamma | None
 
     @classmethod
@@ -39,7 +37,7 @@ class UserPriors(NamedTuple):
             raise ValueError(f"{RESIDUAL!r} is the name of the errors. Rename that column of X.")
         by_level = dict(given) if isinstance(given, Mapping) else dict.fromkeys(levels, given)
         for prior in by_level.values() if isinstance(given, Mapping) else [given]:
-            check_kind("covariance_prior", prior, (LKJ, InverseWishart))
+            check_kind("covariance_prior", prior, COVARIANCE_KINDS)
         if not (levels or given is None or isinstance(given, Mapping)):
             raise ValueError(
                 "covariance_prior is for group effects. Name a group, or leave it out."
@@ -57,6 +55,6 @@ class UserPriors(NamedTuple):
             )
         return cls(estimator.coef_prior, by_level, sigma)
 
-    def of(self, level: str | None) -> LKJ | InverseWishart | None:
+    def of(self, level: str | None) -> GivenCovariance | None:
         """Return the prior on a level's covariance."""
         return self.covariances.get(level)

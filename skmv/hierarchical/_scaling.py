@@ -4,7 +4,7 @@ X is whitened, the target is replaced by the scaled residuals of the pilot fit, 
 of Z are scaled.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -26,9 +26,10 @@ from skmv._typing import Booleans, Floats
 from skmv.hierarchical._priors import UserPriors
 from skmv.hierarchical._reduction import Reduced
 from skmv.priors import (
-    LKJ,
     HalfCauchy,
     HalfNormal,
+    InverseWishart,
+    MarginallyUniform,
 )
 
 # With fewer residual degrees of freedom within the groups, σ is barely told from the effects.
@@ -121,12 +122,10 @@ class Scaling:
 
         grouping = schema.groupings[0]
         units = np.diagonal(self.effects_to_raw)
-        prior = given.of(grouping.column) or LKJ(1)
-        if isinstance(prior, LKJ) and prior.sd is None:
+        prior = given.of(grouping.column) or MarginallyUniform()
+        if not isinstance(prior, InverseWishart) and prior.sd is None:
             widths = DEFAULT_WIDTH * (spread or own_spread) * units / unit
-            prior = LKJ(
-                prior.eta, [(HalfNormal if spread else HalfCauchy)(width) for width in widths]
-            )
+            prior = replace(prior, sd=list(map(HalfNormal if spread else HalfCauchy, widths)))
         names = grouping.design.coefficient_names
         on_effects = covariance_prior(prior, names, units, units, 0)
         on_sigma = scale_prior(given.sigma or HalfCauchy(DEFAULT_WIDTH * own_spread), unit)

@@ -10,6 +10,7 @@ from skmv._arguments import as_generator, check_count
 from skmv._base._estimator import Estimator, fit_of, keep_fit
 from skmv._base._reading import later_table
 from skmv._inputs._measurements import read_measurements
+from skmv._inputs._priors import GivenCovariance
 from skmv._inputs._schema import read_features
 from skmv._linalg._mixtures import evenly, mixture_log_density
 from skmv._mcmc._chains import Chains, announcing_compilation
@@ -17,7 +18,7 @@ from skmv._report._summary import Summary
 from skmv._typing import Data, Floats, Seed
 from skmv.normal._fit import NormalFit, draw_normal_model
 from skmv.normal._model import refuse_too_many
-from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
+from skmv.priors import MultivariateNormal, Normal
 
 
 class BayesianMultivariateNormal(DensityMixin, Estimator[NormalFit]):
@@ -30,9 +31,8 @@ class BayesianMultivariateNormal(DensityMixin, Estimator[NormalFit]):
     ----------
     mean_prior : MultivariateNormal or Normal, optional
         By default each mean is within about ten standard deviations of its column's.
-    covariance_prior : InverseWishart or LKJ, optional
-        By default an inverse Wishart that shrinks the correlations towards zero by an
-        amount that is learned, and is slight unless the columns are many for the rows.
+    covariance_prior : MarginallyUniform, LKJ or InverseWishart, optional
+        By default ``MarginallyUniform()``, with half-t standard deviations scaled to the data.
     n_draws, n_warmup : int or "auto", default="auto"
         Draws that each chain keeps and discards: 1000 and 250, or fewer for large data.
     n_chains : int, default=4
@@ -70,7 +70,7 @@ class BayesianMultivariateNormal(DensityMixin, Estimator[NormalFit]):
         self,
         *,
         mean_prior: MultivariateNormal | Normal | None = None,
-        covariance_prior: InverseWishart | LKJ | None = None,
+        covariance_prior: GivenCovariance | None = None,
         n_draws: int | str = "auto",
         n_warmup: int | str = "auto",
         n_chains: int = 4,

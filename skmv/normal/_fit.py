@@ -10,7 +10,7 @@ import pandas as pd
 from skmv._base._singular import at_floor, why_degenerate
 from skmv._inputs._measurements import centre_and_spread
 from skmv._inputs._schema import Features
-from skmv._kernels._layouts import ADAPTIVE, LEAST_SHRINKAGE
+from skmv._kernels._layouts import HUANG_WAND
 from skmv._mcmc._chains import Chains
 from skmv._mcmc._posterior import (
     Parameter,
@@ -24,7 +24,7 @@ from skmv._report._summary import Summary, left_out
 from skmv._report._tables import square_table
 from skmv._typing import Floats
 from skmv.normal._model import UserPriors, prepare_chains, run_sampler, standard_prior
-from skmv.normal._relations import Relations
+from skmv.normal._relations import LEAST_SCALE, Relations
 
 # Multiplications that an automatic length may spend: a few seconds' worth.
 _BUDGET = 1e10
@@ -86,7 +86,7 @@ def draw_normal_model(
     draws, conflict = run_sampler(data, prior, start, chains)
     parameters = raw_parameters(*draws, centre, units, names)
     cautions = [*conflict, *disagreement(parameters)]
-    if prior.covariance.family == ADAPTIVE:
+    if prior.covariance.family == HUANG_WAND:
         cautions += _collinear(draws.covariance, start.relations, names, n)
     else:
         cautions += why_degenerate(draws.covariance, names)
@@ -105,7 +105,7 @@ def _collinear(
             "so nearly collinear that rounding hides the rest, so densities mean nothing. "
             "Drop one of them."
         )
-    if nearly := at_floor(relations.unmixed(covariances[:, -1:]), names, 5 * LEAST_SHRINKAGE / n):
+    if nearly := at_floor(relations.unmixed(covariances[:, -1:]), names, 5 * LEAST_SCALE / n):
         yield (
             f"The columns {listing(nearly)} are nearly collinear, and the default prior "
             "overstates the little spread between them. Drop one, or pass covariance_prior=LKJ(1)."

@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from skmv._arguments import as_generator, check_count
 from skmv._base._estimator import Estimator, fit_of, keep_fit
 from skmv._base._reading import later_table
+from skmv._inputs._priors import GivenCovariance
 from skmv._inputs._schema import read_features
 from skmv._mcmc._chains import Chains, announcing_compilation
 from skmv._report._summary import Summary
@@ -17,7 +18,7 @@ from skmv._typing import Data, Seed
 from skmv.normal._encoding import ColumnSettings
 from skmv.normal._imputing._fit import ImputerFit
 from skmv.normal._imputing._fitting import draw_imputer
-from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
+from skmv.priors import MultivariateNormal, Normal
 
 
 class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, Estimator[ImputerFit]):
@@ -86,7 +87,7 @@ class BayesianMVNImputer(OneToOneFeatureMixin, TransformerMixin, Estimator[Imput
         self,
         *,
         mean_prior: MultivariateNormal | Normal | None = None,
-        covariance_prior: InverseWishart | LKJ | None = None,
+        covariance_prior: GivenCovariance | None = None,
         discrete_features: str | Sequence[str | int] = "auto",
         matching: str | bool | Sequence[str | int] = "auto",
         group_column: str | int | None = None,

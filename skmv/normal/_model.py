@@ -6,13 +6,17 @@ from functools import partial
 from typing import TypeAlias
 
 import numpy as np
-from scipy import special
 
 from skmv._inputs._limits import MAX_VARIABLES
-from skmv._inputs._priors import check_kind, covariance_prior, normal_root
+from skmv._inputs._priors import (
+    COVARIANCE_KINDS,
+    GivenCovariance,
+    check_kind,
+    covariance_prior,
+    normal_root,
+)
 from skmv._kernels._layouts import (
-    ADAPTIVE,
-    LEAST_SHRINKAGE,
+    HUANG_WAND,
     CovariancePrior,
     GaussianDraws,
     GaussianPrior,
@@ -21,27 +25,27 @@ from skmv._linalg._normal import precision_of
 from skmv._mcmc._chains import Advance, Chains, run_chains
 from skmv._mcmc._modes import gibbs_start
 from skmv._typing import Floats
-from skmv.normal._relations import Relations
+from skmv.normal._relations import LEAST_SCALE, Relations
 from skmv.normal._sampler_inputs import NormalData, State
-from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
+from skmv.priors import MarginallyUniform, MultivariateNormal, Normal
 
 # The default prior's standard deviation for the mean of a standardised column.
 _MEAN_WIDTH = 10.0
 
 #: An estimator's ``mean_prior`` and ``covariance_prior``.
-UserPriors: TypeAlias = tuple[Normal | MultivariateNormal | None, LKJ | InverseWishart | None]
+UserPriors: TypeAlias = tuple[Normal | MultivariateNormal | None, GivenCovariance | None]
 
 
 @dataclass(frozen=True)
 class Start:
-    """μ, Σ and λ near the posterior's centre, and the sweeps that a draw should take.
+    """μ, Σ and the prior's ψ near the posterior's centre, and the sweeps that a draw should take.
 
     ``relations`` are those to which the prior has given way.
     """
 
     mean: Floats
     covariance: Floats
-    shrinkage: float
+    psi: Floats
     thin: int
     relations: Relations
 
@@ -49,7 +53,7 @@ class Start:
         """Return a chain's start, a few standard errors from this μ and factor of Σ."""
         moves = rng.uniform(-2, 2, (2, len(mean))) / np.sqrt(n + 2)
         scaled = np.ascontiguousarray(lower * np.exp(moves[1]))
-        return State(mean + lower @ moves[0], scaled, np.array(self.shrinkage))
+        return State(mean + lower @ moves[0], scaled)
 
 
 def standard_prior(
@@ -58,17 +62,18 @@ def standard_prior(
     """Restate the priors for columns that are centred and divided by their units."""
     (mean_prior, prior), p = given, len(names)
     check_kind("mean_prior", mean_prior, (Normal, MultivariateNormal))
-    check_kind("covariance_prior", prior, (LKJ, InverseWishart))
+    check_kind("covariance_prior", prior, COVARIANCE_KINDS)
     root, values = np.eye(p) / _MEAN_WIDTH, np.zeros(p)
     if mean_prior is not None:
         mean, root = normal_root("mean_prior", mean_prior, names)
         root, values = root * units, root @ (mean - centre)
-    if prior is None:
-        # Wide data needs shrinkage, but where most columns are unrelated a free λ would
-        # grow until it erased the few real correlations.
+    if prior is None or prior == MarginallyUniform():
+        # ψ acts as so many rows without correlations. Wide data need that, but where most columns
+        # are unrelated a free ψ would weaken the few real correlations, and inflate the variances.
+        # This scale of the standard deviations keeps it below ``largest``.
         largest = max(1.0, p * p / n)
-        unused = (np.zeros((p, p)), np.zeros((p, 3)))
-        on_covariance = CovariancePrior(ADAPTIVE, largest, *unused, target=np.eye(p))
+        scales = np.tile([0.0, np.sqrt(largest / (2 * p + 4)), 0.0], (p, 1))
+        on_covariance = CovariancePrior(HUANG_WAND, p + 1.0, LEAST_SCALE * np.eye(p), scales)
     else:
         on_covariance = covariance_prior(prior, names, units, units, n)
     return GaussianPrior(root.T @ root, root.T @ values, on_covariance)
@@ -81,7 +86,7 @@ def run_sampler(
     from skmv.normal._sampler import advance
 
     def pilot(rng: np.random.Generator, lower: Floats, own: GaussianDraws) -> Advance:
-        state = State(start.mean.copy(), lower, np.array(start.shrinkage))
+        state = State(start.mean.copy(), lower)
         return partial(advance, rng, data, prior, state, own, 1)
 
     def start_chain(rng: np.random.Generator, own: GaussianDraws) -> Advance:
@@ -115,13 +120,13 @@ def prepare_chains(
     observed, p = ~np.isnan(values), values.shape[1]
     data = NormalData.of(values)
     start = _expectation_maximisation(data, prior, np.zeros(p), np.eye(p), Relations(p))
-    if prior.covariance.family != ADAPTIVE:
+    if prior.covariance.family != HUANG_WAND:
         return data, prior, start
-    relations = Relations.find(values, observed, start.covariance, start.shrinkage, continuous)
+    relations = Relations.find(values, observed, start.covariance, start.psi, continuous)
     if relations.members:
-        mixing = relations.mixing()
-        adapted = prior.covariance._replace(scale=relations.ridge(data.n), target=mixing @ mixing.T)
-        prior = prior._replace(covariance=adapted)
+        axes = np.ascontiguousarray(relations.mixing().T)
+        ridge = relations.ridge(data.n) + LEAST_SCALE * axes.T @ axes
+        prior = prior._replace(covariance=prior.covariance._replace(scale=ridge, axes=axes))
         mean, covariance = relations.imposed(start.mean, start.covariance)
         start = _expectation_maximisation(data, prior, mean, covariance, relations)
     return data, prior, start
@@ -134,35 +139,31 @@ def _expectation_maximisation(
     from skmv.normal._sampler import complete_sums
 
     p, n = len(data.sums), data.n
-    largest = prior.covariance.shape if prior.covariance.family == ADAPTIVE else 1.0
-    grid = np.geomspace(LEAST_SHRINKAGE, largest, 25)
-    df = p + 1 + grid
-    halves = (df[:, None] - np.arange(p)) / 2
-    evidence = (special.gammaln(halves + n / 2) - special.gammaln(halves)).sum(axis=1)
-    evidence += df * p / 2 * np.log(grid)
-
-    sums, products, ridge = np.empty(p), np.empty((p, p)), relations.ridge(n)
-    target = prior.covariance.target if relations.members else np.eye(p)
-    best = 1.0
+    # Under another prior than the default, ψ stays below 1, and merely keeps Σ regular.
+    is_default = prior.covariance.family == HUANG_WAND
+    rates = 0.5 / prior.covariance.sd[:, 1] ** 2 if is_default else p + 2.0
+    mixing, ridge = relations.mixing(), relations.ridge(n)
+    sums, products, psi = np.empty(p), np.empty((p, p)), np.ones(p)
     unused = np.random.default_rng(0)
     changes: list[float] = []
 
     def advance(start: int, stop: int) -> None:
-        nonlocal mean, covariance, best
+        nonlocal mean, covariance, psi
         for _ in range(start, stop):
-            if changes and (not len(data.rows) or changes[-1] < min(1e-3, 0.1 / np.sqrt(n))):
+            if changes and changes[-1] < min(1e-3, 0.1 / np.sqrt(n)):
                 return
-            complete_sums(unused, data, mean, precision_of(covariance), False, sums, products)
+            precision = precision_of(covariance)
+            complete_sums(unused, data, mean, precision, False, sums, products)
             mean, previous = sums / n, covariance
             centred = products - n * np.outer(mean, mean) + ridge
-            roots = np.maximum(np.linalg.eigvalsh(relations.unmixed(centred)), 0.0)
-            log_det = np.log(roots + grid[:, None]).sum(axis=1)
-            best = grid[np.argmax(evidence - (df + n) / 2 * log_det)]
-            covariance = (centred + best * target) / (n + best)
+            expected_precisions = (n + p + 1) / n * (precision @ mixing * mixing).sum(axis=0)
+            psi = LEAST_SCALE + (p + 2) / (expected_precisions + rates)
+            covariance = (centred + mixing * psi @ mixing.T) / n
             changes.append(np.abs(relations.unmixed(covariance - previous)).max())
 
     run_chains([advance], 100)
+    is_measured = len(data.rows) and len(changes) > 1
     # Five draws apart, the autocorrelation should have fallen to 0.1.
-    rate = np.clip(changes[-1] / changes[-2], 0.01, 0.99) if len(changes) > 1 else 0.01
+    rate = np.clip(changes[-1] / changes[-2], 0.01, 0.99) if is_measured else 0.01
     thin = int(np.clip(np.ceil(np.log(0.1) / np.log(rate) / 5), 1, 10))
-    return Start(mean, covariance, float(np.clip(best, LEAST_SHRINKAGE, largest)), thin, relations)
+    return Start(mean, covariance, psi, thin, relations)

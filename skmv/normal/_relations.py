@@ -1,8 +1,8 @@
 """Columns that others nearly determine, to which the default prior on Σ must give way.
 
-IW(p + 1 + λ, λI) adds λ to the sum of squares in every direction. That swamps the little that a
-nearly exact relation leaves, and the imputations get too much noise. So such a column is replaced
-by its standardised residual, and the prior is put on those variables instead.
+IW(p + 1, diag ψ) adds ψⱼ to each column's sum of squares. That swamps the little that a nearly
+exact relation leaves, and the imputations get too much noise. So such a column is replaced by its
+standardised residual, and the prior is put on those variables instead.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ from scipy import special
 from skmv._linalg._blocks import row_patterns
 from skmv._typing import Booleans, Floats, Integers
 
+#: What the default prior adds to each standardised sum of squares beyond ψ, to keep Σ regular.
+LEAST_SCALE = 0.01
 # A relation counts if it leaves less than this share of a column's variance, and the prior would
 # add more than this share to what it leaves.
 _SHARE = 0.1
@@ -47,6 +49,10 @@ class Relation:
         """The squared length of the combination that gives the residual."""
         return float(1 + self.slopes @ self.slopes)
 
+    def added_by(self, psi: Floats) -> float:
+        """Return what the prior adds to the residual's sum of squares."""
+        return float(psi[self.column] + psi[self.predictors] @ self.slopes**2)
+
     @property
     def involved(self) -> list[int]:
         """The column, and the predictors that take part."""
@@ -71,10 +77,10 @@ class Relations:
         values: Floats,
         observed: Booleans,
         covariance: Floats,
-        shrinkage: float,
+        psi: Floats,
         continuous: slice,
     ) -> Self:
-        """Look for relations where an estimate of Σ, under this λ, owes much to the prior.
+        """Look for relations where an estimate of Σ, under this ψ, owes much to the prior.
 
         A relation explains a ``continuous`` column. The latents before those take no part.
         """
@@ -84,12 +90,12 @@ class Relations:
         candidates = np.argsort(-np.diagonal(precision)[: continuous.stop - first], kind="stable")
         for rank, j in enumerate(candidates):
             row = precision[j].copy()
-            priors_share = shrinkage * (row @ row) / row[j] / (n + shrinkage)
+            priors_share = psi[first:] @ row**2 / row[j] / n
             if priors_share < _SHARE / 2 and 1 / row[j] > _UNSETTLED:
                 continue
             others = first + _ranked(row, j)
             relation = _best_regression(values, observed, first + j, others, rank < _ON_ALL)
-            if relation and shrinkage * relation.weight > _SHARE * n * relation.variance:
+            if relation and relation.added_by(psi) > _SHARE * n * relation.variance:
                 found.append(relation)
                 precision -= np.outer(row, row / row[j])  # the precision without that column
                 precision[j] = precision[:, j] = 0.0

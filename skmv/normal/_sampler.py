@@ -95,9 +95,7 @@ def update_parameters(
     for i in range(p):
         for j in range(p):
             products[i, j] += (n * mean[i] - sums[i]) * mean[j] - mean[i] * sums[j]
-    state.shrinkage[()] = update_covariance(
-        rng, prior.covariance, products, n, state.lower, state.shrinkage[()]
-    )
+    update_covariance(rng, prior.covariance, products, n, state.lower)
 
 
 @entry

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from skmv._typing import Booleans, Cell, Floats, Integers
+from skmv._typing import Booleans, Floats, Integers
 
 
 class NormalData(NamedTuple):
@@ -48,11 +48,10 @@ class NormalData(NamedTuple):
 
 
 class State(NamedTuple):
-    """A chain's μ, its Cholesky factor of Σ, and the adaptive prior's λ."""
+    """A chain's μ, and its Cholesky factor of Σ."""
 
     mean: Floats
     lower: Floats
-    shrinkage: Cell
 
 
 def by_pattern(missing: Booleans, chosen: Booleans) -> tuple[Integers, Booleans, Integers]:

@@ -9,6 +9,7 @@ import numpy as np
 from skmv._kernels._hamiltonian import Tuning
 from skmv._linalg._triangular import invert
 from skmv._typing import Floats
+from skmv.priors import LKJ, MarginallyUniform
 from skmv.probit._intervals import Derivatives, Intervals, Outcome
 from skmv.probit._margins import Margins
 from skmv.probit._normal_tables import tables
@@ -23,8 +24,8 @@ _FIRST_SWEEPS = 20
 _ADAPTING, _MAX_REFITS, _NEW_HESSIAN = 0.6, 40, 0.3
 
 
-def model_of(margins: Margins, eta: float) -> tuple[Model, Floats]:
-    """Return what the chains share under LKJ(η), and the columns of X."""
+def model_of(margins: Margins, prior: MarginallyUniform | LKJ) -> tuple[Model, Floats]:
+    """Return what the chains share under this prior on R, and the columns of X."""
     distinct = list({id(basis): basis for basis in margins.bases}.values())
     edges = np.cumsum([0, *(len(basis.X) for basis in distinct)])
     starts = dict(zip(map(id, distinct), edges[:-1], strict=True))
@@ -32,6 +33,9 @@ def model_of(margins: Margins, eta: float) -> tuple[Model, Floats]:
     X = np.vstack([basis.X for basis in distinct])
     widths = np.array([len(basis.X) for basis in margins.bases])
     n_levels = np.array([outcome.n_levels for outcome in outcomes])
+    D = len(widths)
+    precision_power = 0.0 if isinstance(prior, LKJ) else D + 1.0
+    of_prior = 2 * (prior.eta - 1) if isinstance(prior, LKJ) else -precision_power
     model = Model(
         levels=np.array([outcome.levels for outcome in outcomes]),
         n_levels=n_levels,
@@ -40,7 +44,8 @@ def model_of(margins: Margins, eta: float) -> tuple[Model, Floats]:
         widths=widths,
         squares=np.concatenate([basis.squares for basis in distinct]),
         location=_padded(margins.locations),
-        powers=2.0 * eta + len(widths) + widths + n_levels - 3,
+        powers=of_prior + D + widths + n_levels - 1,
+        precision_power=precision_power,
         table=tables(),
     )
     return model, X
@@ -108,7 +113,7 @@ class Chain:
         model, state, outcome = self.model, self.state, self.outcomes[d]
         D, P = state.coef.shape
         width = model.widths[d]
-        theta = theta_of(model, state, d)
+        theta = theta_of(model, state, d, other_precisions := np.empty(D))
         others = np.delete(np.arange(D), d)
         used = np.r_[:width, P + others, P + D + np.arange(outcome.n_levels - 2)]
         W = state.W[np.r_[model.firsts[d] + np.arange(width), len(model.squares) + others]]
@@ -121,7 +126,8 @@ class Chain:
         hessian = information * np.outer(units, units)
         R = state.correlation[np.ix_(others, others)]
         v = 1 / (1 + g @ R @ g)
-        hessian += np.diag(np.r_[np.full(width, v), np.zeros(D - 1), np.ones(len(steps))])
+        of_prior = model.precision_power / (other_precisions[others] + g**2)
+        hessian += np.diag(np.r_[np.full(width, v), of_prior, np.ones(len(steps))])
         hessian[width : len(W), width : len(W)] += model.powers[d] * v * R
         earlier = self.hessians.get(d, hessian)
         self.hessians[d] = _NEW_HESSIAN * hessian + (1 - _NEW_HESSIAN) * earlier

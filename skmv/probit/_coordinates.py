@@ -15,8 +15,8 @@ from skmv._linalg._triangular import triangle
 from skmv._typing import Floats, Rows
 from skmv.priors import MultivariateNormal, Normal
 
-# The default prior's standard deviation on the whitened design, as in Stan's user guide.
-_DEFAULT_SCALE = 5.0
+#: The default prior's standard deviation on the whitened design, as in Stan's user guide.
+DEFAULT_SCALE = 5.0
 
 
 class CoefficientPrior(NamedTuple):
@@ -38,7 +38,7 @@ class CoefficientPrior(NamedTuple):
             root = np.linalg.inv(inverse)
             location = np.tile(inverse @ mean, (n_labels, 1))
         if self.has_thresholds:  # the intercept has the default prior at the means of X
-            root = np.block([[_DEFAULT_SCALE, -means @ root], [np.zeros((len(root), 1)), root]])
+            root = np.block([[DEFAULT_SCALE, -means @ root], [np.zeros((len(root), 1)), root]])
             location = np.pad(location, ((0, 0), (1, 0)))
         return root, location
 
@@ -66,33 +66,18 @@ class Coordinates:
 
     @classmethod
     def of(
-        cls,
-        rows: Rows,
-        moments: Moments,
-        pilot: Pilot,
-        prior: CoefficientPrior,
-        names: Sequence[str],
-        n_labels: int,
-        least_priors: Sequence[Floats] = (),
+        cls, rows: Rows, moments: Moments, intercept: bool, scaling: Floats, location: Floats
     ) -> Self:
-        """Restate one equation's rows. The default prior is at least as wide as those roots."""
+        """Restate one equation's rows, given a root of the prior's covariance and its means."""
         n, k = rows.shape
-        first = int(0 not in pilot.columns)
-        if prior.given is None:
-            scaling = _widened(
-                _DEFAULT_SCALE * pilot.to_raw, [root[first:] for root in least_priors]
-            )
-            location = np.zeros((n_labels, len(names)))
-        else:
-            scaling, location = prior.root(names, n_labels, moments.mean[:k])
-
+        first, width = int(not intercept), len(scaling)
         # Row 0 of `centred` multiplies the constant, and the others the centred columns.
-        centred = np.zeros((1 + k, len(names)))
+        centred = np.zeros((1 + k, width))
         centred[first:] = scaling
         centred[0] += moments.mean[:k] @ centred[1:]
         root = np.vstack([np.sqrt(moments.weight) * centred[0], moments.root[:, :k] @ centred[1:]])
         rotation = np.linalg.svd(root)[2].T
-        X = np.empty((len(names), n))
+        X = np.empty((width, n))
         centred = centred @ rotation
         for at in row_blocks(n, block_length(k)):
             X[:, at] = (centred[0] + (rows[at] - moments.mean[:k]) @ centred[1:]).T
@@ -101,6 +86,12 @@ class Coordinates:
     def coefficients_of(self, index: Floats, weights: Floats | None) -> Floats:
         """Return the coefficients that give these latent means, with 0 for aliased columns."""
         return self.X @ (index if weights is None else weights * index) / (self.squares + 1e-6)
+
+
+def default_root(pilot: Pilot, least_priors: Sequence[Floats] = ()) -> Floats:
+    """Return a root of the default prior's covariance, which is at least as wide as those."""
+    first = int(0 not in pilot.columns)
+    return _widened(DEFAULT_SCALE * pilot.to_raw, [root[first:] for root in least_priors])
 
 
 def _widened(root: Floats, others: Sequence[Floats]) -> Floats:

@@ -15,7 +15,7 @@ from skmv._inputs._training import observed_rows, read_training
 from skmv._linalg._blocks import by_blocks
 from skmv._mcmc._chains import announcing_compilation
 from skmv._typing import Data, Floats, Seed
-from skmv.priors import LKJ, MultivariateNormal, Normal
+from skmv.priors import LKJ, MarginallyUniform, MultivariateNormal, Normal
 from skmv.probit._fit import ProbitFit, binary_fit
 from skmv.probit._fitting import Method, ProbitSettings, estimate
 from skmv.probit._labels import Labels
@@ -43,10 +43,10 @@ class MultivariateProbitClassifier(CoefficientMethods, ProbitPrediction, Estimat
         Whether the latents have intercepts.
     coef_prior : Normal or MultivariateNormal, optional
         With the same scale for every label. By default ``Normal(0, 5)`` on the whitened design,
-        and wider where a skewed predictor or a strong effect needs it.
-    correlation_prior : LKJ, optional
-        Without ``sd``. By default ``LKJ(4)``, which pulls correlations towards zero when
-        rows are few; ``LKJ(1)`` is uniform.
+        and wider where a skewed predictor or a strong effect needs it. Where
+        features are many for the rows, its scale is learned from the data.
+    correlation_prior : MarginallyUniform or LKJ, optional
+        Without ``sd``. By default ``MarginallyUniform()``.
     handle_unknown : {"error", "warn"}, default="error"
         Whether a factor level unseen in ``fit`` raises, or is treated as the most
         frequent level under a warning.
@@ -98,7 +98,7 @@ class MultivariateProbitClassifier(CoefficientMethods, ProbitPrediction, Estimat
         equations: Equations = None,
         fit_intercept: bool = True,
         coef_prior: Normal | MultivariateNormal | None = None,
-        correlation_prior: LKJ | None = None,
+        correlation_prior: MarginallyUniform | LKJ | None = None,
         handle_unknown: str = "error",
         n_draws: int | str = "auto",
         n_warmup: int | str = "auto",
@@ -129,7 +129,8 @@ class MultivariateProbitClassifier(CoefficientMethods, ProbitPrediction, Estimat
             0, 1, booleans, or NaN for a label that was not observed. A 1-D y may have
             any two classes.
         sample_weight : array-like of shape (n,), optional
-            How many rows each stands for: whole numbers under ``"mcmc"``, any under ``"pairwise"``.
+            Whole numbers count rows. Any others are sampling weights, whose scale does not matter.
+            Those need ``method="pairwise"``, which then gives design-based errors.
 
         Returns
         -------

@@ -24,7 +24,7 @@ from skmv._mcmc._posterior import (
     disagreement,
     draws_table,
 )
-from skmv._messages import Caution
+from skmv._messages import Caution, listing
 from skmv._report._summary import Summary, left_out
 from skmv._report._tables import labelled_index, t_quantile, wald_table
 from skmv._typing import Floats, Integers
@@ -88,9 +88,10 @@ class LabelChecks:
 
 @dataclass(frozen=True)
 class SampledProbit(LabelChecks, SampledFit, _NormalLink):
-    """The posterior."""
+    """The posterior. ``learned`` names the labels whose prior was learned."""
 
     labels: Any
+    learned: tuple[str, ...] = ()
 
     @cached_property
     def ensemble(self) -> Ensemble:
@@ -112,12 +113,18 @@ class SampledProbit(LabelChecks, SampledFit, _NormalLink):
 
     def summary(self, title: str = _TITLE, further: Tables | None = None) -> Summary:
         """Return the report, with any further tables."""
-        return _summary(self, self.counts, self.sample.facts(), [], title, further)
+        rows = _counted(self.counts)
+        notes = _learned_notes(self.learned)
+        return _summary(self, self.counts, rows | self.sample.facts(), notes, title, further)
 
 
 @dataclass(frozen=True)
 class PairwiseProbit(_NormalLink):
-    """Point estimates, the coefficients' covariance, and the correlations' (p, p) errors."""
+    """Point estimates, the coefficients' covariance, and the correlations' (p, p) errors.
+
+    ``own_correlations`` are the pairs' estimates, where the ensemble has the nearest correlation
+    matrix in their place. The other fields are as in ``Estimates``.
+    """
 
     schema: Schema
     counts: RowCounts
@@ -127,6 +134,9 @@ class PairwiseProbit(_NormalLink):
     correlation_errors: Floats
     cautions: list[Caution]
     aliasing: Aliasing | None = None
+    own_correlations: Floats | None = None
+    learned: tuple[str, ...] = ()
+    df: float = np.inf
 
     def all_draws(self) -> Ensemble:
         """Return the estimates, as a single draw."""
@@ -141,35 +151,54 @@ class PairwiseProbit(_NormalLink):
         }
 
     def coefficients(self) -> WaldCoefficients:
-        """Return the coefficients, with z statistics."""
+        """Return the coefficients, with z statistics, or t under sampling weights."""
         estimate = self.ensemble.coef[0][self.schema.cells()]
         errors = np.sqrt(np.diagonal(self.covariance))
         matrices = self.covariance.copy, lambda weights: weights @ self.covariance @ weights.T
-        return WaldCoefficients(self.schema.labels(), estimate, errors, np.inf, *matrices)
+        return WaldCoefficients(self.schema.labels(), estimate, errors, self.df, *matrices)
 
     def correlation_table(self, level: float) -> pd.DataFrame:
         """Return the correlations, with intervals that are symmetric in Fisher's z."""
         index, pairs = _pairs(self.schema)
-        rho, error = self.ensemble.correlation[0][pairs], self.correlation_errors[pairs]
+        own = self.own_correlations
+        rho = (self.ensemble.correlation[0] if own is None else own)[pairs]
+        error = self.correlation_errors[pairs]
         z = np.arctanh(rho)
-        half_width = t_quantile(level, np.inf) * error / (1 - rho**2)
-        table = wald_table(index, rho, error, np.inf, level)
+        half_width = t_quantile(level, self.df) * error / (1 - rho**2)
+        table = wald_table(index, rho, error, self.df, level)
         return table.assign(lower=np.tanh(z - half_width), upper=np.tanh(z + half_width))
 
     def summary(self, title: str = _TITLE, further: Tables | None = None) -> Summary:
         """Return the report, with any further tables."""
-        note = (
-            "y has gaps, and the pairwise fit is unbiased only if they are unrelated to the "
-            "labels. method='mcmc' also allows gaps that depend on the observed labels."
-        )
-        notes = [note] if self.counts.n_gaps else []
-        return _summary(self, self.counts, {"Method": "pairwise"}, notes, title, further)
+        facts, notes = _counted(self.counts) | {"Method": "pairwise"}, _learned_notes(self.learned)
+        if np.isfinite(self.df):
+            facts["Rows used"] = f"{self.counts.n_used}, with sampling weights"
+            facts["Standard errors"] = f"design-based, t tests on {self.df:,.0f} df"
+        if self.own_correlations is not None:
+            notes.append(
+                "The table has each pair's own correlation. Together those make no correlation "
+                "matrix, so correlation_ and joint predictions use the nearest one."
+            )
+        return _summary(self, self.counts, facts, notes, title, further)
 
 
 def _pairs(schema: Schema) -> tuple[pd.MultiIndex, Any]:
     names = schema.targets.names
     index = labelled_index(list(itertools.combinations(names, 2)), ["target_a", "target_b"])
     return index, np.triu_indices(len(names), 1)
+
+
+def _counted(counts: RowCounts) -> dict[str, object]:
+    total = f", which count as {counts.total_weight:,.10g}"
+    return {"Rows used": f"{counts.n_used}{total * counts.weighted}"}
+
+
+def _learned_notes(labels: tuple[str, ...]) -> list[str]:
+    note = (
+        f"Features are many for the rows of {listing(labels)}, so those coefficients are shrunk "
+        "towards zero by a prior whose scale was learned from the data."
+    )
+    return [note] if labels else []
 
 
 def _summary(
@@ -181,8 +210,7 @@ def _summary(
     further: Tables | None,
 ) -> Summary:
     tables = {"Coefficients, with 95% intervals": fit.coefficients().table(0.95), **(further or {})}
-    used = f"{counts.n_used}" + f", which count as {counts.total_weight:,.10g}" * counts.weighted
-    facts: dict[str, object] = {"Targets": ", ".join(fit.schema.targets.names), "Rows used": used}
+    facts: dict[str, object] = {"Targets": ", ".join(fit.schema.targets.names)}
     if not fit.schema.targets.flat:
         tables["Latent correlations"] = fit.correlation_table(0.95)
     elif further is None:
@@ -221,6 +249,7 @@ def sampled_fit(
         Sample(parameters, found.n_warmup),
         [*labels.cautions, *found.cautions, *mixing],
         labels,
+        found.learned,
         aliasing=find_aliasing(data.schema, data.X, data.Y),
     )
 
@@ -237,9 +266,12 @@ def pairwise_fit(
         labels,
         Ensemble(raw, found.correlation[0], n_points=1024),
         covariance,
-        found.correlation_errors,
+        found.pairs.error,
         [*labels.cautions, *found.cautions],
         find_aliasing(data.schema, data.X, data.Y),
+        None if (found.pairs.estimate == found.correlation).all() else found.pairs.estimate,
+        found.learned,
+        found.df,
     )
 
 

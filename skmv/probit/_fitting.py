@@ -16,11 +16,16 @@ from skmv._inputs._training import Training
 from skmv._mcmc._chains import Advance, Chains
 from skmv._messages import Caution, listing
 from skmv._typing import Floats
-from skmv.priors import LKJ, MultivariateNormal, Normal
+from skmv.priors import LKJ, MarginallyUniform, MultivariateNormal, Normal
 from skmv.probit._coordinates import CoefficientPrior
 from skmv.probit._intervals import STEP_SCALE
 from skmv.probit._margins import LatentData, Margins, fit_margins, pair_cautions
-from skmv.probit._pairwise import fit_correlations, made_definite, margins_covariance
+from skmv.probit._pairwise import (
+    fit_correlations,
+    margins_covariance,
+    nearest_correlation,
+    refuse_dependent_missingness,
+)
 from skmv.probit._sampler_state import Draws
 
 # Multiplications that an automatic length may spend: some ten seconds' worth.
@@ -34,11 +39,11 @@ _MAX_REPEATED = 2_000_000
 
 
 class ProbitSettings(NamedTuple):
-    """The parameters that say how to estimate. ``eta`` is that of the LKJ prior."""
+    """The parameters that say how to estimate."""
 
     method: str
     prior: CoefficientPrior
-    eta: float
+    correlation_prior: MarginallyUniform | LKJ
     chains: Chains
 
     @classmethod
@@ -46,13 +51,13 @@ class ProbitSettings(NamedTuple):
         """Read and check them."""
         check_choice("method", estimator.method, ("mcmc", "pairwise"))
         check_kind("coef_prior", estimator.coef_prior, (Normal, MultivariateNormal))
-        check_kind("correlation_prior", estimator.correlation_prior, (LKJ,))
-        if (lkj := estimator.correlation_prior or LKJ(4)).sd is not None:
+        check_kind("correlation_prior", estimator.correlation_prior, (MarginallyUniform, LKJ))
+        if (on_correlations := estimator.correlation_prior or MarginallyUniform()).sd is not None:
             raise ValueError(
                 "correlation_prior must have no sd, since the latents' variances are 1."
             )
         prior = CoefficientPrior(estimator.coef_prior, has_thresholds)
-        return cls(estimator.method, prior, lkj.eta, Chains.of(estimator))
+        return cls(estimator.method, prior, on_correlations, Chains.of(estimator))
 
     def counted(self, rows: TrainingRows, Y: Floats) -> tuple[TrainingRows, Floats]:
         """Under MCMC, repeat each row as often as its weight says."""
@@ -61,8 +66,9 @@ class ProbitSettings(NamedTuple):
         if (fractional := rows.weights != np.round(rows.weights)).any():
             raise ValueError(
                 f"sample_weight counts rows, and has {rows.weights[fractional][0]:g}. Under "
-                "method='mcmc' it must hold whole numbers; method='pairwise' takes any. Rounding "
-                "survey weights would change the sample's size, and every interval with it."
+                "method='mcmc' it must hold whole numbers; method='pairwise' takes others as "
+                "sampling weights. Rounding those would change the sample's size, and every "
+                "interval with it."
             )
         if (total := rows.weights.sum()) > max(_MAX_REPEATED, len(Y)):
             raise ValueError(
@@ -75,7 +81,7 @@ class ProbitSettings(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimates:
-    """Either method's result. The pairwise one has a single draw, and the two further fields.
+    """Either method's result. The pairwise one has a single draw, and the last three fields.
 
     Attributes
     ----------
@@ -85,10 +91,14 @@ class Estimates:
         Each label's finite cuts.
     correlation : ndarray of shape (chain, draw, p, p)
         Of the latents.
+    learned : tuple of str
+        The labels whose prior on the coefficients was learned.
     covariance : ndarray
         Of each label's coefficients and then its cuts, one label after another.
-    correlation_errors : ndarray of shape (p, p)
-        The standard errors, above the diagonal.
+    pairs : PairEstimates
+        Each pair's own correlation, with its error.
+    df : float
+        Of the t statistics: infinite, or those of the design under sampling weights.
     """
 
     coef: list[Floats]
@@ -96,8 +106,10 @@ class Estimates:
     correlation: Floats
     cautions: list[Caution]
     n_warmup: int = 0
+    learned: tuple[str, ...] = ()
     covariance: Any = None
-    correlation_errors: Any = None
+    pairs: Any = None
+    df: float = np.inf
 
 
 #: Takes the rows, each label's number of levels, and the settings.
@@ -113,12 +125,13 @@ def draw_from_prior(
     rng: np.random.Generator,
 ) -> Estimates:
     """Return one chain of draws from the priors."""
-    latent = LatentData(data.schema, data.X, data.Y, data.rows.weights, n_levels)
+    latent = LatentData.of(data, n_levels)
     margins = fit_margins(latent, settings.prior)
     coef = [rng.normal(mean, 1.0, (1, count, len(mean))) for mean in margins.locations]
     steps = [rng.exponential(STEP_SCALE, (1, count, K - 2)) for K in n_levels]
     raw, cuts = _restated(margins, coef, steps)
-    return Estimates(raw, cuts, LKJ(settings.eta).sample(len(n_levels), count, rng)[None], [])
+    correlations = settings.correlation_prior.sample(len(n_levels), count, rng)
+    return Estimates(raw, cuts, correlations[None], [])
 
 
 def estimate(data: Training, n_levels: Sequence[int], settings: ProbitSettings) -> Estimates:
@@ -130,7 +143,7 @@ def estimate(data: Training, n_levels: Sequence[int], settings: ProbitSettings) 
             f"{MAX_COLUMNS:,} in all. Change the formula, or the number of columns or labels."
         )
     _check_recursion(data, settings.method)
-    latent = LatentData(data.schema, data.X, data.Y, data.rows.weights, n_levels)
+    latent = LatentData.of(data, n_levels)
     found = (
         _draw(latent, settings) if settings.method == "mcmc" else _fit_pairwise(latent, settings)
     )
@@ -179,7 +192,7 @@ def _draw(data: LatentData, settings: ProbitSettings) -> Estimates:
 
     from skmv.probit._chain import Chain, model_of
 
-    model, X = model_of(margins, settings.eta)
+    model, X = model_of(margins, settings.correlation_prior)
 
     def start_chain(rng: np.random.Generator, own: Draws) -> Advance:
         return Chain.start(rng, model, X, margins, own, chains.n_warmup).advance
@@ -187,32 +200,41 @@ def _draw(data: LatentData, settings: ProbitSettings) -> Estimates:
     draws = Draws(chains.empty(p, max(widths)), chains.empty(p, n_steps), chains.empty(p, p))
     chains.run(start_chain, draws)
     coef, cuts = _restated(margins, *(list(np.moveaxis(own, 2, 0)) for own in draws[:2]))
-    return Estimates(coef, cuts, draws.correlation, margins.cautions, chains.n_warmup)
+    return Estimates(
+        coef, cuts, draws.correlation, margins.cautions, chains.n_warmup, margins.learned
+    )
 
 
 def _fit_pairwise(data: LatentData, settings: ProbitSettings) -> Estimates:
     """Fit each label, and then each pair's correlation, with the priors as penalties."""
-    n, p = data.Y.shape
+    p, prior = data.Y.shape[1], settings.correlation_prior
     # Under LKJ(η) each correlation on its own has a density ∝ (1 − ρ²)^penalty.
-    if (penalty := settings.eta - 2 + p / 2) < 0 and p > 1:
+    penalty = prior.eta - 2 + p / 2 if isinstance(prior, LKJ) else None
+    if penalty is not None and penalty < 0 and p > 1:
         raise ValueError(
             f"method='pairwise' needs an eta of at least {2 - p / 2:g} in correlation_prior, "
             "or the penalised likelihood has no maximum."
         )
     margins = fit_margins(data, settings.prior)
-    weights = np.ones(n) if data.weights is None else data.weights
     fits = margins.fits
+    refuse_dependent_missingness(fits, data)
     maps = (
         (basis.to_raw, fit.outcome.to_cuts[1:-1])
         for fit, basis in zip(fits, margins.bases, strict=True)
     )
     to_raw = block_diag(*(part for pair in maps for part in pair))
-    covariance = to_raw @ margins_covariance(fits) @ to_raw.T
-    pairs, errors = fit_correlations(fits, weights, penalty)
-    correlation, moved = made_definite(pairs)
+    covariance = to_raw @ margins_covariance(fits, data) @ to_raw.T
+    pairs = fit_correlations(fits, data, penalty)
     coef, cuts = _restated(
         margins, [f.coef[None, None] for f in fits], [f.steps[None, None] for f in fits]
     )
     return Estimates(
-        coef, cuts, correlation[None, None], [*margins.cautions, *moved], 0, covariance, errors
+        coef,
+        cuts,
+        nearest_correlation(pairs.estimate)[None, None],
+        margins.cautions,
+        learned=margins.learned,
+        covariance=covariance,
+        pairs=pairs,
+        df=data.design_df,
     )

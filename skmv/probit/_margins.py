@@ -3,39 +3,80 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from skmv._base._pilot import Pilot
 from skmv._inputs._design import Design
 from skmv._inputs._schema import Schema
+from skmv._inputs._training import Training
 from skmv._linalg._moments import Moments
 from skmv._messages import Caution, listing
 from skmv._typing import Floats, Integers, Rows
-from skmv.probit._coordinates import CoefficientPrior, Coordinates
+from skmv.probit._coordinates import CoefficientPrior, Coordinates, default_root
 from skmv.probit._intervals import Outcome
+from skmv.probit._learned_prior import Features, are_many, learn_prior
 from skmv.probit._margin import Margin, fit_margin
 from skmv.probit._undecided import Undecided, is_ordinary
 
 
 @dataclass(frozen=True)
 class LatentData:
-    """Training rows as both methods read them. Y has each level's position, and NaN at gaps."""
+    """Training rows as both methods read them. Y has each level's position, and NaN at gaps.
+
+    ``weights`` count rows. Under ``is_survey`` they are sampling weights, with a mean of 1, from
+    a sample of ``design_df`` + 1 rows.
+    """
 
     schema: Schema
     X: Rows
     Y: Floats
     weights: Floats | None
     n_levels: Sequence[int]
+    design_df: float = np.inf
+
+    @classmethod
+    def of(cls, data: Training, n_levels: Sequence[int]) -> Self:
+        """Take weights that are not all whole numbers as sampling weights."""
+        weights = data.rows.weights
+        if weights is None or (weights == np.round(weights)).all():
+            return cls(data.schema, data.X, data.Y, weights, n_levels)
+        design_df = max(data.table.n_rows - 1, 1)
+        return cls(data.schema, data.X, data.Y, weights / weights.mean(), n_levels, design_df)
+
+    @property
+    def is_survey(self) -> bool:
+        """Whether the weights are sampling weights."""
+        return self.design_df < np.inf
+
+    @cached_property
+    def score_weights(self) -> Floats:
+        """What multiplies each row's squared score in the variance of the total."""
+        if self.weights is None:
+            return np.ones(len(self.Y))
+        return self.weights**2 * (1 + 1 / self.design_df) if self.is_survey else self.weights
+
+
+class _LabelFit(NamedTuple):
+    fit: Margin
+    basis: Coordinates
+    location: Floats
+    is_learned: bool
 
 
 @dataclass(frozen=True)
 class Margins:
-    """Each label's fit, and the coordinates of its equation. Equal equations share theirs."""
+    """Each label's fit, and the coordinates of its equation.
+
+    Equal equations share theirs, except for the labels whose prior was ``learned``.
+    """
 
     fits: list[Margin]
     bases: list[Coordinates]
     locations: list[Floats]
+    learned: tuple[str, ...]
     cautions: list[Caution]
 
 
@@ -44,35 +85,51 @@ def fit_margins(data: LatentData, prior: CoefficientPrior) -> Margins:
     sharing: dict[bytes, list[int]] = {}
     for d, columns in enumerate(data.schema.equations):
         sharing.setdefault(columns.tobytes(), []).append(d)
-    found: dict[int, tuple[Margin, Coordinates, Floats]] = {}
+    found: dict[int, _LabelFit] = {}
     cautions: list[Caution] = []
     for labels in sharing.values():
-        basis, fits, own = _fit_equation(data, labels, prior)
-        found |= {
-            d: (fit, basis, at) for d, fit, at in zip(labels, fits, basis.location, strict=True)
-        }
+        fits, own = _fit_equation(data, labels, prior)
+        found |= fits
         cautions += own
-    fits, bases, locations = map(list, zip(*(found[d] for d in sorted(found)), strict=True))
-    return Margins(fits, bases, locations, list(dict.fromkeys(cautions)))
+    fits, bases, locations, is_learned = map(list, zip(*map(found.get, sorted(found)), strict=True))
+    learned = tuple(itertools.compress(data.schema.targets.names, is_learned))
+    return Margins(fits, bases, locations, learned, list(dict.fromkeys(cautions)))
 
 
 def _fit_equation(
     data: LatentData, labels: list[int], prior: CoefficientPrior
-) -> tuple[Coordinates, list[Margin], list[Caution]]:
+) -> tuple[dict[int, _LabelFit], list[Caution]]:
     design, columns = data.schema.design, data.schema.equations[labels[0]]
     slopes = columns[columns > 0] - 1
-    cautions: list[Caution] = []
     X = data.X if np.array_equal(slopes, range(data.X.shape[1])) else data.X[:][:, slopes]
     any_target = np.resize([1.0, -1.0], (len(data.Y), 1))
     pilot = Pilot.of(design, columns, ["y"], moments := Moments.of(X, any_target, data.weights))
-    names = [["Intercept", *design.names][j] for j in columns]
-    basis = Coordinates.of(X, moments, pilot, prior, names, len(labels))
-    outcomes = [Outcome.of(data.Y[:, d], data.n_levels[d], data.weights) for d in labels]
-    fits = [fit_margin(basis.X, *own) for own in zip(outcomes, basis.location, strict=True)]
+    restate = partial(Coordinates.of, X, moments, 0 in columns)
+    outcomes = {d: Outcome.of(data.Y[:, d], data.n_levels[d], data.weights) for d in labels}
+    found, cautions = {}, list[Caution](pilot.cautions)
 
+    if prior.given is None and (wide := [d for d in labels if are_many(len(slopes), outcomes[d])]):
+        features = Features.of(X, moments, design, columns)
+        for d in wide:
+            root, index = learn_prior(features, outcome := outcomes.pop(d))
+            basis = restate(root, np.zeros((1, len(columns))))
+            start = basis.coefficients_of(index, data.weights)
+            fit = fit_margin(basis.X, outcome, basis.location[0], start)
+            found[d] = _LabelFit(fit, basis, basis.location[0], True)
+        if not outcomes:
+            return found, cautions
+
+    if prior.given is None:
+        basis = restate(default_root(pilot), np.zeros((len(outcomes), len(columns))))
+    else:
+        names = [["Intercept", *design.names][j] for j in columns]
+        basis = restate(*prior.root(names, len(labels), moments.mean[: len(slopes)]))
+    fits = [
+        fit_margin(basis.X, *own) for own in zip(outcomes.values(), basis.location, strict=True)
+    ]
     indices = [fit.index for fit in fits]
     least_priors = []
-    for at, (d, fit) in enumerate(zip(labels, fits, strict=True)):
+    for at, (d, fit) in enumerate(zip(outcomes, fits, strict=True)):
         name = data.schema.targets.names[d]
         if np.count_nonzero(fit.outcome.counts) < 2:
             cautions.append(f"The label {name!r} is constant, so its estimates rest on the prior.")
@@ -83,12 +140,13 @@ def _fit_equation(
                 indices[at] = undecided.index
                 least_priors.append(undecided.least_prior)
     if prior.given is None and least_priors:
-        basis = Coordinates.of(X, moments, pilot, prior, names, len(labels), least_priors)
+        basis = restate(default_root(pilot, least_priors), np.zeros_like(basis.location))
         starts = [basis.coefficients_of(index, data.weights) for index in indices]
-        fits = [
-            fit_margin(basis.X, *own) for own in zip(outcomes, basis.location, starts, strict=True)
-        ]
-    return basis, fits, [*pilot.cautions, *cautions]
+        each = zip(outcomes.values(), basis.location, starts, strict=True)
+        fits = [fit_margin(basis.X, *own) for own in each]
+    for d, fit, location in zip(outcomes, fits, basis.location, strict=True):
+        found[d] = _LabelFit(fit, basis, location, False)
+    return found, cautions
 
 
 def _separation(label: str, undecided: Undecided, design: Design, columns: Integers) -> list[str]:

@@ -15,7 +15,7 @@ from skmv._inputs._training import observed_rows, read_training
 from skmv._linalg._blocks import by_blocks
 from skmv._mcmc._chains import announcing_compilation
 from skmv._typing import Data, Floats, Seed
-from skmv.priors import LKJ, MultivariateNormal, Normal
+from skmv.priors import LKJ, MarginallyUniform, MultivariateNormal, Normal
 from skmv.probit._fit import ProbitFit
 from skmv.probit._fitting import Method, ProbitSettings, estimate
 from skmv.probit._ordered_fit import OrderedProbit, ordered_fit
@@ -43,10 +43,10 @@ class MultivariateOrdinalClassifier(CoefficientMethods, ProbitPrediction, Estima
         formula or a list of columns.
     coef_prior : Normal or MultivariateNormal, optional
         For the slopes, with the same scale for every label. By default ``Normal(0, 5)`` on the
-        whitened design, and wider where a skewed predictor or a strong effect needs it.
-    correlation_prior : LKJ, optional
-        Without ``sd``. By default ``LKJ(4)``, which pulls correlations towards zero when
-        rows are few; ``LKJ(1)`` is uniform.
+        whitened design, and wider where a skewed predictor or a strong effect needs it. Where
+        features are many for the rows, its scale is learned from the data.
+    correlation_prior : MarginallyUniform or LKJ, optional
+        Without ``sd``. By default ``MarginallyUniform()``.
     handle_unknown : {"error", "warn"}, default="error"
         Whether a factor level unseen in ``fit`` raises, or is treated as the most
         frequent level under a warning.
@@ -63,8 +63,10 @@ class MultivariateOrdinalClassifier(CoefficientMethods, ProbitPrediction, Estima
 
     Attributes
     ----------
-    classes_, thresholds_ : list of p ndarrays, or one for a 1-D y
+    categories_, thresholds_ : list of p ndarrays, or one for a 1-D y
         Each label's levels from the lowest, and the thresholds between them.
+    classes_ : list of p ndarrays, or one for a 1-D y
+        Those levels sorted, as scikit-learn assumes. The columns of probabilities follow them.
     coef_ : ndarray of shape (p, k), or (k,) for a 1-D y
         On the latent scale. A positive one moves the label up.
     intercept_ : ndarray of shape (p,), or float for a 1-D y
@@ -90,6 +92,8 @@ class MultivariateOrdinalClassifier(CoefficientMethods, ProbitPrediction, Estima
     0.6
     """
 
+    classes_: Any
+
     def __init__(
         self,
         *,
@@ -97,7 +101,7 @@ class MultivariateOrdinalClassifier(CoefficientMethods, ProbitPrediction, Estima
         formula: str | None = None,
         equations: Equations = None,
         coef_prior: Normal | MultivariateNormal | None = None,
-        correlation_prior: LKJ | None = None,
+        correlation_prior: MarginallyUniform | LKJ | None = None,
         handle_unknown: str = "error",
         n_draws: int | str = "auto",
         n_warmup: int | str = "auto",
@@ -131,9 +135,10 @@ class MultivariateOrdinalClassifier(CoefficientMethods, ProbitPrediction, Estima
             The predictors.
         y : array-like or frame of shape (n, p) or (n,)
             Ordered Categoricals, numbers or booleans, with NaN for a label that was not observed.
-            Plain text is sorted, under a warning. A single column is taken as one-dimensional.
+            Plain text may have two levels. A single column is taken as one-dimensional.
         sample_weight : array-like of shape (n,), optional
-            How many rows each stands for: whole numbers under ``"mcmc"``, any under ``"pairwise"``.
+            Whole numbers count rows. Any others are sampling weights, whose scale does not matter.
+            Those need ``method="pairwise"``, which then gives design-based errors.
 
         Returns
         -------
@@ -171,7 +176,8 @@ class MultivariateOrdinalClassifier(CoefficientMethods, ProbitPrediction, Estima
 
     def _by_target(self, chances: Floats) -> Any:
         labels = fit_of(self).labels
-        return labels.shown([chances[:, d, :count] for d, count in enumerate(labels.n_levels)])
+        columns = labels.places(self.classes_)
+        return labels.shown([chances[:, d, own] for d, own in enumerate(columns)])
 
     def predict_proba(self, X: Data) -> Any:
         """Return the probability of each level of each label.

@@ -112,7 +112,8 @@ class OrderedProbit(LabelChecks):
             found |= Sample(shown, self.slopes.sample.n_warmup).attributes()
         return found | {
             "thresholds_": thresholds[0] if self.schema.targets.flat else thresholds,
-            "classes_": self.labels.shown(self.labels.classes),
+            "categories_": self.labels.shown(self.labels.classes),
+            "classes_": self.labels.shown(self.labels.sorted_classes()),
         }
 
     def coefficients(self) -> Coefficients:
@@ -126,10 +127,10 @@ class OrderedProbit(LabelChecks):
     def threshold_table(self, level: float) -> pd.DataFrame:
         """Return the thresholds."""
         index = labelled_index(_threshold_labels(self.schema, self.labels), ["target", "threshold"])
-        if self.covariance is None:
+        if isinstance(self.slopes, SampledProbit):
             return draws_table(self.thresholds, index, level)
-        errors = np.sqrt(np.diagonal(self.covariance)[-len(index) :])
-        return wald_table(index, self.thresholds[0, 0], errors, np.inf, level)
+        errors = np.sqrt(np.diagonal(np.asarray(self.covariance))[-len(index) :])
+        return wald_table(index, self.thresholds[0, 0], errors, self.slopes.df, level)
 
     def summary(self) -> Summary:
         """Return the report."""

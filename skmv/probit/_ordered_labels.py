@@ -51,6 +51,22 @@ class OrderedLabels:
         """Each target's number of levels."""
         return np.array([len(own) for own in self.classes])
 
+    def sorted_classes(self) -> list[np.ndarray]:
+        """Return each target's levels in scikit-learn's order. Mixed types are sorted as text."""
+        keys = (
+            str if any(isinstance(level, str) for level in own) else None for own in self.classes
+        )
+        return [
+            np.array(sorted(own, key=key), own.dtype)
+            for own, key in zip(self.classes, keys, strict=True)
+        ]
+
+    def places(self, shown: Any) -> list[Integers]:
+        """Return the positions of the levels in ``classes_``."""
+        listed = shown if len(self.classes) > 1 else [shown]
+        pairs = zip(self.classes, listed, strict=True)
+        return [pd.Index(own).get_indexer(levels) for own, levels in pairs]
+
     def shown(self, each: list[Any]) -> Any:
         """Return a list with an entry for each target, or the entry of a single one."""
         return each if len(each) > 1 else each[0]
@@ -96,6 +112,15 @@ def _read_levels(column: pd.Series) -> np.ndarray:
         raise ValueError(
             f"The target {column.name!r} has one class, {listing(levels)}, so nothing can be "
             "learned of it. Drop it from y."
+        )
+    # Text is sorted, also by astype("category"), so that order says nothing.
+    is_alphabetical = all(isinstance(one, str) for one in levels) and sorted(levels) == list(levels)
+    is_stated = is_declared and (column.dtype.ordered or not is_alphabetical)
+    if len(levels) > 2 and any(isinstance(one, str) for one in levels) and not is_stated:
+        raise ValueError(
+            f"The target {column.name!r} is text without an order: {listing(levels)}. List its "
+            "levels from the lowest, as in pd.Categorical(column, categories=['low', 'medium', "
+            "'high'], ordered=True)."
         )
     present = np.array(levels)
     return np.array(levels, dtype=object) if present.dtype.kind == "U" else present

@@ -2,6 +2,12 @@
 
 References
 ----------
+Binder, D. A. (1983). On the variances of asymptotically normal estimators from complex surveys.
+International Statistical Review 51, 279-292.
+
+Higham, N. J. (2002). Computing the nearest correlation matrix. IMA Journal of Numerical Analysis
+22, 329-343.
+
 Olsson, U. (1979). Maximum likelihood estimation of the polychoric correlation coefficient.
 Psychometrika 44, 443-460.
 
@@ -21,17 +27,57 @@ from skmv._linalg._blocks import block_length, row_blocks
 from skmv._linalg._normal import correlation
 from skmv._typing import Floats, Integers
 from skmv.probit._margin import Margin, pilot_rows
+from skmv.probit._margins import LatentData
 
 _LARGEST_CORRELATION = 0.9999
+# With less information on Fisher's z than this, a pair's likelihood has no clear maximum.
+_LEAST_INFORMATION = 0.25
+# The most to which an eigenvalue is lifted. It caps a correlation at one less this.
+_MOST_LIFT = 0.1
+# The chance that labels which are missing completely at random are refused.
+_FALSE_REFUSALS = 1e-4
 
 
-def margins_covariance(margins: list[Margin]) -> Floats:
-    """Return that of every label's parameters: H⁻¹ for each label, and a sandwich across them."""
+def refuse_dependent_missingness(margins: list[Margin], data: LatentData) -> None:
+    """Raise if one label's being missing depends on another, which would bias its own fit.
+
+    This is the score test for adding the mark of being missing to the other label's equation.
+    """
+    missing = np.isnan(data.Y)
+    if not len(incomplete := np.flatnonzero(missing.any(axis=0))):
+        return
+    limit = -special.ndtri(_FALSE_REFUSALS / (2 * len(incomplete) * len(margins)))
+    for name, margin in zip(names := data.schema.targets.names, margins, strict=True):
+        X, weights, scores = margin.X, margin.outcome.weights, margin.derivatives.by_index
+        marks, weighted = missing[:, incomplete], X * (weights * scores**2)
+        marks = marks - X.T @ np.linalg.solve(weighted @ X.T + np.eye(len(X)), weighted @ marks)
+        # Either estimate of the variance can be far too small where a label is rare.
+        squares = data.score_weights * (weights > 0)
+        pooled = squares @ scores**2 / squares.sum() * (squares @ marks**2)
+        variances = np.maximum(squares * scores**2 @ marks**2, pooled)
+        totals = weights * scores @ marks
+        for b in incomplete[np.abs(totals) > limit * np.sqrt(variances)]:
+            raise ValueError(
+                f"Whether the label {names[b]!r} is missing depends on the label {name!r}. "
+                f"method='pairwise' fits {names[b]!r} to the rows that have it, which would bias "
+                "its coefficients. Use method='mcmc', which allows for that."
+            )
+
+
+def margins_covariance(margins: list[Margin], data: LatentData) -> Floats:
+    """Return that of every label's parameters: H⁻¹ for each label, and a sandwich across them.
+
+    Under sampling weights it is Binder's sandwich throughout.
+    """
     edges = np.cumsum([0, *(len(margin.hessian) for margin in margins)])
     products = np.eye(edges[-1])
     for rows in row_blocks(len(margins[0].index), block_length(edges[-1])):
-        scores = np.vstack([m.scores(rows) * np.sqrt(m.outcome.weights[rows]) for m in margins])
+        scores = np.vstack([m.scores(rows) * (m.outcome.levels[rows] >= 0) for m in margins])
+        scores *= np.sqrt(data.score_weights[rows])
         products += scores @ scores.T
+    if data.is_survey:
+        bread = linalg.block_diag(*(np.linalg.inv(margin.hessian) for margin in margins))
+        return bread @ products @ bread
 
     def inverse_root(matrix: Floats, least: float) -> Floats:
         values, axes = np.linalg.eigh(matrix)
@@ -108,25 +154,38 @@ def _penalty_curvature(penalty: float, rho: float) -> float:
     return 2 * penalty * (1 + rho**2) / (1 - rho**2) ** 2
 
 
-def fit_correlations(
-    margins: list[Margin], weights: Floats, penalty: float
-) -> tuple[Floats, Floats]:
-    """Return each pair's correlation, and standard errors that allow for the fitted margins."""
+class PairEstimates(NamedTuple):
+    """Each pair's correlation and, above the diagonal, its standard error."""
+
+    estimate: Floats
+    error: Floats
+
+
+def fit_correlations(margins: list[Margin], data: LatentData, given: float | None) -> PairEstimates:
+    """Fit each pair under the ``given`` penalty. The errors allow for the fitted margins.
+
+    Without one the prior is uniform, and the estimate the likelihood's maximum. Where that is at
+    ±1, as after an empty cell, it is the posterior's mode in Fisher's z, a penalty of 1.
+    """
+    weights = np.ones(len(data.Y)) if data.weights is None else data.weights
     ends, kinds = list(map(_ends, margins)), list(map(_kinds, margins))
     estimate = np.eye(len(margins))
     error = np.zeros((len(margins), len(margins)))
     for a, b in itertools.combinations(range(len(margins)), 2):
         rows: slice | Integers = slice(None)
-        counts, start = weights, 0.0
+        counts, score_weights, penalty, start = weights, data.score_weights, given or 0.0, 0.0
         if (kinds[a].max() + 1) * (kinds[b].max() + 1) < len(weights):  # a table of few cells
             cells, _ = pd.factorize(kinds[a] * (kinds[b].max() + 1) + kinds[b])
             rows = np.empty(cells.max() + 1, dtype=np.intp)
-            counts = np.bincount(cells, weights)
+            counts, score_weights = np.bincount(cells, weights), np.bincount(cells, score_weights)
             rows[cells] = np.arange(len(cells))
         elif few := pilot_rows(len(weights)):
             start = _fit_pair(ends[a][:, few], ends[b][:, few], weights[few], penalty, 0.0).rho
         first, second = (np.ascontiguousarray(ends[d][:, rows]) for d in (a, b))
         pair = _fit_pair(first, second, counts, penalty, start)
+        is_clear = -counts @ pair.curvature * (1 - pair.rho**2) ** 2 > _LEAST_INFORMATION
+        if given is None and not is_clear:
+            pair = _fit_pair(first, second, counts, penalty := 1.0, 0.0)
         influence = pair.score.copy()
         for margin, own, other in ((margins[a], first, second), (margins[b], second, first)):
             products = counts * pair.score * _by_ends(own, other, pair)
@@ -138,10 +197,10 @@ def fit_correlations(
         observed = prior - counts @ pair.curvature
         information = (squares * observed) ** 0.5 if observed > 0 else squares
         estimate[a, b] = estimate[b, a] = pair.rho
-        spread = (counts @ influence**2 + prior) ** 0.5
+        spread = (score_weights @ influence**2 + prior) ** 0.5
         error[a, b] = spread / information if information else np.nan
     # Where the data are silent, ρ's range is all that is known.
-    return estimate, np.fmin(error, 1.0)
+    return PairEstimates(estimate, np.fmin(error, 1.0))
 
 
 def _ends(margin: Margin) -> Floats:
@@ -173,15 +232,20 @@ def _through_margin(
     )
 
 
-def made_definite(pairs: Floats) -> tuple[Floats, list[str]]:
-    """Return a correlation matrix near the pairs' estimates, and a warning if it is not near."""
-    values, axes = np.linalg.eigh(pairs)
-    if values[0] >= 1e-3:
-        return pairs, []
-    matrix = correlation(axes * np.maximum(values, 1e-3) @ axes.T)
-    if (move := np.abs(matrix - pairs).max()) < 0.01:
-        return matrix, []
-    return matrix, [
-        f"The pairs' correlations contradict each other, and were moved by up to {move:.2f} to "
-        "make a correlation matrix. Their errors do not allow for that. Use method='mcmc'."
-    ]
+def nearest_correlation(pairs: Floats) -> Floats:
+    """Return the pairs' estimates, or if they contradict each other the nearest that do not.
+
+    That is by Higham's alternating projections. A negative eigenvalue shows how large the noise
+    is, so the least one is lifted clear of it, lest predictions trust a relation that is not there.
+    """
+    if (least := np.linalg.eigvalsh(pairs)[0]) >= 1e-3:
+        return pairs
+    floor, matrix, correction = np.clip(-least, 1e-3, _MOST_LIFT), pairs, 0.0
+    for _ in range(100):
+        values, axes = np.linalg.eigh(matrix - correction)
+        definite = axes * np.maximum(values, floor) @ axes.T
+        correction = definite - (matrix - correction)
+        matrix = definite + np.diag(1 - np.diagonal(definite))
+        if np.abs(matrix - definite).max() < 1e-4:
+            break
+    return correlation((definite + definite.T) / 2)

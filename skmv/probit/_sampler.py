@@ -1,9 +1,9 @@
 """The sampler of the multivariate probit, for yes/no and ordered labels.
 
 Model. For D labels (p outside this module), the latents are Z = XB + E, each row of E is N(0, R),
-and a label says between which two cuts its latent lies. R has an LKJ(η) prior. A label's X has P
-columns, in coordinates where X'X is diagonal and each coefficient has a normal prior of unit
-variance. Its cuts are set by K − 2 steps δ, as in ``_intervals.py``.
+and a label says between which two cuts its latent lies. A label's X has P columns, in coordinates
+where X'X is diagonal and each coefficient has a normal prior of unit variance. Its cuts are set by
+K − 2 steps δ, as in ``_intervals.py``.
 
 Given the other labels' residuals, label d is an ordinary probit on w = (x, e) with the parameters
 θ = (b, g, u). With Q = R⁻¹, b is its coefficients times √Q_dd, g_j is −Q_dj/√Q_dd, g_d is 0, and u
@@ -11,9 +11,11 @@ is log(δ √Q_dd). The way back is through the conditional variance v = 1/(1 + 
 are √v b, and its correlations √v Rg. With μ the prior mean and c the cuts on that scale,
 
     log p(θ) = Σ log(Φ(c_above − w'θ) − Φ(c_below − w'θ)) − |√v b − μ|²/2 + Σ (u − δ/scale)
-               + (2η + D + P + K − 3)/2 · log v + constant,
+               + (D + P + K − 1)/2 · log v + log p(R) + constant,
 
-where the last term is the LKJ prior together with the Jacobian of this change of variables.
+where the term in v is the Jacobian of this change of variables. Under LKJ(η), log p(R) is
+(η − 1) log v. Under the marginally uniform prior it is −(D + 1)/2 · (log v + Σ log(Q°_jj + g_j²)),
+where Q° inverts R without the label.
 
 A sweep takes steps 1 and 2 for each label in turn, and then step 3.
 
@@ -30,6 +32,9 @@ function for multiquadratic actions. Physical Review D 23, 2901-2904.
 
 Albert, J. H. and Chib, S. (1993). Bayesian analysis of binary and polychotomous response data.
 Journal of the American Statistical Association 88, 669-679.
+
+Barnard, J., McCulloch, R. and Meng, X.-L. (2000). Modeling covariance matrices in terms of
+standard deviations and correlations. Statistica Sinica 10, 1281-1311.
 
 Chib, S. and Greenberg, E. (1998). Analysis of multivariate probit models. Biometrika 85, 347-361.
 """
@@ -68,13 +73,14 @@ _OVER_RELAXATION = -0.9
 
 
 class Label(NamedTuple):
-    """The probit of label d given the others, with its X and E, and room for three rows."""
+    """The probit of label d given the others, with its X, E and Q°_jj, and room for three rows."""
 
     model: Model
     state: State
     d: int
     X: Floats
     E: Floats
+    other_precisions: Floats
     means: Floats
     slopes: Floats
     shares: Floats
@@ -99,12 +105,12 @@ def advance(
     D, n = len(state.coef), state.W.shape[1]
     is_plain = roots[0, 0, 0] == 0
     means, slopes, shares = np.empty(n, state.W.dtype), np.empty(n, state.W.dtype), np.empty(n)
-    E = state.W[len(model.squares) :]
+    E, other_precisions = state.W[len(model.squares) :], np.empty(D)
     for sweep in range(start, stop):
         for d in range(D):
             X = state.W[model.firsts[d] : model.firsts[d] + model.widths[d]]
-            label = Label(model, state, d, X, E, means, slopes, shares)
-            theta = theta_of(model, state, d)
+            theta = theta_of(model, state, d, other_precisions)
+            label = Label(model, state, d, X, E, other_precisions, means, slopes, shares)
             if is_plain:
                 _set_means(label, theta)
             else:
@@ -130,8 +136,8 @@ def _precision(state: State) -> Floats:
 
 
 @entry
-def theta_of(model: Model, state: State, d: int) -> Floats:
-    """Return θ for label d, with each of its parts padded to the longest."""
+def theta_of(model: Model, state: State, d: int, other_precisions: Floats) -> Floats:
+    """Return θ for label d, with each of its parts padded to the longest. Set the Q°_jj."""
     (D, P), precision = state.coef.shape, _precision(state)
     theta = np.zeros(P + D + state.steps.shape[1])
     root = math.sqrt(precision[d, d])
@@ -139,6 +145,7 @@ def theta_of(model: Model, state: State, d: int) -> Floats:
         theta[k] = state.coef[d, k] * root
     for j in range(D):
         theta[P + j] = 0.0 if j == d else -precision[d, j] / root
+        other_precisions[j] = 1.0 if j == d else precision[j, j] - theta[P + j] ** 2
     for m in range(model.n_levels[d] - 2):
         theta[P + D + m] = math.log(state.steps[d, m] * root)
     return theta
@@ -231,8 +238,8 @@ def _log_posterior(label: Label, theta: Floats, gradient: Floats, is_last: bool)
     set_products(label.X, label.slopes, gradient)
     set_products(label.E, label.slopes, gradient[P:])
 
-    # The prior depends on g through v alone, and ∂ log √v / ∂g = −v Rg.
-    moved = np.empty(P + D)
+    # Most terms depend on g through v alone, and ∂ log √v / ∂g = −v Rg.
+    moved, precisions = np.empty(P + D), np.empty(D)
     v = _conditional_variance(label.state, theta, moved)
     sd, by_log_sd, of_all, of_later = math.sqrt(v), model.powers[d], by_cut.sum(), 0.0
     for k in range(model.widths[d]):
@@ -249,8 +256,11 @@ def _log_posterior(label: Label, theta: Floats, gradient: Floats, is_last: bool)
         gradient[P + D + m] = 1 + step * by_step
         by_log_sd -= sd * step / STEP_SCALE
     for j in range(D):
+        precisions[j] = label.other_precisions[j] + theta[P + j] ** 2
         gradient[P + j] -= by_log_sd * v * moved[P + j]
-    return total + model.powers[d] / 2 * math.log(v)
+        gradient[P + j] -= model.precision_power * theta[P + j] / precisions[j]
+    of_precisions = model.precision_power * sum_of_logs(precisions)
+    return total + (model.powers[d] * math.log(v) - of_precisions) / 2
 
 
 @kernel

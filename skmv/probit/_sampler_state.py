@@ -21,7 +21,9 @@ class Model(NamedTuple):
     location : ndarray of shape (D, P)
         The prior means, with P the widest equation.
     powers : ndarray of shape (D,)
-        Those of √v that the LKJ prior and the Jacobian give together.
+        Those of √v that the prior on R and the Jacobian give together.
+    precision_power : float
+        That of each 1/√Q_jj in the prior on R: D + 1, or 0 under LKJ.
     table : ndarray
         Interpolates log Φ.
     """
@@ -34,6 +36,7 @@ class Model(NamedTuple):
     squares: Floats
     location: Floats
     powers: Floats
+    precision_power: float
     table: Floats
 
 

@@ -8,11 +8,11 @@ from skmv._base._estimator import Estimator, keep_fit
 from skmv._base._regressor import CoefficientMethods, RegressorMethods
 from skmv._base._unweighted import GaussianMethods, JointMethods
 from skmv._inputs._equations import Equations
-from skmv._inputs._priors import check_kind
+from skmv._inputs._priors import COVARIANCE_KINDS, GivenCovariance, check_kind
 from skmv._inputs._training import observed_rows, read_training
 from skmv._mcmc._chains import Chains, announcing_compilation
 from skmv._typing import Data, Seed
-from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
+from skmv.priors import MultivariateNormal, Normal
 from skmv.sur._bayesian_fit import BayesianSystemFit, draw_system
 from skmv.sur._prior_predictive import prior_targets
 
@@ -40,8 +40,8 @@ class BayesianSURRegressor(
     coef_prior : Normal or MultivariateNormal, optional
         A ``MultivariateNormal`` applies to each equation. By default each coefficient of
         the whitened design has a standard deviation of 2.5 times the target's.
-    covariance_prior : LKJ or InverseWishart, optional
-        By default ``LKJ(2)``, with half-Cauchy standard deviations on that same scale.
+    covariance_prior : MarginallyUniform, LKJ or InverseWishart, optional
+        By default ``MarginallyUniform()``, with half-t standard deviations on that same scale.
     handle_unknown : {"error", "warn"}, default="error"
         Whether a factor level unseen in ``fit`` raises, or is treated as the most
         frequent level under a warning.
@@ -89,7 +89,7 @@ class BayesianSURRegressor(
         *,
         fit_intercept: bool = True,
         coef_prior: Normal | MultivariateNormal | None = None,
-        covariance_prior: LKJ | InverseWishart | None = None,
+        covariance_prior: GivenCovariance | None = None,
         handle_unknown: str = "error",
         n_draws: int | str = "auto",
         n_warmup: int | str = "auto",
@@ -125,9 +125,9 @@ class BayesianSURRegressor(
         data = read_training(self, X, y, usable=observed_rows)
         return keep_fit(self, draw_system(data, *priors, Chains.of(self)))
 
-    def _priors(self) -> tuple[Normal | MultivariateNormal | None, LKJ | InverseWishart | None]:
+    def _priors(self) -> tuple[Normal | MultivariateNormal | None, GivenCovariance | None]:
         check_kind("coef_prior", self.coef_prior, (Normal, MultivariateNormal))
-        check_kind("covariance_prior", self.covariance_prior, (LKJ, InverseWishart))
+        check_kind("covariance_prior", self.covariance_prior, COVARIANCE_KINDS)
         return self.coef_prior, self.covariance_prior
 
     def __skmv_prior_targets__(

@@ -10,6 +10,7 @@ from skmv._base._coefficients import SampledFit, coefficient_parameters
 from skmv._base._pilot import Pilot
 from skmv._base._recursion import targets_as_regressors, why_circular
 from skmv._base._singular import why_degenerate
+from skmv._inputs._priors import GivenCovariance
 from skmv._inputs._schema import NewRows
 from skmv._inputs._targets import refuse_many_targets
 from skmv._inputs._training import Training
@@ -21,7 +22,7 @@ from skmv._mcmc._posterior import Sample, covariance_parameters, disagreement
 from skmv._report._summary import Summary
 from skmv._report._tables import square_table
 from skmv._typing import Floats
-from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
+from skmv.priors import MultivariateNormal, Normal
 from skmv.sur._model import design_cautions, never_together, row_facts, summarise_rows
 from skmv.sur._posterior_predictive import MixturePredictive
 from skmv.sur._sampler_inputs import restate_priors, restate_rows
@@ -67,7 +68,7 @@ class BayesianSystemFit(SampledFit):
 def draw_system(
     data: Training,
     coef_prior: Normal | MultivariateNormal | None,
-    covariance_prior: LKJ | InverseWishart | None,
+    covariance_prior: GivenCovariance | None,
     chains: Chains,
 ) -> BayesianSystemFit:
     """Run the sampler, and restate its draws in the user's units."""

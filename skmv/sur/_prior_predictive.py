@@ -3,11 +3,12 @@
 import numpy as np
 
 from skmv._base._prior_draws import draw_covariances, draw_departures
+from skmv._inputs._priors import GivenCovariance
 from skmv._inputs._training import Training
 from skmv._linalg._mixtures import means_by_draw
 from skmv._linalg._normal import centred_draws
 from skmv._typing import Floats
-from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
+from skmv.priors import MultivariateNormal, Normal
 from skmv.sur._model import summarise_rows
 from skmv.sur._sampler_inputs import coefficient_rows, restate_priors
 
@@ -15,7 +16,7 @@ from skmv.sur._sampler_inputs import coefficient_rows, restate_priors
 def prior_targets(
     data: Training,
     coef_prior: Normal | MultivariateNormal | None,
-    covariance_prior: LKJ | InverseWishart | None,
+    covariance_prior: GivenCovariance | None,
     count: int,
     rng: np.random.Generator,
 ) -> Floats:

@@ -75,7 +75,7 @@ def advance(
         _add_likelihood(data, precision, state.crosses, information, coef)
         draw_normal(rng, information, coef, K)  # step 1
         _complete_residuals(rng, data, precision, coef, state.crosses, products)  # step 2
-        update_covariance(rng, prior.covariance, products, data.n, state.lower, 0.0)  # step 3
+        update_covariance(rng, prior.covariance, products, data.n, state.lower)  # step 3
         if sweep >= 0:
             assign(coef, draws.coef[sweep // thin])
             square(state.lower, draws.covariance[sweep // thin], p)

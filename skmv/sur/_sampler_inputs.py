@@ -12,14 +12,19 @@ from scipy.linalg import block_diag
 
 from skmv._base._pilot import Pilot
 from skmv._inputs._coding import INTERCEPT
-from skmv._inputs._priors import broadcast_normal, covariance_prior, normal_root
+from skmv._inputs._priors import (
+    GivenCovariance,
+    broadcast_normal,
+    covariance_prior,
+    normal_root,
+)
 from skmv._inputs._schema import Schema
 from skmv._inputs._training import Training
 from skmv._kernels._layouts import GaussianPrior
 from skmv._linalg._blocks import row_patterns
 from skmv._linalg._patterns import PatternRows
 from skmv._typing import Booleans, Floats, Integers
-from skmv.priors import LKJ, InverseWishart, MultivariateNormal, Normal
+from skmv.priors import MarginallyUniform, MultivariateNormal, Normal
 from skmv.sur._system import Equation
 
 # Gaps are integrated out of the step for θ while all patterns' cross-products are this small.
@@ -113,7 +118,7 @@ def coefficient_rows(
 
 def restate_priors(
     coef_prior: Normal | MultivariateNormal | None,
-    prior: LKJ | InverseWishart | None,
+    prior: GivenCovariance | None,
     data: Training,
     pilots: Sequence[Pilot],
 ) -> GaussianPrior:
@@ -123,6 +128,6 @@ def restate_priors(
     values = np.concatenate([r[:, -1] for r in rows])
     units, spread = np.hstack([[pilot.units, pilot.spread] for pilot in pilots])
     on_covariance = covariance_prior(
-        prior or LKJ(2), data.schema.targets.names, units, spread, len(data.Y)
+        prior or MarginallyUniform(), data.schema.targets.names, units, spread, len(data.Y)
     )
     return GaussianPrior(root.T @ root, root.T @ values, on_covariance)

@@ -5,9 +5,10 @@ The data are few and have gaps, so that every term of the prior matters.
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from skmv import BayesianMultivariateNormal, BayesianSURRegressor
-from skmv.normal import _fit
+from skmv.normal import _fit, _model
 from skmv.priors import (
     LKJ,
     HalfCauchy,
@@ -15,6 +16,7 @@ from skmv.priors import (
     InverseGamma,
     InverseWishart,
     LogNormal,
+    MarginallyUniform,
     MultivariateNormal,
     Normal,
 )
@@ -27,10 +29,10 @@ MEAN = MultivariateNormal([1, -2, 5], [[1, 0.5, 0], [0.5, 2, 0], [0, 0, 4]])
 SDS = [HalfNormal(2), LogNormal(0.5, 0.7), InverseGamma(3, 4)]
 
 
-def separation(eta, draw_sd):
+def separation(correlations, draw_sd):
     def draw(rng):
         sd = draw_sd(rng)
-        return LKJ(eta).sample(3, 1, rng)[0] * np.outer(sd, sd)
+        return correlations.sample(3, 1, rng)[0] * np.outer(sd, sd)
 
     return draw
 
@@ -41,10 +43,11 @@ def mixed_sds(rng):
 
 CASES = {
     "inverse Wishart": (WISHART, lambda rng: WISHART.sample(1, rng)[0]),
-    "LKJ": (LKJ(2, SDS), separation(2, mixed_sds)),
+    "LKJ": (LKJ(2, SDS), separation(LKJ(2), mixed_sds)),
+    "marginally uniform": (MarginallyUniform(SDS), separation(MarginallyUniform(), mixed_sds)),
     "half-Cauchy": (
         LKJ(0.8, HalfCauchy(2)),
-        separation(0.8, lambda r: 2 * abs(r.standard_cauchy(3))),
+        separation(LKJ(0.8), lambda r: 2 * abs(r.standard_cauchy(3))),
     ),
 }
 # Each of these is the right prior less one term.
@@ -53,7 +56,8 @@ BROKEN = {
         LKJ(2, [SDS[0], LogNormal(0.5 + 0.7**2, 0.7), SDS[2]]),
         CASES["LKJ"][1],
     ),
-    "no determinant": (LKJ(1, SDS), separation(4, mixed_sds)),
+    "no determinant": (LKJ(1, SDS), separation(LKJ(4), mixed_sds)),
+    "no precisions": (LKJ(2, SDS), separation(MarginallyUniform(), mixed_sds)),
     "one df short": (InverseWishart(5, WISHART.scale), CASES["inverse Wishart"][1]),
 }
 
@@ -114,16 +118,18 @@ def test_long_patterns_that_are_compressed(limit, monkeypatch):
     assert calibration_p_value(sur_replicate(*CASES["inverse Wishart"], n=14), 400) > 0.001
 
 
-def test_the_adaptive_prior(monkeypatch):
-    # It is a prior once the columns' centre and spread are taken as given.
+def test_huang_and_wands_prior(monkeypatch):
+    # It is a prior once the columns' centre and spread are taken as given, and without its ridge.
     monkeypatch.setattr(_fit, "centre_and_spread", lambda *_: (np.zeros(3), np.ones(3)))
+    monkeypatch.setattr(_model, "LEAST_SCALE", 1e-9)
 
-    def adaptive(largest):
+    def huang_wand(scale):
         def draw(rng):
-            shrinkage = np.exp(rng.uniform(np.log(0.01), np.log(largest)))
-            return InverseWishart(4 + shrinkage, shrinkage * np.eye(3)).sample(1, rng)[0]
+            psi = 4 / stats.invgamma(0.5, scale=scale**-2).rvs(3, rng)
+            return InverseWishart(4, np.diag(psi)).sample(1, rng)[0]
 
         return normal_replicate(None, draw, None, MultivariateNormal(np.zeros(3), 100 * np.eye(3)))
 
-    assert calibration_p_value(adaptive(9 / 5), 400) > 0.001
-    assert calibration_p_value(adaptive(0.02), 400) < 0.001
+    scale = np.sqrt(9 / 5 / 10)
+    assert calibration_p_value(huang_wand(scale), 400) > 0.001
+    assert calibration_p_value(huang_wand(4 * scale), 400) < 0.001

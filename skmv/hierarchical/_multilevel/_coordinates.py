@@ -19,7 +19,7 @@ import numpy as np
 from skmv._kernels import _layouts
 from skmv._kernels._compile import entry, kernel
 from skmv._kernels._layouts import CovariancePrior
-from skmv._kernels._matrices import dot, invert, solve_lower
+from skmv._kernels._matrices import add, dot, invert, solve_lower
 from skmv._typing import Floats, Integers
 
 _log_sd_prior = kernel(_layouts.log_sd_density)
@@ -39,6 +39,9 @@ class Coordinates(NamedTuple):
         The entries of L that the partial correlations z give. L is triangular in some order.
     powers : ndarray of shape (m,)
         The prior density of each atanh z is 1 − z² to this power.
+    order, precision_powers : ndarray of shape (d,)
+        That order. The marginally uniform prior also divides by each diagonal entry of the
+        inverse correlation matrix, to such a power.
     sd_priors : ndarray of shape (d, 3)
         As in ``CovariancePrior``.
     scale : ndarray of shape (d, d), or empty
@@ -48,15 +51,21 @@ class Coordinates(NamedTuple):
     scales: Floats
     pairs: Integers
     powers: Floats
+    order: Integers
+    precision_powers: Floats
     sd_priors: Floats
     scale: Floats
 
     @classmethod
     def of(cls, prior: CovariancePrior, terms: Integers, scales: Floats, order: Integers) -> Self:
         """Lay out variables in this order, of which those in one of ``terms`` are correlated."""
-        d, eta, sd_priors = len(terms), prior.shape, prior.sd
+        d, sd_priors = len(terms), prior.sd
+        eta, precision_powers = np.full(d, prior.shape), np.zeros(d)
+        if prior.family == _layouts.MARGINALLY_UNIFORM:  # LKJ(1) in a term of one or two
+            sizes = (terms == terms[:, None]).sum(axis=1)
+            eta, precision_powers = np.where(sizes > 2, -sizes, 1), (sizes > 2) * (sizes + 1) / 2
         if prior.family == _layouts.INVERSE_WISHART:  # with the Jacobian of (τ, correlations)
-            eta = 1 - (prior.shape + d + 1) / 2
+            eta[:] = 1 - (prior.shape + d + 1) / 2
             sd_priors = np.tile([_layouts.INVERSE_GAMMA, prior.shape / 2, 0.0], (d, 1))
         scale = prior.scale if prior.scale.any() else np.empty((0, 0))
         order = np.arange(d) if scale.size else order
@@ -66,11 +75,12 @@ class Coordinates(NamedTuple):
             term = [j for j in order if terms[j] == terms[i]]
             for place, j in enumerate(term[: term.index(i)]):
                 pairs.append((i, j))
-                powers.append(eta + (len(term) - 2 - place) / 2)
+                powers.append(eta[i] + (len(term) - 2 - place) / 2)
         allows_zero = np.isin(sd_priors[:, 0], [_layouts.HALF_CAUCHY, _layouts.HALF_NORMAL])
         scales = np.where(allows_zero, np.minimum(scales, sd_priors[:, 1]), LOGARITHMIC)
         entries = np.array(pairs, dtype=np.intp).reshape(-1, 2)
-        return cls(scales, entries, np.array(powers, dtype=float), sd_priors, scale)
+        layout = entries, np.array(powers, dtype=float), np.array(order, dtype=np.intp)
+        return cls(scales, *layout, precision_powers, sd_priors, scale)
 
     def position(self, covariance: Floats) -> Floats:
         """Return the x of a positive definite covariance."""
@@ -117,24 +127,47 @@ def add_prior(coordinates: Coordinates, x: Floats, by_factor: Floats, gradient: 
     total = 0.0
     if len(coordinates.scale):
         total += _add_trace_term(coordinates.scale, factor_at(coordinates, x), by_factor)
+    by_correlations = np.zeros((d, d))
+    if coordinates.precision_powers.sum() > 0:
+        total += _precision_term(coordinates, C, by_correlations)
     m = len(coordinates.pairs) - 1
     for i in range(d - 1, -1, -1):
         sd = coordinates.scales[i] * math.sinh(x[i])
         prior = coordinates.sd_priors[i]
-        later = by_factor[i, i] * C[i, i]
+        by_row = by_correlations[i]
+        add(by_row, sd, by_factor[i])
+        later = by_row[i] * C[i, i]
         left = C[i, i]
         while m >= 0 and coordinates.pairs[m, 0] == i:
             j, z, cosh = coordinates.pairs[m, 1], math.tanh(x[d + m]), math.cosh(x[d + m])
             total -= 2 * coordinates.powers[m] * math.log(cosh)
-            own = by_factor[i, j] * left / cosh - z * later
-            gradient[d + m] = sd * own - 2 * coordinates.powers[m] * z
-            later = later + by_factor[i, j] * C[i, j]
+            gradient[d + m] = by_row[j] * left / cosh - z * (later + 2 * coordinates.powers[m])
+            later = later + by_row[j] * C[i, j]
             left = left * cosh
             m = m - 1
         total += _log_sd_prior(prior, sd**2) + math.log(math.cosh(x[i]))
         rise = _log_sd_prior(prior, (1.00001 * sd) ** 2) - _log_sd_prior(prior, (0.99999 * sd) ** 2)
-        by_sd = later + rise / (0.00002 * sd)
+        by_sd = dot(by_factor[i], C[i]) + rise / (0.00002 * sd)
         gradient[i] = by_sd * coordinates.scales[i] * math.cosh(x[i]) + math.tanh(x[i])
+    return total
+
+
+@kernel
+def _precision_term(coordinates: Coordinates, C: Floats, by_correlations: Floats) -> float:
+    """Return −Σ wⱼ log Qⱼⱼ, where Q = (CC′)⁻¹, and set its derivative in C.
+
+    With W = C⁻¹, that is Σ (2wⱼ/Qⱼⱼ) Q[:, j] W[:, j]′.
+    """
+    d, total = len(C), 0.0
+    columns = np.zeros((d, d))  # of W
+    for j in range(d):
+        for i in coordinates.order:
+            columns[j, i] = ((i == j) - dot(C[i], columns[j])) / C[i, i]
+    for j in range(d):
+        power, precision = coordinates.precision_powers[j], dot(columns[j], columns[j])
+        total -= power * math.log(precision)
+        for i in range(d):
+            add(by_correlations[i], 2 * power * dot(columns[i], columns[j]) / precision, columns[j])
     return total
 
 

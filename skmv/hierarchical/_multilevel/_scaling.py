@@ -28,7 +28,7 @@ from skmv._typing import Floats, Integers
 from skmv.hierarchical._multilevel._rows import ReducedRows
 from skmv.hierarchical._priors import RESIDUAL, UserPriors
 from skmv.hierarchical._tables import effect_names
-from skmv.priors import LKJ, HalfCauchy, HalfNormal, InverseWishart, Normal
+from skmv.priors import HalfCauchy, HalfNormal, InverseWishart, MarginallyUniform, Normal
 
 #: The share of the pilot's residual variance that no combination of the errors may fall below.
 ERROR_FLOOR = 1e-12
@@ -155,24 +155,27 @@ class Scaling:
         family = HalfCauchy if spreads is None else HalfNormal
         priors = []
         for grouping, level in zip(self.schema.groupings, self.levels, strict=True):
-            prior = self.given.of(grouping.column) or LKJ(1)
+            prior = self.given.of(grouping.column) or MarginallyUniform()
             units = np.diagonal(level.to_raw[:, np.argsort(level.order)])
             if isinstance(prior, InverseWishart) and grouping.terms:
                 raise ValueError(
                     f"InverseWishart correlates all the effects of {grouping.column!r}, and the "
-                    "formula has them in separate terms. Use LKJ, or one term with a single '|'."
+                    "formula has them in separate terms. Use MarginallyUniform or LKJ, or one "
+                    "term with a single '|'."
                 )
-            if isinstance(prior, LKJ) and prior.sd is None:
+            if not isinstance(prior, InverseWishart) and prior.sd is None:
                 scales = np.repeat(widths, len(units) // len(widths)) * units
-                prior = LKJ(prior.eta, list(map(family, scales)))
+                prior = replace(prior, sd=list(map(family, scales)))
             names = effect_names(self.schema, grouping, short=True)
             restated = covariance_prior(prior, names, units, units, 0)
             scale = np.ascontiguousarray(restated.scale[np.ix_(level.order, level.order)])
             priors.append(restated._replace(scale=scale, sd=restated.sd[level.order]))
 
-        prior = self.given.of(RESIDUAL) or LKJ(1)
-        if isinstance(prior, LKJ) and prior.sd is None:
-            prior = LKJ(prior.eta, self.given.sigma)
+        prior = self.given.of(RESIDUAL) or MarginallyUniform()
+        if not isinstance(prior, InverseWishart) and prior.sd is None:
+            prior = replace(
+                prior, sd=self.given.sigma or list(map(HalfCauchy, DEFAULT_WIDTH * own))
+            )
         errors = covariance_prior(prior, self.schema.targets.names, self.units, own, 0)
         floor = ERROR_FLOOR * self.rows.patterns.counts.sum() * np.eye(len(own))
         return [*priors, errors._replace(scale=errors.scale + floor)]

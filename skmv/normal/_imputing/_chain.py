@@ -50,7 +50,7 @@ class NormalLayer:
         prior = standard_prior((None, None), [""] * p, np.zeros(p), np.ones(p), n)
         if centred:
             prior = prior._replace(precision=1e12 * np.eye(p))
-        return cls(prior, State(np.zeros(p), np.eye(p), np.array(1.0)), units)
+        return cls(prior, State(np.zeros(p), np.eye(p)), units)
 
     def parameters(self) -> Parameters:
         """Return the present draw."""
