@@ -20,7 +20,7 @@ from skmv.sur import BayesianSURRegressor, SURRegressor
 
 _legacy.install()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BayesianMVNImputer",

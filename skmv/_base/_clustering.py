@@ -6,22 +6,23 @@ Cameron, A. C. and Miller, D. L. (2015). A practitioner's guide to cluster-robus
 of Human Resources 50, 317-372.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import compress
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skmv._arguments import check_choice
 from skmv._inputs._coding import INTERCEPT
-from skmv._inputs._design import Design, Term
 from skmv._inputs._schema import Schema
-from skmv._linalg._least_squares import LeastSquares
+from skmv._inputs._training import Training, TrainingData
 from skmv._messages import listing, warn
-from skmv._typing import Booleans, Floats, Integers
+from skmv._typing import Booleans, Floats
 
 CLUSTERED = ("CR1", "CR2")
 
+#: An estimate has no robust error if over this share of its variance is that of a lone cluster.
+LONE_SHARE = 0.01
 # Cameron and Miller put "few" at between 20 and 50 clusters.
 _FEW_CLUSTERS = 40
 
@@ -76,67 +77,84 @@ def cluster_notes(schema: Schema, n_clusters: int | None, cov_type: str) -> Iter
     if (column := schema.id_columns["cluster"]) in schema.design.columns_used:
         yield (
             f"Each coefficient of {column!r} rests on single clusters, as the intercept then does, "
-            "so their clustered errors are far too small. Report the other coefficients alone."
+            "so their clustered errors are NaN. Those of the other coefficients hold."
         )
 
 
-def terms_in_one_cluster(
-    schema: Schema, equation: Integers, fit: LeastSquares, meat: Floats, n_clusters: int
-) -> list[Term]:
-    """Return the terms of an equation that single out a cluster, as a treatment of just one does.
+def silent_directions(meat: Floats) -> Floats:
+    """Return orthonormal columns along which all scores are zero, if errors have variance 1."""
+    variances, axes = np.linalg.eigh(meat)
+    return axes[:, variances < 1e-10 * variances.max(initial=1.0)]
 
-    The residuals are orthogonal to each column. So a combination of a term's columns and the
-    constant that is zero outside one cluster has a score of zero in every cluster, and ``meat``,
-    the scores' cross-products in the fit's basis, is singular in that direction.
+
+def single_cluster_directions(
+    data: TrainingData, whiten: Callable[[Floats, Floats], Floats], among: Floats
+) -> Floats:
+    """Return orthonormal rows that span the directions which are zero outside one cluster.
+
+    A treatment of one cluster is such a direction, and so is a cluster's own effect. The residuals
+    are orthogonal to it, so nothing shows how much that cluster varies. ``whiten(X, Y)`` gives the
+    orthonormal basis U, and the columns of ``among`` span the directions to search. Since the
+    clusters' Mᵢ = Uᵢ′Uᵢ sum to the identity, those sought have the eigenvalue 1 in Σ Mᵢ².
     """
-    columns = np.r_[0, equation[equation > 0]]  # of [1 X], by their numbers in the fit
-    estimated = {int(columns[j]): j for j in fit.kept}
-    constant = np.eye(fit.rank, int(0 in estimated))
-    centred = fit.root - constant @ (constant.T @ fit.root)
-    cluster, design = schema.id_columns["cluster"], schema.design
-    terms, bases = [], [constant]
-    for term in design.terms:
-        own = [estimated[j] for j in term.columns if j in estimated]
-        # The scores of G clusters span at most G − 1 directions in any case.
-        if 0 < len(own) < n_clusters - 1 and cluster not in design.of_term(term).columns_used:
-            terms.append(term)
-            bases.append(np.linalg.qr(centred[:, own]).Q)
-    basis = np.hstack(bases)
-    products = basis.T @ meat @ basis
-    owner = np.repeat(np.arange(len(bases)), [own.shape[1] for own in bases])
-
-    def nullity(j: int) -> int:
-        """Count the singular directions in the span of the constant and the j-th basis."""
-        at = np.flatnonzero((owner == 0) | (owner == j))
-        variances = np.linalg.eigvalsh(products[np.ix_(at, at)])
-        return int((variances * fit.rank < 1e-12 * np.trace(meat)).sum())
-
-    of_constant = nullity(0)
-    return [term for j, term in enumerate(terms, 1) if nullity(j) > of_constant]
+    if not (size := among.shape[1]):
+        return among.T
+    squares = np.zeros((size, size))
+    # A cluster that spans partitions has its summaries added up, and Mᵢ adds where Uᵢ does not.
+    are_whole = isinstance(data, Training)
+    for blocks in data.over_clusters(partial(_basis_by_cluster, whiten, among, are_whole)):
+        if are_whole:
+            blocks = np.asarray(np.linalg.qr(blocks, mode="r"))
+        weighted = blocks @ blocks.mT @ blocks if are_whole else blocks
+        squares += np.tensordot(blocks, weighted, axes=([0, 1], [0, 1]))
+    values, axes = np.linalg.eigh(squares)
+    return (among @ axes[:, values > 1 - 1e-8]).T
 
 
-def cluster_cautions(design: Design, undefined: Booleans, single: Sequence[Term]) -> Iterator[str]:
-    """Describe the columns of [1 X] whose scores are all zero, and the ``terms_in_one_cluster``."""
-    if undefined.any():
+def _basis_by_cluster(
+    whiten: Callable[[Floats, Floats], Floats],
+    among: Floats,
+    are_whole: bool,
+    X: Floats,
+    Y: Floats,
+    weights: Floats | None,
+    size: int,
+) -> Floats:
+    """Return each cluster's Uᵢ if it is whole, and else its Mᵢ."""
+    U = whiten(X, Y) @ among * (1.0 if weights is None else np.sqrt(weights)[:, None])
+    U = U.reshape(len(X) // size, size, among.shape[1])
+    return U if are_whole else U.mT @ U
+
+
+def why_undefined(schema: Schema, undefined: Booleans) -> Iterator[str]:
+    """Describe the columns of [1 X] whose robust errors are NaN.
+
+    The clusters' own effects are there to be adjusted for, so they are left to ``cluster_notes``.
+    """
+    design, column = schema.design, schema.id_columns.get("cluster")
+    own = [term for term in design.terms if column in design.of_term(term).columns_used]
+    expected = [j for term in own for j in (0, *term.columns)]
+    if not len(named := np.setdiff1d(np.flatnonzero(undefined), expected)):
+        return
+    names = listing((INTERCEPT, *design.names)[j] for j in named)
+    if column is None:
         yield (
-            "The clustered standard error of "
-            f"{listing(compress((INTERCEPT, *design.names), undefined))} is undefined: each such "
-            "coefficient compares single clusters, and nothing shows how much those vary. It takes "
-            "several clusters at each level."
+            f"The robust standard error of {names} is NaN: it rests on a row with leverage 1, as "
+            "the single row of a level has. Merge rare levels, or use classical errors."
         )
-    if names := dict.fromkeys(term.name for term in single if not undefined[term.columns].any()):
+    else:
         yield (
-            f"The term {listing(names)} singles out one cluster, as a treatment or a level does "
-            "that no other cluster has. Its clustered standard errors leave out that cluster's own "
-            "variation, so they and its p-values are far too small. It takes several clusters at "
-            "each level: merge rare levels, or do not report a test of this term."
+            f"The clustered standard error of {names} is NaN, as is that of any contrast that "
+            "rests on it. One cluster alone decides such a coefficient, as with a treatment that "
+            "no other has, and nothing shows how much that cluster varies. It takes several "
+            "clusters at each level."
         )
 
 
-def warn_of_mean_errors(n_clusters: int | None, noise: Floats) -> None:
-    """Warn before intervals for the regression function, where the rows are clustered."""
-    if n_clusters and len(noise) and not noise.any():
-        warn(
-            "kind='confidence' takes the rows as independent and ignores the clusters, so it may "
-            "be far too narrow. skmv.effects.marginal_means uses the clustered errors."
-        )
+def warn_of_lone_means(n_rows: int) -> None:
+    """Say why the regression function has no robust error at these rows."""
+    warn(
+        f"The robust error of {n_rows:,} row(s) is NaN, because one cluster or training "
+        "row alone decides their mean. Merge rare levels, or leave the clusters' own effects out "
+        "of the formula."
+    )

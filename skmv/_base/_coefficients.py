@@ -28,6 +28,10 @@ class WaldCoefficients:
 
     ``covariance_of`` works from a root where there is one, since the matrix has lost digits when a
     column lies far from zero.
+
+    ``reference`` takes q independent combinations. It returns what Wald's statistic over q is
+    multiplied by to follow an F distribution, and that distribution's denominator df. Without it
+    those are 1 and the coefficients' own df.
     """
 
     labels: Sequence[tuple[str, str]]
@@ -38,6 +42,7 @@ class WaldCoefficients:
     covariance_of: Callable[[Floats], Floats]
     draws: None = None
     shows_df: bool = field(default=False, kw_only=True)
+    reference: Callable[[Floats], tuple[float, float]] | None = field(default=None, kw_only=True)
 
     def df_of(self, weights: Floats) -> Floats:
         """Return the fewest degrees of freedom among the coefficients that each row weighs."""
@@ -47,8 +52,10 @@ class WaldCoefficients:
     def test_of(self, weights: Floats, departure: Floats) -> TestResult:
         """Return Wald's test on the F scale."""
         wald = wald_statistic(departure, self.covariance_of(weights))
-        q = len(weights)
-        return f_test(wald / q, q, float(self.df_of(weights).min()))
+        if np.isnan(wald):
+            return f_test(np.nan, len(weights), np.nan)
+        own = self.reference(weights) if self.reference else (1.0, self.df_of(weights).min())
+        return f_test(own[0] * wald / len(weights), len(weights), float(own[1]))
 
     def covariance(self) -> pd.DataFrame:
         """Return ``coef_covariance``."""
@@ -65,25 +72,14 @@ class WaldCoefficients:
 
 @dataclass(frozen=True, kw_only=True)
 class SmallSampleCoefficients(WaldCoefficients):
-    """Coefficients in which each combination has degrees of freedom of its own.
+    """Coefficients in which each combination has degrees of freedom of its own."""
 
-    ``reference`` takes q independent combinations. It returns what Wald's statistic over q is
-    multiplied by to follow an F distribution, and that distribution's denominator df.
-    """
-
-    reference: Callable[[Floats], tuple[float, float]]
+    reference: Callable[[Floats], tuple[float, float]] = field()
     shows_df: bool = True
 
     def df_of(self, weights: Floats) -> Floats:
         """Return those of each row's t statistic."""
         return np.array([self.reference(row[None])[1] if row.any() else np.nan for row in weights])
-
-    def test_of(self, weights: Floats, departure: Floats) -> TestResult:
-        """Return the scaled F test."""
-        wald = wald_statistic(departure, self.covariance_of(weights))
-        q = len(weights)
-        scale, den_df = (np.nan, np.nan) if np.isnan(wald) else self.reference(weights)
-        return f_test(scale * wald / q, q, den_df)
 
 
 @dataclass(frozen=True)

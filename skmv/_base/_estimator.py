@@ -12,7 +12,7 @@ from skmv._messages import warn
 
 #: The layout of pickled state. A change to a released fit's fields raises it, unless it merely adds
 #: one with a default.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 #: For each earlier format, the function that turns an estimator's state into the next one's.
 MIGRATIONS: dict[int, Callable[[type, dict[str, Any]], dict[str, Any]]] = {}

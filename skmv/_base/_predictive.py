@@ -100,9 +100,17 @@ def region(
 
 def ellipsoids(predictive: EllipticalPredictive, targets: Targets, level: float) -> Ellipsoids:
     """Return the regions that hold this share of a distribution."""
-    radius = predictive.radius(check_level(level))
+    radius, shape = predictive.radius(check_level(level)), predictive.covariance()
+    if np.isinf(radius).any():
+        raise ValueError(
+            f"The training rows or clusters are too few for a joint region of {shape.shape[1]} "
+            "targets. Use predict_interval with simultaneous=True."
+        )
+    if isinstance(radius, np.ndarray):
+        own, radius = radius, np.fmin.reduce(radius)
+        shape = shape * (own / radius)[:, None, None] ** 2
     names = targets.names if targets.named else ()
-    return Ellipsoids(predictive.center, predictive.covariance(), radius, names)
+    return Ellipsoids(predictive.center, shape, float(radius), names)
 
 
 def predict_conditional(self: Any, X: Data, y: Data) -> Floats:

@@ -227,8 +227,8 @@ class EllipticalPredictive(Predictive, Protocol):
     def covariance(self) -> Floats:
         """Return the (n, p, p) covariances."""
 
-    def radius(self, level: float) -> float:
-        """Return the Mahalanobis distance within which this share of the mass lies."""
+    def radius(self, level: float) -> Floats | float:
+        """Return the Mahalanobis distance that holds this share of the mass, or each row's."""
 
 
 class GaussianFit(JointFit, Protocol):

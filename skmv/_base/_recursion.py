@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from skmv._inputs._schema import Schema
 from skmv._inputs._table import Table
+from skmv._linalg._patterns import PatternRows
 from skmv._linalg._triangular import column_norms
 from skmv._messages import listing
 from skmv._typing import Booleans, Floats, Rows
@@ -23,7 +24,7 @@ def targets_as_regressors(
     """Flag (i, j) where equation j has a regressor that repeats target i, and equation i has not.
 
     Values decide and not names, since a lagged target may stand in X under the same name. The
-    design X shows a target that a formula computes, and the table one that is in a product.
+    design X shows a target that a formula computes, and the table one that it transforms.
     """
     names, uses = _regressors(schema)
     found = np.zeros((len(uses), len(uses)), dtype=bool)
@@ -40,14 +41,26 @@ def targets_as_regressors(
     return found
 
 
+def copies_among_columns(schema: Schema, rows: PatternRows) -> Booleans:
+    """Return ``targets_as_regressors`` as far as the summary of the design shows it."""
+    k, p = len(schema.design.names), len(schema.equations)
+    uses = _regressors(schema)[1][:, :k]
+    found = np.zeros((p, p), dtype=bool)
+    for i in range(p):
+        root = rows.moments(np.arange(1 + k), np.array([i])).root
+        found[i] = uses[:, _are_parallel(root[:, :k], root[:, k]) & ~uses[i]].any(axis=1)
+    return found
+
+
 def _regressors(schema: Schema) -> tuple[list[str], Booleans]:
-    """Return the table's columns in products, and who uses each design column and each of those."""
+    """Return the table's columns in expressions, and who uses each design column and those."""
     design = schema.design
     columns = np.arange(1 + len(design.names))
     has = np.array([np.isin(columns, equation) for equation in schema.equations])
     in_products: dict[str, Booleans] = defaultdict(lambda: np.zeros(len(has), dtype=bool))
     for term in design.terms:
-        for name in design.of_term(term).columns_used if len(term.variables) > 1 else ():
+        is_plain = len(term.variables) == 1 and not design.variables[term.variables[0]].source.code
+        for name in () if is_plain else design.of_term(term).columns_used:
             in_products[name] |= has[:, term.columns].any(axis=1)
     return list(in_products), np.column_stack([has[:, 1:], *in_products.values()])
 
@@ -66,7 +79,10 @@ def _codes(columns: Floats, y: Floats) -> Booleans:
 
 def _rescales(columns: Floats, y: Floats) -> Booleans:
     """Flag the columns that are y, in any units."""
-    columns, y = columns - columns.mean(axis=0), y - y.mean()
+    return _are_parallel(columns - columns.mean(axis=0), y - y.mean())
+
+
+def _are_parallel(columns: Floats, y: Floats) -> Booleans:
     return np.abs(y @ columns) > (1 - 1e-9) * np.linalg.norm(y) * column_norms(columns)
 
 
@@ -77,6 +93,6 @@ def why_circular(schema: Schema, as_regressors: Booleans) -> str | None:
         return None
     return (
         f"The targets {listing(names)} are regressors in each other's equations. This model has "
-        "no likelihood for simultaneous equations, so its estimates mean nothing. Take one "
+        "no likelihood for simultaneous equations, which need instruments. Take one "
         "of those regressors out, so that the equations can be put in an order."
     )

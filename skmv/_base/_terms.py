@@ -76,6 +76,17 @@ def term_roots(
     ]
 
 
+def term_hypotheses(
+    design: Design, moments: Moments, fit: LeastSquares, terms: Sequence[Term], ss_type: int
+) -> list[Floats]:
+    """Return each term's hypothesis as orthonormal rows, which combine the effects Q′Y."""
+    # With the basis Q as targets, a term's root is its hypothesis in that basis.
+    k = len(design.names)
+    with_basis = moments.select(np.arange(k)).recode(np.c_[np.eye(1 + k)[:, 1:], fit.whitener])
+    on_basis = LeastSquares.solve(with_basis, fit.rank, design.intercept)
+    return term_roots(design, with_basis, on_basis, terms, ss_type)
+
+
 def _type_2_roots(
     design: Design, moments: Moments, fit: LeastSquares, terms: Sequence[Term]
 ) -> list[Floats]:

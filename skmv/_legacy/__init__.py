@@ -9,6 +9,7 @@ from types import ModuleType, SimpleNamespace
 
 from skmv._base._estimator import MIGRATIONS
 from skmv._legacy._format_1 import from_format_1
+from skmv._legacy._format_2 import from_format_2
 from skmv._legacy._latent_imputer import LatentImputerFit
 from skmv._legacy._tree_draws import JointErrors, StoredTreeDraws, StoredTreeFit
 from skmv.hierarchical import HierarchicalRegressor
@@ -41,4 +42,4 @@ def install() -> None:
     for name, classes in _MOVED.items():
         sys.modules[name] = module = ModuleType(name)
         vars(module).update(classes)
-    MIGRATIONS[1] = from_format_1
+    MIGRATIONS.update({1: from_format_1, 2: from_format_2})

@@ -55,7 +55,7 @@ class Ellipsoids:
     center : ndarray of shape (n, p)
         The predictions.
     shape : ndarray of shape (n, p, p)
-        Their covariances.
+        Their covariances. Under robust errors, that of a row with fewer df is scaled up.
     radius : float
         The same for every row.
     """

@@ -11,9 +11,8 @@ from sklearn import config_context
 from sklearn.base import clone
 
 from skmv._base._aliasing import Aliasing
-from skmv._base._coefficients import SmallSampleCoefficients
 from skmv._base._estimator import Estimator, fit_of
-from skmv._base._protocols import LeastSquaresFit
+from skmv._base._protocols import DrawnFit, LeastSquaresFit
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
 from skmv._inputs._schema import Features, NewRows, Schema
@@ -78,9 +77,9 @@ class ImputedFit:
     def coefficients(self) -> Pooled:
         """Return the pooled coefficients."""
         first = self.estimators[0]
-        if not (isinstance(first, Estimator) and self.schema.ids):
+        if not isinstance(first, Estimator) or isinstance(fit_of(first), DrawnFit):
             return self.pooled
-        if not isinstance(fit_of(first).coefficients(), SmallSampleCoefficients):
+        if getattr(fit_of(first).coefficients(), "reference", None) is None:
             return self.pooled
         each = [fit_of(estimator).coefficients() for estimator in self.estimators]
         df = np.mean([one.df for one in each], axis=0)

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from skmv._arguments import check_level
-from skmv._base._coefficients import SmallSampleCoefficients
 from skmv._linalg._constraints import wald_statistic
 from skmv._messages import listing
 from skmv._report._results import TestResult, f_test
@@ -31,8 +30,8 @@ class Pooled:
         Their mean covariance.
     df_complete : float
         The degrees of freedom that complete data would have.
-    completions : list of SmallSampleCoefficients
-        If each combination has its own such df, the fits whose mean gives them.
+    completions : list of WaldCoefficients
+        If each test has its own such df, the fits whose mean gives them.
     """
 
     labels: tuple[Hashable, ...]
@@ -41,7 +40,7 @@ class Pooled:
     within: Floats
     df_complete: Floats | float
     draws: None = None
-    completions: Sequence[SmallSampleCoefficients] = ()
+    completions: Sequence[Any] = ()
 
     @property
     def estimate(self) -> Floats:

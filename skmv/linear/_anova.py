@@ -23,18 +23,19 @@ from scipy import special
 
 from skmv._base._terms import tested_terms
 from skmv._linalg._least_squares import dependent_targets
-from skmv._linalg._multivariate_tests import COLUMNS, TESTS
+from skmv._linalg._multivariate_tests import COLUMNS
 from skmv._linalg._triangular import column_norms, triangle
 from skmv._messages import listing, warn
 from skmv._report._tables import labelled_index
 from skmv._typing import Floats
-from skmv.linear._fit import LinearFit, manova_table
+from skmv.linear._fit import LinearFit
 from skmv.linear._within import within_contrasts
 
 
 class Stratum(NamedTuple):
-    """A term within subjects: a root of M′EM, and of M′HM for its product with each other term."""
+    """A term within subjects: M, a root of M′EM, and one of M′HM for each term between them."""
 
+    M: Floats
     residual_root: Floats
     is_regular: bool
     roots: dict[str, Floats]
@@ -68,7 +69,15 @@ def anova_table(fit: LinearFit, ss_type: int) -> pd.DataFrame:
     error_sq = np.repeat(column_norms(fit.least_squares.residual_root) ** 2, len(terms))
     index = labelled_index([(y, term.name) for y in targets for term in terms], ["target", "term"])
     den_df = np.full(len(df), float(fit.df_resid))
-    return pd.DataFrame(_f_tests(sum_sq.T.ravel(), df, error_sq, den_df), index)
+    table = pd.DataFrame(_f_tests(sum_sq.T.ravel(), df, error_sq, den_df), index)
+    if fit.sandwich is not None and terms:
+        hypotheses = fit.term_hypotheses(terms, ss_type)
+        tests = [fit.wald.each_target(own, fit.sandwich) for own in hypotheses]
+        table["f_value"] = np.transpose([f_values for f_values, _ in tests]).ravel()
+        table["den_df"] = np.tile([own for _, own in tests], len(targets))
+        table["p_value"] = special.fdtrc(df, table["den_df"], table["f_value"])
+        fit.warn_of_untested(table[error_sq > 0].droplevel("target"))
+    return table
 
 
 def _strata(fit: LinearFit, within: Any, ss_type: int) -> Iterator[Stratum]:
@@ -93,8 +102,12 @@ def _strata(fit: LinearFit, within: Any, ss_type: int) -> Iterator[Stratum]:
         residual_root[:, column_norms(residual_root) <= noise] = 0.0
         is_regular = not len(dependent_targets(residual_root, noise))
         yield Stratum(
-            residual_root, is_regular, {n: H @ M for n, H in zip(names, roots, strict=True)}
+            M, residual_root, is_regular, {n: H @ M for n, H in zip(names, roots, strict=True)}
         )
+
+
+def _between_subjects(fit: LinearFit, ss_type: int) -> list[Floats]:
+    return fit.term_hypotheses(fit.schema.design.all_terms(), ss_type)
 
 
 def _uncentred(fit: LinearFit) -> list[str]:
@@ -116,18 +129,21 @@ def within_manova(fit: LinearFit, within: Any, ss_type: int) -> pd.DataFrame:
     untested: list[str] = []
     for stratum in _strata(fit, within, ss_type):
         if stratum.is_regular:
-            tests |= {
-                name: fit.tests(H, stratum.residual_root) for name, H in stratum.roots.items()
-            }
+            found = [fit.tests(H, stratum.residual_root) for H in stratum.roots.values()]
+            if fit.sandwich is not None:
+                pairs = zip(found, _between_subjects(fit, ss_type), strict=True)
+                found = [fit.with_wald(own, hypothesis, stratum.M) for own, hypothesis in pairs]
+            tests |= dict(zip(stratum.roots, found, strict=True))
         else:
-            tests |= dict.fromkeys(stratum.roots, np.full((len(TESTS), len(COLUMNS)), np.nan))
+            nothing = np.full((len(fit.test_names), len(COLUMNS)), np.nan)
+            tests |= dict.fromkeys(stratum.roots, nothing)
             untested += stratum.roots
     if untested:
         warn(
             f"The tests of {listing(untested)} are NaN: their contrasts have a singular covariance "
             f"on {fit.df_resid} residual df. Use repeated_measures, with p_value_gg."
         )
-    return manova_table(list(tests), list(tests.values()))
+    return fit.manova_table(list(tests), list(tests.values()))
 
 
 def repeated_table(fit: LinearFit, within: Any, ss_type: int) -> pd.DataFrame:
@@ -146,7 +162,14 @@ def repeated_table(fit: LinearFit, within: Any, ss_type: int) -> pd.DataFrame:
         for name, epsilon in zip(("gg", "hf"), epsilons, strict=True):
             corrected = special.fdtrc(epsilon * df, epsilon * table["den_df"], table["f_value"])
             table |= {f"epsilon_{name}": epsilon, f"p_value_{name}": corrected}
+        if fit.sandwich is not None:
+            pairs = zip(_between_subjects(fit, ss_type), stratum.roots.values(), strict=True)
+            wald = np.transpose([fit.wald.multivariate(own, stratum.M, H) for own, H in pairs])
+            table |= dict(zip(COLUMNS[1:5], wald[1:5], strict=True))
+            table |= dict.fromkeys(["p_value_gg", "p_value_hf"], np.full(len(df), np.nan))
         tables.append(pd.DataFrame(table, pd.Index(list(stratum.roots), name="term")))
+    if fit.sandwich is not None:
+        fit.warn_of_untested(pd.concat(tables))
     return pd.concat(tables)
 
 

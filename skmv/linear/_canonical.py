@@ -98,7 +98,7 @@ def canonical_analysis(fit: LinearFit, term: str, ss_type: int) -> Canonical:
         "f_value": f_value,
         "df": df,
         "den_df": den_df,
-        "p_value": special.fdtrc(df, den_df, f_value),
+        "p_value": special.fdtrc(df, den_df, f_value) if fit.sandwich is None else np.nan,
     }
     labels = pd.Index(targets.names, name="target"), dimensions
     frames = (pd.DataFrame(signs * values, *labels) for values in (standardised, structure))

@@ -21,8 +21,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from skmv._base._clustering import refuse_one_cluster, stata_factor
+from skmv._base._clustering import (
+    refuse_one_cluster,
+    silent_directions,
+    single_cluster_directions,
+    stata_factor,
+)
 from skmv._inputs._training import TrainingData
+from skmv._linalg._hotelling import hotelling, wishart_variance
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._triangular import column_norms
 from skmv._typing import Floats, Integers
@@ -69,17 +75,16 @@ class Leverages:
             for k, weights in enumerate(one * values / np.sqrt(1 - values)):
                 b[:, s, k] = self._totals(weights[:, None] * self.axes)
         b = b.reshape(len(b), q, -1)
-        total_variance = _wishart_terms(own) - _wishart_terms(b @ b.swapaxes(1, 2)) + _all_pairs(b)
-        eta = q * (q + 1) / total_variance
-        return ((eta - q + 1) / eta, eta - q + 1) if eta > q - 1 else (np.nan, np.nan)
+        total_variance = wishart_variance(own) - wishart_variance(b @ b.mT) + _all_pairs(b)
+        return hotelling(q, q * (q + 1) / total_variance)
+
+    def df(self, directions: Floats) -> Floats:
+        """Return Satterthwaite's df for each of the (m, rank) combinations of one target."""
+        distinct, places = np.unique(directions, axis=0, return_inverse=True)
+        return np.array([self.reference(one)[1] for one in distinct[:, None, None]])[places.ravel()]
 
     def _totals(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.starts)
-
-
-def _wishart_terms(blocks: Floats) -> float:
-    """Return Σ tr(Ω²) + tr(Ω)² over symmetric blocks."""
-    return float((blocks**2).sum() + (np.trace(blocks, axis1=1, axis2=2) ** 2).sum())
 
 
 def _all_pairs(b: Floats) -> float:
@@ -120,8 +125,16 @@ class Clustered(NamedTuple):
         variances[variances < 1e-18 * classical / n] = np.nan
         factor = 1.0 if cov_type == "CR2" and n > rank else stata_factor(n_clusters, n, rank)
         meat = factor * meat.reshape(p, rank, p, rank)
-        sandwich = Sandwich(meat, factor * variances, np.empty((0, rank)))
+        squares = column_norms(fit.residual_root) ** 2
+        precisions = np.divide(n / p, squares, out=np.zeros(p), where=squares > 0)
+        silent = silent_directions(np.einsum("k,kakb->ab", precisions, np.nan_to_num(meat)))
+        blind = single_cluster_directions(data, partial(_whiten, fit), silent)
+        sandwich = Sandwich(meat, factor * variances, blind)
         return cls(sandwich, n_clusters, _join(spectra) if spectra and rank else None)
+
+
+def _whiten(fit: LeastSquares, X: Floats, _: Floats) -> Floats:
+    return fit.whiten(X)
 
 
 def _scores(fit: LeastSquares, X: Floats, Y: Floats, weights: Floats | None, size: int) -> Floats:

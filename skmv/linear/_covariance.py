@@ -1,10 +1,12 @@
 """The covariance of the coefficients: classical, or a sandwich."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from skmv._base._clustering import LONE_SHARE
 from skmv._linalg._blocks import block_length, row_blocks
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._triangular import column_norms
@@ -12,6 +14,8 @@ from skmv._typing import Floats, Rows
 from skmv.linear._influence import EXACT_FIT
 
 COV_TYPES = ("classical", "HC0", "HC1", "HC2", "HC3", "CR1", "CR2")
+# Rows with less leverage cost a test no df that matter. Past this rank none are counted.
+_SLIGHT_LEVERAGE, _MAX_RANK = 1e-3, 30
 
 
 @dataclass(frozen=True)
@@ -26,13 +30,16 @@ class Sandwich:
         Of the coefficients. They are summed on their own, since one that is nearly zero
         would lose half its digits on the way through the meat.
     blind : ndarray of shape (n_exact, rank)
-        The u of rows with leverage 1. HC2 and HC3 divide 0 by 0 there, which leaves
-        undefined the variance of whatever depends on those rows.
+        The u of rows with leverage 1, or the ``single_cluster_directions``. Their residuals are
+        zero, which leaves undefined the variance of whatever depends on them.
+    fourth_moments : ndarray or None
+        Without clusters, Σ vv′ for the distinct products v of a row's u. See ``wishart_df``.
     """
 
     meat: Floats
     variances: Floats
     blind: Floats
+    fourth_moments: Floats | None = None
 
     @classmethod
     def of(
@@ -43,6 +50,7 @@ class Sandwich:
         meat = np.zeros((p * rank, p * rank))
         blind = [np.empty((0, rank))]
         variances = np.zeros((p, len(fit.coef)))
+        fourth = np.zeros((math.comb(rank + 1, 2),) * 2) if p > 1 and rank <= _MAX_RANK else None
         power = {"HC2": 0.5, "HC3": 1.0}.get(cov_type)
         fitted_exactly = column_norms(fit.residual_root) == 0
         for rows in row_blocks(len(Y), 4 * block_length(p * rank)):
@@ -51,9 +59,13 @@ class Sandwich:
             u = fit.whiten(block) * root_weight
             e = (Y[rows] - fit.predict(block)) * root_weight
             e[:, fitted_exactly] = 0.0
+            slack = 1 - np.einsum("ij,ij->i", u, u)
+            blind.append(u[slack <= EXACT_FIT])
+            if fourth is not None:
+                levered = u[slack < 1 - _SLIGHT_LEVERAGE]
+                products = np.prod(levered[:, np.triu_indices(rank)], axis=1)
+                fourth += products.T @ products
             if power is not None:
-                slack = 1 - np.einsum("ij,ij->i", u, u)
-                blind.append(u[slack <= EXACT_FIT])
                 e /= np.where(slack > EXACT_FIT, slack, np.inf)[:, None] ** power
             scores = (e[:, :, None] * u[:, None, :]).reshape(len(u), -1)
             meat += scores.T @ scores
@@ -61,25 +73,50 @@ class Sandwich:
         classical = np.outer(column_norms(fit.residual_root), column_norms(fit.whitener.T)) ** 2
         variances[variances <= 1e-24 * classical / n] = 0.0
         factor = np.nan if n == rank else n / (n - rank) if cov_type == "HC1" else 1.0
-        return cls(factor * meat.reshape(p, rank, p, rank), factor * variances, np.vstack(blind))
+        meat = factor * meat.reshape(p, rank, p, rank)
+        return cls(meat, factor * variances, np.vstack(blind), fourth)
 
     def merge(self, other: Self) -> Self:
         """Return the sum over both sets of rows."""
         blind = np.vstack([self.blind, other.blind])
-        return type(self)(self.meat + other.meat, self.variances + other.variances, blind)
+        fourth = None if self.fourth_moments is None else self.fourth_moments + other.fourth_moments
+        return type(self)(self.meat + other.meat, self.variances + other.variances, blind, fourth)
 
-    def why_undefined(self, cov_type: str) -> str:
-        """Explain the NaN among HC2 or HC3 errors."""
-        return (
-            f"{len(self.blind)} row(s) have leverage 1, as the single row of a level does, so the "
-            f"{cov_type} standard errors that depend on them are NaN. Merge rare levels, or use "
-            "classical errors."
-        )
+    def wishart_df(self, basis: Floats) -> float:
+        """Return the df of the Wishart that varies as the covariance of these combinations does.
+
+        They are orthonormal, of shape (q, p, rank), for uncorrelated targets of variance 1. Row i
+        adds a term with the mean Ωᵢ = aᵢaᵢ′, where aᵢ = basis · uᵢ. A few rows can so decide the
+        covariance, as those of a small group do, and it then has few df.
+        """
+        if self.fourth_moments is None:
+            return np.inf
+        q, p, rank = basis.shape
+        j, m = np.triu_indices(rank)
+        forms = np.einsum("ska,slb->klab", basis, basis, optimize=True)  # of the aᵢ′aᵢ in uᵢ
+        forms = (forms[:, :, j, m] + forms[:, :, m, j]) / (1 + (j == m))
+        forms = np.vstack([np.trace(forms), forms.reshape(p * p, -1)])
+        total_variance = np.sum(forms @ self.fourth_moments * forms)
+        return q * (q + 1) / total_variance if total_variance > 0 else np.inf
+
+    def row_df(self, directions: Floats) -> Floats:
+        """Return ``wishart_df`` for each (m, rank) direction, taken in every target at once."""
+        j, m = np.triu_indices(directions.shape[1])
+        forms = directions[:, j] * directions[:, m] * (2 - (j == m))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return (directions**2).sum(axis=1) ** 2 / (forms @ self.fourth_moments * forms).sum(
+                axis=1
+            )
 
     def undefined(self, directions: Floats) -> np.ndarray:
-        """Tell which combinations of the effects (the last axis) have no variance estimate."""
-        size = np.linalg.norm(directions, axis=-1, keepdims=True)
-        return (np.abs(directions @ self.blind.T) > 1e-7 * size).any(axis=-1)
+        """Tell which (m, p, rank) combinations of standardised effects have no variance."""
+        unseen = ((directions @ self.blind.T) ** 2).sum(axis=(1, 2))
+        return unseen > LONE_SHARE * (directions**2).sum(axis=(1, 2))
+
+    def rests_on_blind(self, basis: Floats) -> bool:
+        """Tell whether the span of such combinations, which are orthonormal, holds one."""
+        unseen = (basis @ self.blind.T).reshape(len(basis), -1)
+        return bool(unseen.size and np.linalg.norm(unseen, 2) ** 2 > LONE_SHARE)
 
 
 @dataclass(frozen=True)
@@ -106,7 +143,7 @@ class CoefficientCovariance:
     def _undefined(self) -> np.ndarray:
         undefined = ~self.whitener.any(axis=1)
         if self.sandwich is not None:
-            undefined |= self.sandwich.undefined(self.whitener)
+            undefined |= self.sandwich.undefined(self.whitener[:, None])
         return np.tile(undefined, len(self.residual_covariance))
 
     def variances(self) -> Floats:
@@ -146,26 +183,25 @@ class CoefficientCovariance:
         directions = weights.reshape(len(weights), p, width) @ self.whitener
         covariance = self._between(directions)
         if self.sandwich is not None:
-            undefined = self.sandwich.undefined(directions).any(axis=1)
+            sd = np.sqrt(np.diagonal(self.residual_covariance))[:, None]
+            undefined = self.sandwich.undefined(directions * sd)
             if self.is_clustered:
                 classical = (self.residual_covariance @ directions * directions).sum(axis=(1, 2))
                 undefined |= np.diagonal(covariance) < 1e-13 * classical
             covariance[undefined] = covariance[:, undefined] = np.nan
         return covariance
 
-    def whitened_contrasts(self, weights: Floats, departure: Floats) -> tuple[Floats, Floats]:
-        """Restate R β − q in an equivalent, well-conditioned form, with its covariance.
+    def whitened_contrasts(self, directions: Floats, departure: Floats) -> tuple[Floats, Floats]:
+        """Restate combinations of the effects in a well-conditioned form, with their covariance.
 
         The covariance is NaN if it is undefined.
         """
-        p = len(self.residual_covariance)
         sd = np.sqrt(np.diagonal(self.residual_covariance))
         sd = np.where(sd > 0, sd, 1.0)
-        directions = weights.reshape(len(weights), p, -1) @ self.whitener
-        basis, upper = np.linalg.qr((directions * sd[:, None]).reshape(len(weights), -1).T)
+        basis, upper = np.linalg.qr((directions * sd[:, None]).reshape(len(directions), -1).T)
         basis = basis.T.reshape(directions.shape) / sd[:, None]
         covariance = self._between(basis)
-        if self.sandwich is not None and self.sandwich.undefined(directions).any():
+        if self.sandwich is not None and self.sandwich.rests_on_blind(basis * sd[:, None]):
             covariance[:] = np.nan
         # The classical covariance is of order 1 in this form, so less is rounding error.
         covariance[np.diagonal(covariance) < 1e-13] = np.nan

@@ -13,18 +13,16 @@ import pandas as pd
 from skmv._base._aliasing import Aliasing, aliased_columns, aliasing_of
 from skmv._base._clustering import (
     CLUSTERED,
-    cluster_cautions,
     cluster_facts,
     cluster_notes,
     read_cov_type,
-    terms_in_one_cluster,
-    warn_of_mean_errors,
+    why_undefined,
 )
 from skmv._base._coefficients import SmallSampleCoefficients, WaldCoefficients
 from skmv._base._design_checks import estimable, identifiers, lost_to_rounding, saturated
 from skmv._base._likelihood import Likelihood, aicc, gaussian_log_likelihood, linear_parameters
 from skmv._base._singular import why_singular
-from skmv._base._terms import term_roots, tested_terms
+from skmv._base._terms import term_hypotheses, term_roots, tested_terms
 from skmv._inputs._design import Term
 from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._measurements import check_range
@@ -37,7 +35,7 @@ from skmv._linalg._moments import Moments
 from skmv._linalg._multivariate_tests import COLUMNS, TESTS, eigenvalues, four_tests
 from skmv._linalg._normal import correlation
 from skmv._linalg._triangular import column_norms, log_determinant
-from skmv._messages import listing, warn
+from skmv._messages import listing, silenced, warn
 from skmv._report._labels import RowLabels
 from skmv._report._summary import Summary, aliased, left_out
 from skmv._report._tables import labelled_index, square_table
@@ -45,7 +43,8 @@ from skmv._typing import Floats
 from skmv.linear._clustered import Clustered, Leverages
 from skmv.linear._covariance import COV_TYPES, CoefficientCovariance, Sandwich
 from skmv.linear._influence import cooks_distance, influence_columns, leverage_and_distance
-from skmv.linear._predictive import StudentPredictive
+from skmv.linear._predictive import RobustMeans, StudentPredictive
+from skmv.linear._wald import Wald
 
 #: The rows that the model can use.
 usable_rows = partial(
@@ -183,7 +182,9 @@ class LinearFit:
         if self.leverages is not None:
             df = np.tile(self._satterthwaite_df, len(self.covariance))
             return SmallSampleCoefficients(*values, df, *matrices, reference=self.reference)
-        return WaldCoefficients(*values, self._df, *matrices, shows_df=bool(self.n_clusters))
+        return WaldCoefficients(
+            *values, self._df, *matrices, shows_df=bool(self.n_clusters), reference=self.reference
+        )
 
     @property
     def _df(self) -> float:
@@ -192,31 +193,21 @@ class LinearFit:
     @cached_property
     def _satterthwaite_df(self) -> Floats:
         """Those of each column's coefficient under CR2, which are the same for every target."""
-        directions = self.least_squares.whitener[self.schema.equations[0], None, None, :]
-        return np.array([cast(Leverages, self.leverages).reference(one)[1] for one in directions])
+        directions = self.least_squares.whitener[self.schema.equations[0]]
+        defined = ~cast(Sandwich, self.sandwich).undefined(directions[:, None])
+        df = np.full(len(directions), np.nan)
+        df[defined] = cast(Leverages, self.leverages).df(directions[defined])
+        return df
+
+    @property
+    def wald(self) -> Wald:
+        """The tests under ``cov_type``."""
+        return Wald(self.least_squares, self.coef_covariance(), self._df, self.leverages)
 
     def reference(self, weights: Floats) -> tuple[float, float]:
         """Return the scale and the denominator df of the F test of these combinations."""
-        if self.leverages is None:
-            return 1.0, self._df
-        solved = self.least_squares
-        whitener = solved.whitener[self.schema.equations[0]]
-        directions = weights.reshape(len(weights), len(self.covariance), -1) @ whitener
-        uncorrelated = solved.residual_root @ directions
-        basis = np.linalg.qr(uncorrelated.reshape(len(weights), -1).T).Q.T
-        return self.leverages.reference(basis.reshape(len(basis), -1, solved.rank))
-
-    def classical(self) -> Self:
-        """Return the fit for a test that needs independent rows, and warn if they are not."""
-        if self.n_clusters:
-            warn(
-                "These tests take the rows as independent and ignore the clusters of "
-                f"{self.schema.id_columns['cluster']!r}, so their p-values may be far too small. "
-                "wald_test(term) and skmv.effects use the clustered errors. For a factor within an "
-                "interaction, wald_test holds the other at its reference level, and "
-                "marginal_means(model, X, factor).contrast(factor).test() averages over it."
-            )
-        return self
+        wald = self.wald
+        return wald.reference(wald.directions(weights))
 
     def regular_root(self) -> Floats:
         """Return the root of E, or raise if E is singular."""
@@ -229,10 +220,12 @@ class LinearFit:
         return self.regular_root() / np.sqrt(self.df_resid)
 
     def predictive(self, rows: NewRows, noise: Floats) -> StudentPredictive:
-        """Return the exact predictive distribution."""
+        """Return the exact predictive distribution, or the means' under a robust ``cov_type``."""
         X = estimable(rows.X, self.aliased, self.least_squares.extrapolates)
-        warn_of_mean_errors(self.n_clusters, noise)
-        return StudentPredictive(self.least_squares, self.df_resid, self.regular_root, X, noise)
+        fields = self.least_squares, self.df_resid, self.regular_root, X, noise
+        if self.sandwich is not None and len(noise) and not noise.any():
+            return RobustMeans(*fields, self.sandwich, self._df, self.leverages)
+        return StudentPredictive(*fields)
 
     def means(self, rows: NewRows) -> Floats:
         """Return the (n, p) predictions."""
@@ -247,12 +240,53 @@ class LinearFit:
         roots = eigenvalues(hypothesis_root, residual_root)
         return four_tests(roots, len(residual_root), len(hypothesis_root), self.df_resid)
 
+    def term_hypotheses(self, terms: Sequence[Term], ss_type: int) -> list[Floats]:
+        """Return each term's hypothesis, as rows that combine the effects."""
+        return term_hypotheses(self.schema.design, self.moments, self.least_squares, terms, ss_type)
+
+    @property
+    def test_names(self) -> tuple[str, ...]:
+        """The rows that ``manova`` has for a hypothesis."""
+        return TESTS if self.sandwich is None else (*TESTS, "wald")
+
     def manova(self, ss_type: int) -> pd.DataFrame:
-        """Return the four tests of each term."""
+        """Return the tests of each term."""
         residual_root = self.regular_root()
         terms = tested_terms(self.schema.design, ss_type)
         tests = [self.tests(root, residual_root) for root in self.term_roots(terms, ss_type)]
-        return manova_table([term.name for term in terms], tests)
+        if self.sandwich is not None:
+            M = np.eye(len(residual_root))
+            pairs = zip(tests, self.term_hypotheses(terms, ss_type), strict=True)
+            tests = [self.with_wald(own, hypothesis, M) for own, hypothesis in pairs]
+        return self.manova_table([term.name for term in terms], tests)
+
+    def with_wald(
+        self, tests: Floats, hypothesis: Floats, M: Floats, C: Floats | float = 0.0
+    ) -> Floats:
+        """Add Wald's test to the four, which lose their p-values: they need classical errors."""
+        departure = hypothesis @ self.least_squares.effects @ M - C
+        tests = np.vstack([tests, self.wald.multivariate(hypothesis, M, departure)])
+        tests[: len(TESTS), COLUMNS.index("p_value")] = np.nan
+        return tests
+
+    def manova_table(self, terms: Sequence[str], tests: Sequence[Floats]) -> pd.DataFrame:
+        """Stack each term's tests."""
+        labels = [(term, test) for term in terms for test in self.test_names]
+        values = np.reshape(tests, (-1, len(COLUMNS)))
+        table = pd.DataFrame(values, labelled_index(labels, ["term", "test"]), list(COLUMNS))
+        if self.sandwich is not None and terms:
+            self.warn_of_untested(table.xs("wald", level="test"))
+        return table
+
+    def warn_of_untested(self, table: pd.DataFrame) -> None:
+        """Say why some robust tests are NaN."""
+        if (untested := table["f_value"].isna() & (table["df"] > 0)).any():
+            units = "cluster" if self.n_clusters else "row"
+            warn(
+                f"The {self.settings.cov_type} test of {listing(table.index[untested].unique())} "
+                f"is NaN: it rests on a single {units}, or too few {units}s bear on so many "
+                "coefficients. Merge rare levels, or test fewer targets at once."
+            )
 
     def group_means(self, term: str) -> dict[str, Floats]:
         """Return the estimable marginal means of a term's cells, if it is made of factors."""
@@ -307,8 +341,11 @@ class LinearFit:
         if len(names) > 1:
             tables["Residual correlations"] = square_table(correlation(self.covariance), names)
         if self.singular is None and not self.n_clusters and 0 < len(design.terms) <= _MAX_TERMS:
-            pillai = self.manova(2).xs("pillai", level="test")
-            tables["Pillai's test of each term (Type 2, classical)"] = pillai
+            test = "pillai" if self.sandwich is None else "wald"
+            with silenced():
+                of_terms = self.manova(2).xs(test, level="test").dropna(axis=1, how="all")
+            kind = self.settings.cov_type
+            tables[f"{test.title()}'s test of each term (Type 2, {kind})"] = of_terms
 
         notes = left_out(counts.n_left_out, "of weight 0")
         notes += self.cautions + aliased(self.aliased)
@@ -325,12 +362,6 @@ class LinearFit:
         return Summary(
             "Multivariate linear regression", facts | self.likelihood.facts(), tables, notes
         )
-
-
-def manova_table(terms: Sequence[str], tests: Sequence[Floats]) -> pd.DataFrame:
-    """Stack each term's four tests."""
-    index = labelled_index([(term, test) for term in terms for test in TESTS], ["term", "test"])
-    return pd.DataFrame(np.reshape(tests, (-1, len(COLUMNS))), index, list(COLUMNS))
 
 
 def fit_linear(
@@ -367,17 +398,13 @@ def fit_linear(
     if complete:
         cautions += identifiers(design) or saturated(len(design.coefficient_names), solved.rank, n)
     singular = why_singular(solved, n - solved.rank, targets)
-    fit = partial(LinearFit, data.schema, counts, settings, moments, solved, singular)
+    n_clusters = leverages = None
     if cov_type in CLUSTERED:
         sandwich, n_clusters, leverages = Clustered.of(data, solved, cov_type)
-        if n > solved.rank:
-            undefined = np.isnan(sandwich.variances.sum(axis=0))
-            meat, equation = np.einsum("kakb->ab", sandwich.meat), data.schema.equations[0]
-            terms = terms_in_one_cluster(data.schema, equation, solved, meat, n_clusters)
-            cautions += cluster_cautions(design, undefined, terms)
-        return fit(sandwich, cautions, n_clusters=n_clusters, leverages=leverages)
-    if cov_type != "classical":
+    elif cov_type != "classical":
         sandwich = data.over_rows(partial(Sandwich.of, solved, n, cov_type), Sandwich.merge)
-        if len(sandwich.blind) and n > solved.rank:
-            cautions.append(sandwich.why_undefined(cov_type))
-    return fit(sandwich, cautions)
+    if sandwich is not None and n > solved.rank:
+        undefined = sandwich.undefined(solved.whitener[:, None])
+        cautions += why_undefined(data.schema, undefined)
+    fields = data.schema, counts, settings, moments, solved, singular, sandwich, cautions
+    return LinearFit(*fields, n_clusters=n_clusters, leverages=leverages)

@@ -10,17 +10,16 @@ from skmv._base._estimator import fit_of
 from skmv._base._hypotheses import read_hypothesis, read_wald_hypothesis
 from skmv._base._terms import general_root
 from skmv._inputs._restrictions import Restrictions
-from skmv._linalg._constraints import wald_statistic
 from skmv._linalg._least_squares import dependent_targets
-from skmv._linalg._multivariate_tests import COLUMNS, TESTS, four_tests
+from skmv._linalg._multivariate_tests import four_tests
 from skmv._linalg._triangular import triangle
-from skmv._report._results import TestResult, f_test
+from skmv._report._results import TestResult
 from skmv._report._tables import square_table
 from skmv._typing import Floats
 from skmv.linear._anova import anova_table, repeated_table, within_manova
 from skmv.linear._canonical import Canonical, canonical_analysis
 from skmv.linear._fit import LinearFit
-from skmv.linear._nesting import compare_fits
+from skmv.linear._nesting import compare_fits, nested_hypothesis
 from skmv.linear._pairwise import pairwise_tests
 
 
@@ -53,8 +52,8 @@ class LinearInference:
     def wald_test(self: Any, restrictions: Restrictions | str) -> TestResult:
         """Test linear restrictions on the coefficients under ``cov_type``.
 
-        Across several targets the F distribution is a large-sample one. With classical
-        errors, prefer the exact tests of ``linear_hypothesis``.
+        Across several targets the F allows for their estimated covariance. Under classical errors
+        it is then Hotelling's exact test of one coefficient on each target.
 
         Parameters
         ----------
@@ -65,34 +64,34 @@ class LinearInference:
         Returns
         -------
         TestResult
-            The Wald statistic divided by its degrees of freedom, against F. Under ``"CR2"`` it is
-            scaled down, as in the approximate Hotelling test of R's clubSandwich.
+            The Wald statistic divided by its degrees of freedom, against F. Across targets it is
+            scaled down as Hotelling's T² is, and under ``"CR2"`` as in R's clubSandwich.
         """
         fit: LinearFit = fit_of(self)
         weights, values = read_wald_hypothesis(restrictions, fit.schema, fit.least_squares)
         departure = weights @ fit.coefficients().estimate - values
-        wald = wald_statistic(*fit.coef_covariance().whitened_contrasts(weights, departure))
-        scale, den_df = (np.nan, np.nan) if np.isnan(wald) else fit.reference(weights)
-        if np.isnan(scale) and fit.n_clusters:
+        _, result = fit.wald.test(fit.wald.directions(weights), departure)
+        if np.isnan(result.statistic) and fit.n_clusters:
             raise ValueError(
                 f"The {fit.n_clusters} clusters are too few for these {len(weights)} "
-                "restriction(s), or too few of them bear on those. Test fewer coefficients at once."
+                "restriction(s), or too few of them bear on those, as when one cluster alone has a "
+                "level. Test fewer coefficients at once, or merge rare levels."
             )
-        if np.isnan(scale):
+        if np.isnan(result.statistic):
             fit.regular_root()
             raise ValueError(
                 f"The robust covariance of these {len(weights)} restriction(s) is singular or "
                 "undefined: too few rows bear on them, or a row has leverage 1. Test fewer "
                 "coefficients at once, merge rare levels, or use cov_type='classical'."
             )
-        return f_test(scale * wald / len(weights), len(weights), den_df)
+        return result
 
     def manova(self: Any, ss_type: int = 2, *, within: Any = None) -> pd.DataFrame:
         """Test each term on all targets at once.
 
-        The tests are the classical ones whatever ``cov_type`` is. Roy's statistic is the
-        largest eigenvalue of H E⁻¹; its F is an upper bound, and its p-value too small,
-        when both the term and the targets have more than one dimension.
+        Under a robust ``cov_type`` the test is ``wald``, and the classical four have no p-value.
+        Roy's statistic is the largest eigenvalue of H E⁻¹; its F is an upper bound, and its p-value
+        too small, when both the term and the targets have more than one dimension.
 
         Parameters
         ----------
@@ -108,11 +107,11 @@ class LinearInference:
             Index ``(term, test)`` with the tests ``wilks, pillai, hotelling_lawley, roy``;
             columns ``statistic, f_value, df, den_df, p_value, partial_eta_squared``.
         """
-        fit: LinearFit = fit_of(self).classical()
+        fit: LinearFit = fit_of(self)
         return fit.manova(ss_type) if within is None else within_manova(fit, within, ss_type)
 
     def anova(self: Any, ss_type: int = 2) -> pd.DataFrame:
-        """Test each term on each target alone, by classical F tests.
+        """Test each term on each target alone, by F tests that follow ``cov_type``.
 
         Parameters
         ----------
@@ -125,7 +124,7 @@ class LinearInference:
             Index ``(target, term)``; columns ``sum_sq, df, den_df, f_value, p_value,
             partial_eta_squared``.
         """
-        return anova_table(fit_of(self).classical(), ss_type)
+        return anova_table(fit_of(self), ss_type)
 
     def repeated_measures(self: Any, within: Any, ss_type: int = 2) -> pd.DataFrame:
         """Return the analysis of variance for targets that are one measure on several occasions.
@@ -145,9 +144,10 @@ class LinearInference:
             ``generalized_eta_squared``. For a term with several within-subject degrees of freedom,
             Mauchly's test of sphericity is in ``mauchly, mauchly_p_value``, and the corrections of
             Greenhouse and Geisser and of Huynh and Feldt are in ``epsilon_gg, p_value_gg,
-            epsilon_hf, p_value_hf``.
+            epsilon_hf, p_value_hf``. Under a robust ``cov_type`` the F is Wald's, which assumes no
+            sphericity, and those corrections have no p-value.
         """
-        return repeated_table(fit_of(self).classical(), within, ss_type)
+        return repeated_table(fit_of(self), within, ss_type)
 
     def canonical(self: Any, term: str, ss_type: int = 2) -> Canonical:
         """Find the combinations of the targets that a term moves most.
@@ -162,9 +162,10 @@ class LinearInference:
         Returns
         -------
         Canonical
-            With ``table()``, ``coefficients``, ``structure`` and ``transform(y)``.
+            With ``table()``, ``coefficients``, ``structure`` and ``transform(y)``. Under a robust
+            ``cov_type`` the tests of its dimensions have no p-value.
         """
-        return canonical_analysis(fit_of(self).classical(), term, ss_type)
+        return canonical_analysis(fit_of(self), term, ss_type)
 
     def hypothesis_matrices(
         self: Any, term: str, ss_type: int = 2
@@ -206,7 +207,7 @@ class LinearInference:
         DataFrame
             The columns of ``manova``, under the index ``test``.
         """
-        fit: LinearFit = fit_of(self).classical()
+        fit: LinearFit = fit_of(self)
         solved = fit.least_squares
         residual_root = fit.regular_root() if M is None else None
         L, M, C = read_hypothesis(L, M, C, fit.schema.design, fit.schema.targets, solved)
@@ -218,10 +219,13 @@ class LinearInference:
                     f"covariance on {fit.df_resid} degrees of freedom. Drop the columns of M "
                     f"that depend on others. {fit.singular or ''}".strip()
                 )
-        return _tests_table(fit.tests(general_root(solved, L, M, C), residual_root))
+        tests = fit.tests(general_root(solved, L, M, C), residual_root)
+        if fit.sandwich is not None:
+            tests = fit.with_wald(tests, L @ solved.whitener, M, C)
+        return _tests_table(fit, tests)
 
     def pairwise_contrasts(self: Any, term: str, adjust: str | None = "holm") -> pd.DataFrame:
-        """Compare each pair of a factor's levels by Hotelling's test.
+        """Compare each pair of a factor's levels by Hotelling's test, under ``cov_type``.
 
         The means compared are marginal: the levels of other factors count equally, and
         numeric variables are held at their (weighted) means.
@@ -240,7 +244,7 @@ class LinearInference:
             Index ``(level_a, level_b)``; columns ``f_value, df, den_df, p_value,
             p_adjusted``.
         """
-        return pairwise_tests(fit_of(self).classical(), term, adjust)
+        return pairwise_tests(fit_of(self), term, adjust)
 
     def compare(self: Any, nested: Any) -> pd.DataFrame:
         """Test this model against a smaller one that is nested in it.
@@ -255,14 +259,17 @@ class LinearInference:
         DataFrame
             The columns of ``manova``, under the index ``test``.
         """
-        fit: LinearFit = fit_of(self).classical()
+        fit: LinearFit = fit_of(self)
         if not isinstance(nested, LinearInference):
             raise TypeError(
                 f"nested must be a fitted MultivariateLinearRegression, not {nested!r}."
             )
-        roots, q = compare_fits(fit, fit_of(cast(Any, nested)))
-        return _tests_table(four_tests(roots, len(fit.schema.equations), q, fit.df_resid))
+        roots, q = compare_fits(fit, smaller := fit_of(cast(Any, nested)))
+        tests = four_tests(roots, p := len(fit.schema.equations), q, fit.df_resid)
+        if fit.sandwich is not None:
+            tests = fit.with_wald(tests, nested_hypothesis(fit, smaller), np.eye(p))
+        return _tests_table(fit, tests)
 
 
-def _tests_table(tests: Floats) -> pd.DataFrame:
-    return pd.DataFrame(tests, pd.Index(TESTS, name="test"), list(COLUMNS))
+def _tests_table(fit: LinearFit, tests: Floats) -> pd.DataFrame:
+    return fit.manova_table(["the hypothesis"], [tests]).droplevel("term")

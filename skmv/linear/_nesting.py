@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from skmv._base._protocols import same_data
+from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
 from skmv._linalg._triangular import column_norms
 from skmv._messages import listing
@@ -51,6 +52,19 @@ def compare_fits(larger: LinearFit, smaller: LinearFit) -> tuple[Floats, int]:
             "models that are not nested, or linear_hypothesis to state a restriction."
         )
     return np.maximum(roots[:q], 0.0), q
+
+
+def nested_hypothesis(larger: LinearFit, smaller: LinearFit) -> Floats:
+    """Return rows that span the combinations of the effects which the smaller model sets to 0."""
+    names = [INTERCEPT, *larger.schema.design.names]
+    kept = [[INTERCEPT, *smaller.schema.design.names][j] for j in smaller.least_squares.kept]
+    if not (larger.schema.labelled and smaller.schema.labelled and set(kept) <= set(names)):
+        raise ValueError(
+            f"Under cov_type={larger.settings.cov_type!r} the smaller model must be this one less "
+            "some columns of a frame. State its restriction with linear_hypothesis."
+        )
+    spanned = larger.least_squares.root[:, [names.index(name) for name in kept]]
+    return np.linalg.qr(spanned, mode="complete").Q[:, len(kept) :].T
 
 
 def _foreign_term(larger: Design, smaller: Design) -> str | None:

@@ -41,13 +41,18 @@ def pairwise_tests(fit: LinearFit, term: str, adjust: str | None) -> pd.DataFram
         L = means[[a]] - means[[b]]
         if not fit.aliased or solved.is_estimable(L)[0]:
             root = general_root(solved, L, np.eye(p), np.zeros((1, p)))
-            values[i, :4] = fit.tests(root, residual_root)[0, 1:5]
-    tested = ~np.isnan(values[:, 3])
-    if not tested.all():
+            tests = fit.tests(root, residual_root)[:1]
+            if fit.sandwich is not None:
+                tests = fit.wald.multivariate(L @ solved.whitener, np.eye(p), L @ solved.coef)[None]
+            values[i, :4] = tests[0, 1:5]
+    tested, estimable = ~np.isnan(values[:, 3]), ~np.isnan(values[:, 1])
+    if not estimable.all():
         warn(
-            f"The pairs {listing(index[~tested])} cannot be compared and are NaN, because "
+            f"The pairs {listing(index[~estimable])} cannot be compared and are NaN, because "
             f"{listing(fit.aliased)} is aliased, as after an empty cell. Drop that term."
         )
     if tested.any():
         values[tested, 4] = adjusted_p_values(values[tested, 3], adjust)
-    return pd.DataFrame(values, index, ["f_value", "df", "den_df", "p_value", "p_adjusted"])
+    table = pd.DataFrame(values, index, ["f_value", "df", "den_df", "p_value", "p_adjusted"])
+    fit.warn_of_untested(table)
+    return table

@@ -7,11 +7,15 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from skmv._base._clustering import warn_of_lone_means
 from skmv._linalg._blocks import by_blocks
+from skmv._linalg._hotelling import hotelling_radius
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._normal import inverse_wishart_roots, observed_distances
 from skmv._report._tables import t_quantile
 from skmv._typing import Floats, Rows
+from skmv.linear._clustered import Leverages
+from skmv.linear._covariance import Sandwich
 
 
 @dataclass(frozen=True)
@@ -51,10 +55,9 @@ class StudentPredictive:
         half_width = t_quantile(level, self.df_resid) * np.sqrt(variances)
         return self.center - half_width, self.center + half_width
 
-    def radius(self, level: float) -> float:
+    def radius(self, level: float) -> Floats | float:
         """Return the root of a quantile of Hotelling's T²."""
-        p, nu = len(self.regular_root()), self.df_resid
-        return float(np.sqrt(p * nu / (nu - p + 1) * special.fdtri(p, nu - p + 1, level)))
+        return hotelling_radius(len(self.regular_root()), self.df_resid, level)
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> Floats:
         """Draw Σ, then B given Σ, then the rows: each row is then multivariate t."""
@@ -77,3 +80,49 @@ class StudentPredictive:
             - (m * np.log(np.pi * self._inflation) + log_det) / 2
             - (df + m) / 2 * np.log1p(distance / self._inflation)
         )
+
+
+@dataclass(frozen=True)
+class RobustMeans(StudentPredictive):
+    """The regression function under a sandwich, on ``df`` or under CR2 on each row's own."""
+
+    sandwich: Sandwich
+    df: float
+    leverages: Leverages | None
+
+    @cached_property
+    def _basis(self) -> Floats:
+        """The rows' u, with NaN for those that have no robust error."""
+        U = by_blocks(self.fit.whiten, self.X)
+        if (undefined := self.sandwich.undefined(U[:, None])).any():
+            warn_of_lone_means(int(undefined.sum()))
+        return np.where(undefined[:, None], np.nan, U)
+
+    def _row_df(self) -> Floats:
+        df = np.full(len(self._basis), self.df, dtype=np.float64)
+        if self.leverages is not None:
+            varies = (self._basis**2).sum(axis=1) > 0
+            df[varies] = self.leverages.df(self._basis[varies])
+        return df
+
+    def covariance(self) -> Floats:
+        """Return u′ meat u for each row."""
+
+        def of_rows(U: Floats) -> Floats:
+            return np.einsum("njkb,nb->njk", np.tensordot(U, self.sandwich.meat, (1, 1)), U)
+
+        return by_blocks(of_rows, self._basis)
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        """Return t intervals, as in the table of coefficients."""
+        U, meats = self._basis, np.einsum("kakb->kab", self.sandwich.meat)
+        variances = np.column_stack([(U @ meat * U).sum(axis=1) for meat in meats])
+        half_width = t_quantile(level, self._row_df())[:, None] * np.sqrt(np.maximum(variances, 0))
+        return self.center - half_width, self.center + half_width
+
+    def radius(self, level: float) -> Floats:
+        """Return each row's root of a quantile of Hotelling's T²."""
+        df = self._row_df()
+        if self.sandwich.fourth_moments is not None:
+            df = np.fmin(df, by_blocks(self.sandwich.row_df, self._basis))
+        return hotelling_radius(len(self.regular_root()), df, level)

@@ -12,7 +12,7 @@ from skmv._base._aliasing import Aliasing, aliased_columns, aliasing_of
 from skmv._base._coefficients import SmallSampleCoefficients
 from skmv._base._design_checks import estimable
 from skmv._base._likelihood import Likelihood
-from skmv._base._terms import term_roots, tested_terms
+from skmv._base._terms import term_hypotheses, tested_terms
 from skmv._inputs._schema import NewRows, Schema
 from skmv._inputs._targets import RowCounts
 from skmv._linalg._blocks import by_blocks, row_patterns
@@ -162,12 +162,7 @@ class MMRMFit:
         terms = tested_terms(design, ss_type)
         coefficients = self.coefficients()
         rows: list[tuple[float | None, ...]] = []
-        # With the basis Q as targets, a term's root is its hypothesis in that basis.
-        k = len(design.names)
-        own = np.hstack([np.eye(1 + k)[:, 1:], solved.whitener])
-        moments = self.moments.select(np.arange(k)).recode(own)
-        on_basis = LeastSquares.solve(moments, solved.rank, design.intercept)
-        for hypothesis in term_roots(design, moments, on_basis, terms, ss_type):
+        for hypothesis in term_hypotheses(design, self.moments, solved, terms, ss_type):
             if not len(weights := hypothesis @ solved.root[:, self.schema.equations[0]]):
                 rows.append((0, np.nan, np.nan, np.nan))
                 continue

@@ -11,7 +11,7 @@ from skmv._base._estimator import fit_of
 from skmv._base._reading import later_table
 from skmv._inputs._schema import Schema
 from skmv._linalg._multivariate_tests import COLUMNS, TESTS
-from skmv._messages import listing
+from skmv._messages import listing, warn
 from skmv._typing import Data, Floats
 from skmv.plots._canvas import (
     BLUE,
@@ -137,7 +137,12 @@ def plot_hypothesis(
     model, _ = fitted_model(model, "hypothesis_matrices", "plot_hypothesis")
     pair = _pair(model, targets, "plot_hypothesis")
     check_probability("significance", significance, 0.05)
-    fit = fit_of(model).classical()
+    fit = fit_of(model)
+    if fit.sandwich is not None:
+        warn(
+            f"The H ellipse is scaled by Roy's test, which ignores cov_type={model.cov_type!r}. "
+            "Read the plot for the effect's direction, and manova() for its significance."
+        )
     p, nu = len(fit.regular_root()), fit.df_resid
     (root,) = fit.term_roots([fit.schema.design.term(term)], ss_type)
     if not len(root):

@@ -4,7 +4,8 @@ A fixed wide prior then overfits, so the scale is learned. A *feature* is the de
 are made from the same columns of X. Each is whitened on its own, so that no unit, origin or coding
 matters. Feature b has coefficients γ ~ N(0, I/λ_b), with λ_b ~ Gamma(ν/2, rate νs²/2). That is a
 Student t, whose tails give way to a strong or a skewed predictor among many weak ones.
-A skewed one is measured by its spread in the rows that it leaves undecided, as in ``_undecided.py``.
+A skewed one is measured by its spread in the rows that it leaves undecided, as in
+``_undecided.py``.
 
 s and the λ_b maximise Laplace's approximation to the evidence, by MacKay's iteration. With m and V
 the posterior's mode and covariance, and e_b = Σ (1 − λ_b V_jj) the coefficients that data decide,
@@ -103,7 +104,7 @@ def _owners(design: Design, slopes: Integers) -> Integers:
 
 
 def _undecided_widths(features: Features, outcome: Outcome) -> Floats:
-    """Return 1 for each column, or for a skewed one 1 over its spread in its own probit's scores."""
+    """Return 1 for each column, or for a skewed one 1 over its spread in the undecided rows."""
     widths = np.ones(len(features.X))
     owners, counts = np.unique(features.owner, return_counts=True)
     for j in np.flatnonzero(np.isin(features.owner, owners[(counts == 1) & (owners >= 0)])):

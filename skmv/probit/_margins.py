@@ -88,8 +88,8 @@ def fit_margins(data: LatentData, prior: CoefficientPrior) -> Margins:
     found: dict[int, _LabelFit] = {}
     cautions: list[Caution] = []
     for labels in sharing.values():
-        fits, own = _fit_equation(data, labels, prior)
-        found |= fits
+        alike, own = _fit_equation(data, labels, prior)
+        found |= alike
         cautions += own
     fits, bases, locations, is_learned = map(list, zip(*map(found.get, sorted(found)), strict=True))
     learned = tuple(itertools.compress(data.schema.targets.names, is_learned))

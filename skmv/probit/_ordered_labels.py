@@ -114,7 +114,7 @@ def _read_levels(column: pd.Series) -> np.ndarray:
             "learned of it. Drop it from y."
         )
     # Text is sorted, also by astype("category"), so that order says nothing.
-    is_alphabetical = all(isinstance(one, str) for one in levels) and sorted(levels) == list(levels)
+    is_alphabetical = sorted(map(str, levels)) == list(levels)
     is_stated = is_declared and (column.dtype.ordered or not is_alphabetical)
     if len(levels) > 2 and any(isinstance(one, str) for one in levels) and not is_stated:
         raise ValueError(

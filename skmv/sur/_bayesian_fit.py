@@ -8,7 +8,6 @@ import numpy as np
 from skmv._base._aliasing import aliasing_of
 from skmv._base._coefficients import SampledFit, coefficient_parameters
 from skmv._base._pilot import Pilot
-from skmv._base._recursion import targets_as_regressors, why_circular
 from skmv._base._singular import why_degenerate
 from skmv._inputs._priors import GivenCovariance
 from skmv._inputs._schema import NewRows
@@ -23,7 +22,13 @@ from skmv._report._summary import Summary
 from skmv._report._tables import square_table
 from skmv._typing import Floats
 from skmv.priors import MultivariateNormal, Normal
-from skmv.sur._model import design_cautions, never_together, row_facts, summarise_rows
+from skmv.sur._model import (
+    design_cautions,
+    never_together,
+    row_facts,
+    summarise_rows,
+    targets_among_regressors,
+)
 from skmv.sur._posterior_predictive import MixturePredictive
 from skmv.sur._sampler_inputs import restate_priors, restate_rows
 
@@ -76,6 +81,7 @@ def draw_system(
     refuse_many_targets(p := len(names))
     chains.plan(size := p * (1 + len(schema.design.names) + 2 * p))  # refuses before any work
     rows, _, pilots = summarise_rows(data)
+    targets_among_regressors(data, rows)
     system = restate_rows(rows, schema.equations, pilots)
     prior = restate_priors(coef_prior, covariance_prior, data, pilots)
     chains = chains.plan(size, _BUDGET / system.work_per_sweep())
@@ -105,9 +111,7 @@ def draw_system(
     )
     parameters |= covariance_parameters(draws.covariance * np.outer(units, units), "target", names)
     cautions = [*design_cautions(pilots), *conflict, *disagreement(parameters)]
-    as_regressors = targets_as_regressors(schema, data.rows.X, data.X, data.Y, discrete=False)
-    circular = why_circular(schema, as_regressors)
-    cautions += [circular] if circular else why_degenerate(draws.covariance, names)
+    cautions += why_degenerate(draws.covariance, names)
     if reason := never_together(rows, names):
         cautions.append(f"{reason} It rests on the prior.")
     sample = Sample(parameters, chains.n_warmup)

@@ -31,22 +31,25 @@ class SURRegressor(
     equations : dict or list, optional
         For each target (by name or position, or in the order of y), a formula or a list
         of columns. By default every target gets every column.
-    method : {"fgls", "ml"}, default="fgls"
-        Zellner's two steps, or iteration to the maximum of the likelihood.
+    method : {"auto", "fgls", "ml"}, default="auto"
+        Zellner's two steps, or iteration to the maximum of the likelihood. ``"auto"`` is ``"ml"``
+        where y has missing values or a target is another's regressor, and else ``"fgls"``.
     restrictions : list of (dict, float), optional
         Pairs of weights, keyed by ``(target, coefficient)``, and the value that the
         weighted sum must have.
     fit_intercept : bool, default=True
         Whether the equations have intercepts.
-    cov_type : {"classical", "HC0", "CR1"}, default="classical"
-        The covariance behind ``coef_table``, ``coef_covariance`` and ``wald_test``. ``"CR1"`` needs
+    cov_type : {"auto", "classical", "HC0", "CR1"}, default="auto"
+        The covariance behind tables, tests and confidence intervals. ``"auto"`` allows for the
+        estimate of Σ, and ``"classical"`` takes it as known, as R's systemfit does. ``"CR1"`` needs
         ``cluster_column``, and has one df fewer than there are clusters.
     cluster_column : str or int, optional
         The column of X whose labels, of any type, say which rows may be correlated. It is a
         regressor only if an equation names it, and is not otherwise needed to predict.
     df_correction : bool or "auto", default="auto"
         True divides residual products by √((n − kᵢ)(n − kⱼ)) and uses t on n − kᵢ df.
-        False divides by n and uses z. ``"auto"`` is True for ``"fgls"`` alone.
+        False divides by n and uses z. ``"auto"`` is True for ``"fgls"`` alone. The errors and
+        tests of ``cov_type="auto"`` make their own correction.
     max_iter : int, default=5000
         Most iterations of ``"ml"``, and of the estimate of Σ when y has gaps.
     tol : float, default=1e-10
@@ -63,6 +66,8 @@ class SURRegressor(
         Zero where an equation has none.
     design_names_, target_names_ : list of str
         Names of the k design columns and the p targets.
+    method_ : str
+        ``"fgls"`` or ``"ml"``.
     aliased_ : list of str
         Design columns that depend on earlier ones in some equation.
     covariance_, correlation_ : ndarray of shape (p, p)
@@ -94,10 +99,10 @@ class SURRegressor(
         self,
         equations: Equations = None,
         *,
-        method: str = "fgls",
+        method: str = "auto",
         restrictions: Restrictions | None = None,
         fit_intercept: bool = True,
-        cov_type: str = "classical",
+        cov_type: str = "auto",
         cluster_column: str | int | None = None,
         df_correction: bool | str = "auto",
         max_iter: int = 5000,
@@ -147,12 +152,17 @@ class SURRegressor(
         Returns
         -------
         TestResult
-            On the chi-square scale, or under clustered errors on the F scale.
+            On the F scale, or under ``"classical"`` and ``"HC0"`` on the chi-square scale.
         """
         fit = fit_of(self)
         weights, values, _ = restate(restrictions, fit.schema.labels(), fit.basis)
         directions, upper = np.linalg.qr(weights.T)
         departure = np.linalg.solve(upper.T, weights @ fit.shift - values)
+        if fit.undefined(directions.T).any():
+            raise ValueError(
+                "These restrictions have no robust error, because one cluster or row alone decides "
+                "a coefficient in them. Leave it out, or merge rare levels."
+            )
         axes, spread, _ = np.linalg.svd(np.nan_to_num(directions.T @ fit.table_root), False)
         if len(spread) < len(values) or spread[-1] < 1e-7:
             raise ValueError(
@@ -163,9 +173,14 @@ class SURRegressor(
             )
         wald = np.sum((departure @ axes / spread) ** 2)
         q = len(values)
-        if fit.cluster_df is None:
+        if fit.cov_type in ("classical", "HC0"):
             return chi_square_test(wald, q)
-        return f_test(wald / q, q, fit.cluster_df[fit.basis.owner[weights.any(axis=0)]].min())
+        scale, den_df = fit.reference(weights)
+        if np.isnan(scale):
+            raise ValueError(
+                f"The rows or clusters are too few for these {q} restrictions at once. Test fewer."
+            )
+        return f_test(scale * wald / q, q, den_df)
 
     def breusch_pagan_test(self) -> TestResult:
         """Test that the equations' errors are uncorrelated, so that separate fits lose nothing.

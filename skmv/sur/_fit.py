@@ -1,7 +1,7 @@
 """What a system's fit keeps, and its report."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,24 +10,27 @@ import pandas as pd
 
 from skmv._base._aliasing import Aliasing, aliasing_of
 from skmv._base._clustering import (
+    LONE_SHARE,
     cluster_facts,
     cluster_notes,
-    warn_of_mean_errors,
 )
-from skmv._base._coefficients import WaldCoefficients
+from skmv._base._coefficients import SmallSampleCoefficients, WaldCoefficients
 from skmv._base._design_checks import estimable
 from skmv._base._likelihood import Likelihood
 from skmv._inputs._schema import NewRows, Schema
 from skmv._inputs._targets import RowCounts
+from skmv._linalg._blocks import row_blocks
+from skmv._linalg._hotelling import hotelling
 from skmv._linalg._normal import correlation
 from skmv._linalg._triangular import column_norms
 from skmv._messages import Caution
 from skmv._report._results import TestResult, chi_square_test
 from skmv._report._summary import Summary, aliased
 from skmv._report._tables import square_table
-from skmv._typing import Floats
+from skmv._typing import Booleans, Floats
 from skmv.sur._model import row_facts
 from skmv.sur._predictive import NormalPredictive
+from skmv.sur._small_sample import SmallSample
 from skmv.sur._system import Basis
 
 # Rows below which z tests are visibly too liberal.
@@ -43,7 +46,7 @@ class SystemFit:
     shift : ndarray of shape (K,)
         δ, in the coordinates of ``basis``.
     shift_root, table_root : ndarray
-        Roots of its classical covariance, and of that under ``cov_type``.
+        Roots of its covariance under the model, and of that under ``cov_type``.
     df : ndarray of shape (p,)
         Of each equation's t statistics.
     covariance : ndarray of shape (p, p)
@@ -54,6 +57,10 @@ class SystemFit:
         What the summary says of the method, beyond the ``cautions``.
     n_clusters, cluster_df : int and ndarray of shape (p,), or None
         Under clustered errors, whose t statistics have these df.
+    small_sample : SmallSample or None
+        Under ``cov_type="auto"``, unless Σ is singular.
+    blind : ndarray or None
+        Under robust errors, the ``blind_spots``.
     """
 
     schema: Schema
@@ -76,6 +83,8 @@ class SystemFit:
     notes: list[str]
     n_clusters: int | None = None
     cluster_df: Floats | None = None
+    small_sample: SmallSample | None = None
+    blind: Floats | None = None
 
     @cached_property
     def aliased(self) -> list[str]:
@@ -101,7 +110,38 @@ class SystemFit:
             "r_squared_": self.r_squared,
             "mcelroy_r_squared_": self.mcelroy_r_squared,
             "n_iter_": self.n_iter,
+            "method_": self.method,
         }
+
+    @property
+    def table_df(self) -> Floats:
+        """Each equation's df under ``cov_type``."""
+        return self.df if self.cluster_df is None else self.cluster_df
+
+    def undefined(self, directions: Floats) -> Booleans:
+        """Tell which combinations of δ have no robust error, since one row or cluster decides."""
+        if self.blind is None or not self.blind.size:
+            return np.zeros(len(directions), dtype=bool)
+        unseen, whole = (column_norms((directions @ r).T) for r in (self.blind, self.shift_root))
+        return unseen > np.sqrt(LONE_SHARE) * whole + 1e-13 * column_norms(directions.T)
+
+    def reference(self, directions: Floats) -> tuple[float, float]:
+        """Return the scale and the denominator df of the F test of these combinations of δ."""
+        involved = np.unique(self.basis.owner[directions.any(axis=0)])
+        df = float(self.table_df[involved].min(initial=np.inf))
+        if self.small_sample is not None:
+            return self.small_sample.reference(directions, df)
+        is_estimated = self.n_clusters or self.cov_type == "auto"
+        return hotelling(len(directions), df) if is_estimated and len(involved) > 1 else (1.0, df)
+
+    @cached_property
+    def _coefficient_df(self) -> Floats:
+        df = self.table_df[self.schema.cells()[0]]
+        if self.small_sample is None:
+            return df
+        directions = self.basis.to_coefficients
+        shares = [self.small_sample.df_shares(directions[at]) for at in row_blocks(len(df), 128)]
+        return df * np.nan_to_num(np.concatenate([df[:0], *shares]), nan=1.0)
 
     def coefficients(self) -> WaldCoefficients:
         """Return the coefficients. An error is NaN if aliased, and 0 if restrictions fix it."""
@@ -109,19 +149,26 @@ class SystemFit:
         root = to_coefficients @ self.table_root
         size = column_norms(to_coefficients.T)
         root[column_norms(root.T) <= 1e-13 * size] = 0.0
-        root[size == 0] = np.nan
-        errors = np.where(size > 0, column_norms(root.T), np.nan)
-        df = (self.df if self.cluster_df is None else self.cluster_df)[self.schema.cells()[0]]
+        root[undefined := (size == 0) | self.undefined(to_coefficients)] = np.nan
+        errors = np.where(undefined, np.nan, column_norms(root.T))
         estimate = self.basis.coefficients(self.shift)
 
         def covariance_of(weights: Floats) -> Floats:
             own = (directions := weights @ to_coefficients) @ self.table_root
             own[column_norms(own.T) <= 1e-13 * column_norms(directions.T)] = 0.0
+            own[self.undefined(directions)] = np.nan
             return own @ own.T
 
         matrices = (lambda: root @ root.T), covariance_of
-        return WaldCoefficients(
-            self.schema.labels(), estimate, errors, df, *matrices, shows_df=bool(self.n_clusters)
+        kind = WaldCoefficients if self.small_sample is None else SmallSampleCoefficients
+        return kind(
+            self.schema.labels(),
+            estimate,
+            errors,
+            self._coefficient_df,
+            *matrices,
+            shows_df=bool(self.n_clusters),
+            reference=lambda weights: self.reference(weights @ to_coefficients),
         )
 
     def covariance_root(self) -> Floats:
@@ -131,11 +178,17 @@ class SystemFit:
         return np.linalg.cholesky(self.covariance).T
 
     def predictive(self, rows: NewRows, noise: Floats) -> NormalPredictive:
-        """Return the large-sample predictive distribution."""
-        fitted = self.basis, self.shift, self.shift_root, self.covariance, self.covariance_root
+        """Return the predictive distribution, or the means' under ``cov_type``."""
         X = estimable(rows.X, self.aliased, self.basis.extrapolates)
-        warn_of_mean_errors(self.n_clusters, noise)
-        return NormalPredictive(*fitted, self.df, X, noise)
+        root, df, covariance, blind = self.shift_root, self.df, self.covariance, None
+        if self.small_sample is not None and self.method == "ml":
+            covariance = self.small_sample.covariance * np.outer(*[self.basis.scale] * 2)
+        if are_means := len(noise) and not noise.any():
+            root, df = self.table_root, self.table_df
+            blind = self.undefined if self.blind is not None and self.blind.size else None
+        is_estimated = self.cov_type == "auto" or bool(are_means and self.n_clusters)
+        fitted = self.basis, self.shift, root, covariance, self.covariance_root
+        return NormalPredictive(*fitted, df, X, noise, is_estimated, blind)
 
     def means(self, rows: NewRows) -> Floats:
         """Return the (n, p) predictions."""
@@ -153,9 +206,10 @@ class SystemFit:
         facts, notes = row_facts(self.schema, self.counts)
         iterated = f"maximum likelihood, {self.n_iter} iteration(s)"
         is_normal = np.isinf(self.df).all() and not self.n_clusters
+        kind = "small-sample" if (is_auto := self.cov_type == "auto") else self.cov_type
         facts |= {
             "Method": iterated if self.method == "ml" else "two-step GLS",
-            "Standard errors": f"{self.cov_type}, {'z' if is_normal else 't'} tests",
+            "Standard errors": f"{kind}, {'z' if is_normal else 't'} tests",
             **cluster_facts(self.schema, self.n_clusters),
             **self.likelihood.facts(),
             "McElroy's R²": self.mcelroy_r_squared,
@@ -166,10 +220,11 @@ class SystemFit:
             facts["Uncorrelated errors"] = (
                 f"Breusch-Pagan χ²({test.df}) = {test.statistic:.4g}, p = {test.p_value:.3g}"
             )
+        coefficients = replace(self.coefficients(), shows_df=is_auto or bool(self.n_clusters))
         sd = np.sqrt(np.diagonal(self.covariance))
         each = {"rows": self.counts.totals[0], "r_squared": self.r_squared, "residual_sd": sd}
         tables = {
-            "Coefficients, with 95% intervals": self.coefficients().table(0.95),
+            "Coefficients, with 95% intervals": coefficients.table(0.95),
             "Fit of each equation": pd.DataFrame(each, index=names),
         }
         if len(names) > 1:
@@ -179,7 +234,7 @@ class SystemFit:
         if is_normal and (fewest := int(self.counts.totals[0].min())) < _SMALL_SAMPLE:
             notes.append(
                 f"The z tests hold in large samples. With {fewest} rows in an equation they reject "
-                "too often: set df_correction=True. For repeated measures in a trial, use "
+                "too often: use cov_type='auto'. For repeated measures in a trial, use "
                 "MMRMRegressor with df_method='kenward_roger'."
             )
         return Summary("Seemingly unrelated regressions", facts, tables, [*notes, *self.notes])

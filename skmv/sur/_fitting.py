@@ -6,29 +6,33 @@ Zellner, A. (1962). An efficient method of estimating seemingly unrelated regres
 for aggregation bias. Journal of the American Statistical Association 57, 348-368.
 """
 
+import operator
 from collections.abc import Iterator
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skmv._base._clustering import (
-    cluster_cautions,
-    terms_in_one_cluster,
+    why_undefined,
 )
 from skmv._base._design_checks import saturated
 from skmv._base._likelihood import Likelihood
-from skmv._inputs._design import Term
-from skmv._inputs._schema import Schema
 from skmv._inputs._targets import RowCounts
 from skmv._inputs._training import TrainingData
 from skmv._linalg._gaps import Gaps
 from skmv._linalg._triangular import column_norms
-from skmv._typing import Booleans, Floats
+from skmv._messages import listing
+from skmv._typing import Floats
 from skmv.sur import _gls, _measures
 from skmv.sur._fit import SystemFit
-from skmv.sur._model import design_cautions, never_together, summarise_rows
+from skmv.sur._model import (
+    design_cautions,
+    never_together,
+    summarise_rows,
+    targets_among_regressors,
+)
 from skmv.sur._restrictions import restate
-from skmv.sur._sandwich import Scores, clustered_meat, sandwich_root
+from skmv.sur._sandwich import Scores, blind_spots, clustered_meat, sandwich_root
 from skmv.sur._solving import SystemSettings, solve_alike, solve_jointly
 from skmv.sur._system import Basis, Equation, System
 
@@ -42,6 +46,10 @@ def fit_system(data: TrainingData, settings: SystemSettings) -> SystemFit:
     schema, counts, names = data.schema, data.counts, data.schema.targets.names
     if reason := never_together(rows, names):
         raise ValueError(f"{reason} Fit them in separate models.")
+    regressors = targets_among_regressors(data, rows)
+    if settings.method == "auto":
+        settings = settings._replace(method="ml" if counts.n_gaps or regressors else "fgls")
+    is_auto = settings.cov_type == "auto"
     units = [float(pilot.units[0]) if pilot.varies[0] else 1.0 for pilot in pilots]
     basis = Basis(tuple(map(Equation, schema.equations, [pilot.fit for pilot in pilots], units)))
     system = System(basis, *basis.restate(rows.rows, rows.origin), Gaps(rows.observed), rows.counts)
@@ -61,27 +69,35 @@ def fit_system(data: TrainingData, settings: SystemSettings) -> SystemFit:
     cautions, p = design_cautions(pilots), len(names)
     same_columns = len({frozenset(columns.tolist()) for columns in schema.equations}) == 1
     if is_least_squares := same_columns and not len(values) and not system.gaps.any:
-        solution = solve_alike(rows, system, names, inflation)
+        of_errors = np.sqrt(counts.totals[0] / df_resid) if is_auto else inflation
+        solution = solve_alike(rows, system, names, of_errors, is_auto)
         if not cautions:
             cautions += saturated(len(schema.equations[0]), pilots[0].fit.rank, counts.n_used)
     else:
         feasible = _gls.Feasible.of(weights, values, basis.scale[basis.owner])
-        solution = solve_jointly(rows, system, names, inflation, feasible, settings)
+        solution = solve_jointly(rows, system, names, df_resid, feasible, settings, regressors)
     estimate, shift, table_root = solution.estimate, solution.estimate.shift, solution.root
     if not estimate.converged:
         message = f"The fit did not converge in max_iter={settings.max_iter} steps. Raise max_iter."
         cautions.append(ConvergenceWarning(message))
-    n_clusters, cluster_df = None, None
+    if regressors and settings.method == "fgls":
+        cautions.append(
+            f"The target {listing(regressors)} is a regressor in another equation, so two steps "
+            "are biased, however many the rows. Use method='auto'."
+        )
+
+    n_clusters = cluster_df = blind = None
+    meat: Floats | None = None
     precision, bread_root, adjustment = solution.scoring
     scores = Scores(basis, rows.origin, shift, precision, adjustment)
     if settings.cov_type == "HC0" and (spare > 0).all():
-        table_root = sandwich_root(bread_root, data.over_rows(scores.products, np.add))
+        meat = data.over_rows(scores.products, operator.add)
     elif settings.cov_type == "CR1" and (spare > 0).all():
         meat, n_clusters, cluster_df = clustered_meat(data, scores, len(shift) - len(values))
+    if meat is not None:
         table_root = sandwich_root(bread_root, meat)
-        undefined = _without_variance(schema, basis, table_root, solution.root)
-        terms = _in_one_cluster(schema, basis, meat, cluster_df)
-        cautions += cluster_cautions(schema.design, undefined, terms)
+        are_plain = adjustment is None and not len(values)
+        blind = blind_spots(data, system, precision, bread_root, meat if are_plain else None)
 
     log_likelihood = mcelroy = np.nan
     if solution.singular is None:
@@ -93,7 +109,7 @@ def fit_system(data: TrainingData, settings: SystemSettings) -> SystemFit:
     n_parameters = len(shift) - len(values) + p * (p + 1) // 2
     norms = column_norms(system.residuals(shift)) * basis.scale
     r_squared = [m.r_squared(norms[[i]], 0 in schema.equations[i]) for i, m in enumerate(moments)]
-    return SystemFit(
+    fit = SystemFit(
         schema,
         counts,
         settings.method,
@@ -102,7 +118,7 @@ def fit_system(data: TrainingData, settings: SystemSettings) -> SystemFit:
         shift,
         shift_root=solution.root,
         table_root=table_root,
-        df=df_resid if settings.corrected else np.full(p, np.inf),
+        df=df_resid if settings.corrected or is_auto else np.full(p, np.inf),
         cluster_df=cluster_df,
         n_clusters=n_clusters,
         covariance=estimate.covariance * np.outer(basis.scale * inflation, basis.scale * inflation),
@@ -115,29 +131,18 @@ def fit_system(data: TrainingData, settings: SystemSettings) -> SystemFit:
         cautions=cautions,
         notes=[
             *filter(None, [solution.caution]),
-            *method_notes(counts, settings.method, spare, is_least_squares),
+            *method_notes(counts, settings.method, spare, is_least_squares or is_auto),
         ],
+        small_sample=solution.small_sample,
+        blind=blind,
     )
-
-
-def _without_variance(schema: Schema, basis: Basis, root: Floats, classical: Floats) -> Booleans:
-    """Flag the columns of [1 X] that have a clustered error of zero, given both roots for δ."""
-    errors, usual = (column_norms((basis.to_coefficients @ own).T) for own in (root, classical))
-    return np.isin(range(1 + len(schema.design.names)), schema.cells()[1][errors < 1e-7 * usual])
-
-
-def _in_one_cluster(schema: Schema, basis: Basis, meat: Floats, cluster_df: Floats) -> list[Term]:
-    """Return the terms that single out a cluster in some equation."""
-    terms = []
-    for i, equation in enumerate(basis.equations):
-        own = meat[np.ix_(basis.owner == i, basis.owner == i)]
-        n_clusters = 1 + int(np.nan_to_num(cluster_df[i]))
-        terms += terms_in_one_cluster(schema, equation.columns, equation.fit, own, n_clusters)
-    return terms
+    undefined = schema.cells()[1][fit.undefined(basis.to_coefficients)]
+    cautions += why_undefined(schema, np.isin(range(rows.n_columns), undefined))
+    return fit
 
 
 def method_notes(
-    counts: RowCounts, method: str, df_resid: Floats, is_least_squares: bool
+    counts: RowCounts, method: str, df_resid: Floats, is_calibrated: bool
 ) -> Iterator[str]:
     """Say what the method assumes that these data may not bear out."""
     if counts.n_gaps and method == "fgls":
@@ -145,9 +150,9 @@ def method_notes(
             "y has gaps, and the two-step fit is unbiased only if they are unrelated to the "
             "targets. method='ml' also allows gaps that depend on the observed targets."
         )
-    if not is_least_squares and df_resid.min() < _FEW_ROWS * len(df_resid):
+    if not is_calibrated and df_resid.min() < _FEW_ROWS * len(df_resid):
         yield (
             f"Rows are few for {len(df_resid)} equations. The standard errors take the residual "
-            "covariance as known, so the intervals are too narrow. BayesianSURRegressor allows for "
-            "its error."
+            "covariance as known, so the intervals are too narrow. cov_type='auto' allows for its "
+            "error."
         )

@@ -1,9 +1,9 @@
-"""The observed information under gaps.
+"""The observed information of δ and Σ together.
 
-With gaps that depend on other targets, the estimates of the coefficients and of Σ are
-correlated. Σ is then profiled out of the information, and out of each row's score.
-Below, P is a row's padded Σ_oo⁻¹ and s = P e. The parameters of Σ are its upper triangle,
-each moving Σ along eⱼeₘ' + eₘeⱼ'.
+Where missing values depend on other targets, or a target is another's regressor, the estimates of
+the coefficients and of Σ are correlated. Σ is then profiled out of the information, and out of each
+row's score. Below, P is a row's padded Σ_oo⁻¹ and s = P e. The parameters of Σ are its upper
+triangle, each moving Σ along eⱼeₘ' + eₘeⱼ'.
 """
 
 import numpy as np
@@ -18,6 +18,14 @@ def profile_information(system: System, shift: Floats, precision: Floats) -> tup
     p, owner = len(precision), system.basis.owner
     j, m = np.triu_indices(p)
     scores = system.scores(shift, precision)
+    if not system.gaps.any:  # at the maximum, I_σσ is then that of a Wishart, with a known inverse
+        n, covariance = system.counts.sum(), np.linalg.inv(precision)
+        by_target = system.U.T @ scores
+        through, own = by_target @ covariance, np.eye(p)[owner]
+        lost = precision[np.ix_(owner, owner)] * (through @ by_target.T)
+        lost += by_target[:, owner] * by_target[:, owner].T
+        adjustment = (own[:, j] * through[:, m] + own[:, m] * through[:, j]) / (1 + (j == m))
+        return system.information(precision) - lost / n, adjustment.T / n
     cross, products = np.zeros((len(owner), p, p)), np.zeros((len(j), len(j)))
     for rows, own in system.gaps.precisions(precision):
         s, U = scores[rows], system.U[rows]

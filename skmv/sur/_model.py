@@ -1,14 +1,16 @@
 """What the classical and the Bayesian system share: an equation for each target."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from skmv._base._pilot import Pilot
+from skmv._base._recursion import copies_among_columns, targets_as_regressors, why_circular
 from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._schema import Schema
 from skmv._inputs._targets import RowCounts
-from skmv._inputs._training import TrainingData
+from skmv._inputs._training import Training, TrainingData
 from skmv._linalg._moments import Moments
 from skmv._linalg._patterns import PatternRows
 from skmv._messages import Caution
@@ -26,6 +28,17 @@ def summarise_rows(data: TrainingData) -> tuple[PatternRows, list[Moments], list
     moments = [rows.moments(columns, np.array([i])) for i, columns in enumerate(schema.equations)]
     parts = zip(schema.equations, schema.targets.names, moments, strict=True)
     return rows, moments, [Pilot.of(schema.design, c, [target], own) for c, target, own in parts]
+
+
+def targets_among_regressors(data: TrainingData, rows: PatternRows) -> list[str]:
+    """Name the targets that are regressors in other equations, and refuse a cycle of them."""
+    if isinstance(data, Training):
+        found = targets_as_regressors(data.schema, data.rows.X, data.X, data.Y, discrete=False)
+    else:
+        found = copies_among_columns(data.schema, rows)
+    if reason := why_circular(data.schema, found):
+        raise ValueError(reason)
+    return list(compress(data.schema.targets.names, found.sum(axis=1)))
 
 
 def _check_size(size: int) -> None:

@@ -1,4 +1,4 @@
-"""The large-sample predictive distribution of a system: a normal for each row."""
+"""The predictive distribution of a system: a normal for each row."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from skmv._base._clustering import warn_of_lone_means
 from skmv._linalg._blocks import block_length, by_blocks, row_blocks
+from skmv._linalg._hotelling import hotelling_radius
 from skmv._linalg._normal import normal_log_densities
 from skmv._report._tables import t_quantile
-from skmv._typing import Floats, Rows
+from skmv._typing import Booleans, Floats, Rows
 from skmv.sur._system import Basis
 
 
@@ -19,7 +21,8 @@ class NormalPredictive:
     """Rows with covariance noise · Σ plus that of their fitted means.
 
     ``shift_root`` is a root of the covariance of δ. ``regular_root`` returns a root of Σ,
-    or raises if Σ is singular.
+    or raises if Σ is singular. Regions allow for a covariance that ``is_estimated``, and
+    ``undefined`` flags the combinations of δ that have no error.
     """
 
     basis: Basis
@@ -30,6 +33,8 @@ class NormalPredictive:
     df: Floats
     X: Rows
     noise: Floats
+    is_estimated: bool
+    undefined: Callable[[Floats], Booleans] | None
 
     @cached_property
     def center(self) -> Floats:
@@ -44,6 +49,19 @@ class NormalPredictive:
 
     def _scaled_coordinates(self, X: Floats) -> Floats:
         return self.basis.coordinates(X) * self.basis.scale[self.basis.owner]
+
+    def _defined(self) -> Floats:
+        """Return (n, p) ones, with NaN for the means that have no robust error."""
+        if (undefined := self.undefined) is None:
+            return np.ones(self.center.shape)
+
+        def of_rows(X: Floats) -> Floats:
+            U = self._scaled_coordinates(X)
+            return np.column_stack([undefined(U * own) for own in self.basis.membership.T])
+
+        if (lone := by_blocks(of_rows, self.X)).any():
+            warn_of_lone_means(int(lone.any(axis=1).sum()))
+        return np.where(lone, np.nan, 1.0)
 
     def _mean_covariance(self, X: Floats) -> Floats:
         U = self._scaled_coordinates(X)
@@ -61,7 +79,9 @@ class NormalPredictive:
 
     def covariance(self) -> Floats:
         """Return the (n, p, p) covariances."""
-        return np.concatenate([self._covariance(rows) for rows in self._blocks()])
+        covariances = np.concatenate([self._covariance(rows) for rows in self._blocks()])
+        defined = self._defined()
+        return covariances * defined[:, None] * defined[:, :, None]
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         """Return t or normal intervals, as in the table of coefficients."""
@@ -74,16 +94,20 @@ class NormalPredictive:
 
         errors = np.outer(self.noise, np.diagonal(self.error_covariance))
         variances = errors + by_blocks(mean_variances, self.X)
-        half_width = t_quantile(level, self.df) * np.sqrt(variances)
+        half_width = t_quantile(level, self.df) * np.sqrt(variances) * self._defined()
         return self.center - half_width, self.center + half_width
 
     def radius(self, level: float) -> float:
-        """Return the root of a chi-square quantile."""
-        return float(np.sqrt(special.chdtri(len(self.regular_root()), 1 - level)))
+        """Return the root of a quantile of Hotelling's T², or of chi-square."""
+        p = len(self.regular_root())
+        if self.is_estimated:
+            return hotelling_radius(p, self.df.min(), level)
+        return float(np.sqrt(special.chdtri(p, 1 - level)))
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> Floats:
         """Draw the coefficients, then the errors."""
-        root = self.regular_root()
+        self.regular_root()
+        root = np.linalg.cholesky(self.error_covariance).T
         shifts = self.shift_root @ rng.standard_normal((self.shift_root.shape[1], n_samples))
         draws = root.T @ rng.standard_normal((*self.center.shape, n_samples))
         draws = self.center[:, :, None] + np.sqrt(self.noise)[:, None, None] * draws
