@@ -5,10 +5,11 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from skmv._base import _predictive
 from skmv._base._estimator import Estimator, fit_of, keep_fit
+from skmv._base._reading import counted_rows
 from skmv._base._regressor import CoefficientMethods, RegressorMethods
 from skmv._base._unweighted import JointMethods
+from skmv._inputs._targets import target_values
 from skmv._inputs._training import read_training
 from skmv._linalg._normal import correlation
 from skmv._mcmc._chains import Chains, announcing_compilation
@@ -16,6 +17,7 @@ from skmv._typing import Data, Floats, Seed
 from skmv.hierarchical import _tables
 from skmv.hierarchical._checks import check_sizes, continuous_rows
 from skmv.hierarchical._fit import draw_hierarchical
+from skmv.hierarchical._multilevel._fit import MultilevelFit
 from skmv.hierarchical._multilevel._fitting import draw_multilevel
 from skmv.hierarchical._multilevel._prior_predictive import prior_targets
 from skmv.hierarchical._priors import RESIDUAL, UserPriors
@@ -111,8 +113,6 @@ class HierarchicalRegressor(
     (11, 1)
     """
 
-    predict_conditional = _predictive.predict_conditional
-
     def __init__(
         self,
         *,
@@ -174,6 +174,33 @@ class HierarchicalRegressor(
         data = read_training(self, X, y, usable=continuous_rows, flatten=True)
         check_sizes(schema := data.schema)
         return schema.targets.shaped(prior_targets(data, UserPriors.read(self, schema), count, rng))
+
+    def predict_conditional(self, X: Data, y: Data) -> Floats:
+        """Predict the unknown targets of each row from X and from its known ones.
+
+        The targets vary together through the residuals, through the effects of each of the row's
+        groups that is new, and through what is uncertain in the coefficients and in the known
+        groups' effects. Each row is taken alone, even if others share its group.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or frame of shape (n, n_features)
+            The predictors and the groups.
+        y : array-like or frame of shape (n, p)
+            The targets, with NaN where they are not known.
+
+        Returns
+        -------
+        ndarray of shape (n, p)
+            ``y`` in the order of ``target_names_``, with each NaN replaced by its conditional
+            expectation under a normal with the row's predictive mean and covariance.
+        """
+        fit = fit_of(self)
+        rows, data = counted_rows(self, X, y)
+        Y, means = target_values(data.y, single_gaps=True), fit.means(rows)
+        if isinstance(fit, MultilevelFit) and Y.shape[1] > 1:
+            means = fit.predictive(rows, np.ones(1)).conditional_means(Y, means)
+        return fit.schema.targets.shaped(np.where(np.isnan(Y), means, Y))
 
     @property
     def levels_(self) -> list[str]:

@@ -120,10 +120,35 @@ def test_the_density_of_a_row_with_all_levels_new(model):
     assert model.log_density(rows, y)[2] == 0
 
 
-def test_conditional_means(model):
-    means, S = model.predict(X[:5]), model.covariance_
-    filled = model.predict_conditional(X[:5], np.c_[np.ones(5), np.full(5, np.nan)])
-    close(filled[:, 1], means[:, 1] + S[1, 0] / S[0, 0] * (1 - means[:, 0]))
+@pytest.mark.parametrize("known", [0, 1])
+def test_conditional_means_are_the_regression_among_predictive_draws(model, known):
+    rows = pd.DataFrame(
+        {
+            "x": [0.5, 8, 0.5, -3, 3, 0.5],
+            "school": [0, 0, 0, 99, 99, 99],
+            "class": [1, 1, 7, 1, 1, 1],
+            "rater": [2, 2, 2, 2, 2, None],
+        }
+    )
+    means, y = model.predict(rows), np.full((6, 2), np.nan)
+    close(model.predict_conditional(rows, y), means)
+    y[:, known] = means[:, known] + 1
+    filled = model.predict_conditional(rows, y)
+    draws = model.sample_y(rows, 100_000, random_state=0)
+    slopes = [np.polyfit(own[known], own[1 - known], 1)[0] for own in draws]
+    close((filled - means)[:, 1 - known], slopes, 0, 0.02)
+    assert (filled[:, known] == y[:, known]).all()
+    close([model.predict_conditional(rows[i : i + 1], y[i : i + 1])[0] for i in range(6)], filled)
+
+
+def test_a_new_groups_conditional_mean_has_the_sign_of_the_total_covariance():
+    rng, g = np.random.default_rng(0), ROWS // 6
+    between, within = np.array([[4, 3.2], [3.2, 4]]), np.array([[1, -0.5], [-0.5, 1]])
+    y = rng.multivariate_normal([0, 0], between, 100)[g]
+    y += rng.multivariate_normal([0, 0], within, 600)
+    model, rows = fit("(1 | g)", pd.DataFrame({"g": g}), y), pd.DataFrame({"g": [-1, -1]})
+    filled = model.predict_conditional(rows, [[0, np.nan], [1, np.nan]])
+    close(filled[1, 1] - filled[0, 1], (between + within)[0, 1] / 5, 0, 0.15)
 
 
 def test_thinned_effects_give_nearly_the_same(model, monkeypatch):

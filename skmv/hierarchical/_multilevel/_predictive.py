@@ -79,6 +79,25 @@ class MultilevelPredictive:
                 own[:, ~smooth] = np.quantile(bare, tails, axis=1)
         return bounds[0].T, bounds[1].T
 
+    def conditional_means(self, Y: Floats, center: Floats) -> Floats:
+        """Replace each NaN by its best linear prediction from the rest of its row.
+
+        ``center`` is the mixture's mean. Its covariance is the components' mean covariance plus
+        that of their means (Goldberger 1962, Journal of the American Statistical Association 57,
+        369-375). Weighing the draws by the known targets would rest on a few of them in an
+        unusual row.
+        """
+        seen, filled = ~np.isnan(Y), center.copy()
+        for rows, means, covariances in self._components(evenly(np.arange(len(self.coef)))):
+            departures = (means - means.mean(axis=2, keepdims=True)).transpose(1, 0, 2)
+            total = covariances.mean(axis=3).T + departures @ departures.mT / means.shape[2]
+            sd = np.sqrt(np.einsum("nkk->nk", total))
+            total /= sd[:, :, None] * sd[:, None, :]
+            known = np.where(seen[rows, :, None] & seen[rows, None, :], total, np.eye(len(means)))
+            residuals = np.nan_to_num(Y[rows] - center[rows]) / sd
+            filled[rows] += sd * (total @ np.linalg.solve(known, residuals[:, :, None]))[:, :, 0]
+        return np.where(seen, Y, filled)
+
     def log_density(self, Y: Floats) -> Floats:
         """Return the log of the mean density over the draws."""
         blocks = self.log_likelihoods(Y, evenly(np.arange(len(self.coef))))
