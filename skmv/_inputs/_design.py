@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from skmv._inputs._columns import as_numbers
 from skmv._inputs._formula import Formula, Source, each_column, parse_formula, sources_of
 from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._table import MatrixRows, Table
+from skmv._inputs._two_values import TwoValues, two_values
 from skmv._inputs._variables import Variable, too_wide
 from skmv._messages import listing
 from skmv._typing import Floats, Integers, Rows
@@ -44,12 +45,17 @@ class Term:
 
 @dataclass(frozen=True)
 class Design:
-    """How the columns of X become design columns. It holds no data."""
+    """How the columns of X become design columns. It holds no data.
+
+    ``two_values`` has the numeric columns with no more than two values in the training rows, or
+    is None if that is not known.
+    """
 
     variables: tuple[Variable, ...]
     terms: tuple[Term, ...]
     names: tuple[str, ...]
     intercept: bool
+    two_values: TwoValues | None = field(default=None, compare=False)
 
     @classmethod
     def learn(
@@ -58,10 +64,10 @@ class Design:
         """Learn the design from training rows, and return their design matrix too."""
         if table.is_numeric_matrix and formula is each_column(table.names, formula.intercept):
             design = _numeric_design(table.names, formula.intercept)
-            return design, design.matrix(table, "error")
+            return _having_read(design, table), design.matrix(table, "error")
         variables, values = _learn_variables(table, sources_of([formula]), in_batches)
         design = cls.of(variables, formula)
-        return design, design.matrix(table, "error", values)
+        return _having_read(design, table), design.matrix(table, "error", values)
 
     @classmethod
     def learn_union(
@@ -70,7 +76,7 @@ class Design:
         """Learn the ``union`` of several formulas, and return its design matrix too."""
         variables, values = _learn_variables(table, sources_of(formulas), in_batches=False)
         design, columns = cls.union(variables, formulas, table)
-        return design, design.matrix(table, "error", values), columns
+        return _having_read(design, table), design.matrix(table, "error", values), columns
 
     @classmethod
     def of(cls, variables: Sequence[Variable], formula: Formula) -> Self:
@@ -193,14 +199,18 @@ class Design:
     def including(self, table: Table) -> tuple["Design", Rows]:
         """Take in a further batch of training rows, which may give rows to more levels."""
         if self._copied_columns(table) is not None:
-            return self, self.matrix(table, "error")
-        learned = [variable.including(table) for variable in self.variables]
-        design = self.lay_out(
-            [variable for variable, _ in learned],
-            [term.variables for term in self.terms],
-            self.intercept,
-        )
-        return design, DesignRows(design, [values for _, values in learned], table.n_rows)
+            design, matrix = self, self.matrix(table, "error")
+        else:
+            learned = [variable.including(table) for variable in self.variables]
+            design = self.lay_out(
+                [variable for variable, _ in learned],
+                [term.variables for term in self.terms],
+                self.intercept,
+            )
+            matrix = DesignRows(design, [values for _, values in learned], table.n_rows)
+        if self.two_values is not None:
+            design = _having_read(design, table, self.two_values)
+        return design, matrix
 
     def with_sum_contrasts(self) -> Self:
         """Return the same model with every factor coded by sum contrasts."""
@@ -281,6 +291,13 @@ def read_formula(
             f"formula must be None or a right-hand side such as 'a * b' or '1', not {formula!r}."
         )
     return parse_formula(formula, table.names, fit_intercept, reserved)
+
+
+def _having_read(design: Design, table: Table, earlier: TwoValues | None = None) -> Design:
+    """Record which covariates have two values in these training rows."""
+    numeric = (variable for variable in design.variables if variable.levels is None)
+    names = dict.fromkeys(name for variable in numeric for name in variable.source.columns)
+    return replace(design, two_values=two_values(table, [*names], earlier))
 
 
 @lru_cache(maxsize=16)

@@ -13,6 +13,7 @@ from skmv._linalg._blocks import block_length, row_blocks
 from skmv._typing import Data, Floats, Rows
 from skmv.effects._categories import labelled
 from skmv.effects._estimates import Estimates
+from skmv.effects._indicators import indicators
 from skmv.effects._predictors import Predictors, crossing
 from skmv.effects._probabilities import Average, Probabilities
 from skmv.effects._quantities import Quantities
@@ -23,8 +24,9 @@ def marginal_effects(model: Any, X: Data, features: Any = None) -> Estimates:
     """Return the average change in the prediction that each predictor makes.
 
     That is the slope in a numeric column, and the change from the reference level for a factor,
-    averaged over the rows of X. It runs through every term that uses the column. A classifier's
-    are changes in probability.
+    averaged over the rows of X. For a numeric column that held only 0 and 1 in ``fit``, it is the
+    change from 0 to 1. It runs through every term that uses the column. A classifier's are changes
+    in probability.
 
     Parameters
     ----------
@@ -62,6 +64,9 @@ def marginal_effects(model: Any, X: Data, features: Any = None) -> Estimates:
         raise ValueError(
             "There is no effect to estimate: no numeric predictor, and no factor with two levels."
         )
+    covariates = [name for name in names if name not in changes]
+    for name, values in indicators(model, X, predictors, covariates).items():
+        changes[name] = pd.Series(values, name=name)
     if isinstance(fit := predictors.fit, LinkedFit):
         quantities = _in_probability(predictors, fit, names, changes)
     else:
