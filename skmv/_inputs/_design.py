@@ -64,10 +64,10 @@ class Design:
         """Learn the design from training rows, and return their design matrix too."""
         if table.is_numeric_matrix and formula is each_column(table.names, formula.intercept):
             design = _numeric_design(table.names, formula.intercept)
-            return _having_read(design, table), design.matrix(table, "error")
+            return _having_read(design, table, None), design.matrix(table, "error")
         variables, values = _learn_variables(table, sources_of([formula]), in_batches)
         design = cls.of(variables, formula)
-        return _having_read(design, table), design.matrix(table, "error", values)
+        return _having_read(design, table, values), design.matrix(table, "error", values)
 
     @classmethod
     def learn_union(
@@ -76,7 +76,7 @@ class Design:
         """Learn the ``union`` of several formulas, and return its design matrix too."""
         variables, values = _learn_variables(table, sources_of(formulas), in_batches=False)
         design, columns = cls.union(variables, formulas, table)
-        return _having_read(design, table), design.matrix(table, "error", values), columns
+        return _having_read(design, table, values), design.matrix(table, "error", values), columns
 
     @classmethod
     def of(cls, variables: Sequence[Variable], formula: Formula) -> Self:
@@ -209,7 +209,7 @@ class Design:
             )
             matrix = DesignRows(design, [values for _, values in learned], table.n_rows)
         if self.two_values is not None:
-            design = _having_read(design, table, self.two_values)
+            design = _having_read(design, table, None, self.two_values)
         return design, matrix
 
     def with_sum_contrasts(self) -> Self:
@@ -293,11 +293,15 @@ def read_formula(
     return parse_formula(formula, table.names, fit_intercept, reserved)
 
 
-def _having_read(design: Design, table: Table, earlier: TwoValues | None = None) -> Design:
-    """Record which covariates have two values in these training rows."""
+def _having_read(
+    design: Design, table: Table, values: list[Any] | None, earlier: TwoValues | None = None
+) -> Design:
+    """Record which covariates have two values in these training rows, given any that were read."""
     numeric = (variable for variable in design.variables if variable.levels is None)
     names = dict.fromkeys(name for variable in numeric for name in variable.source.columns)
-    return replace(design, two_values=two_values(table, [*names], earlier))
+    pairs = zip(design.variables, values or (), strict=False)
+    read = {v.source.columns[0]: own[0] for v, own in pairs if not (v.source.code or v.levels)}
+    return replace(design, two_values=two_values(table, [*names], read, earlier))
 
 
 @lru_cache(maxsize=16)

@@ -18,16 +18,25 @@ _FIRST_ROWS = 16
 _BLOCK_VALUES = 2**18
 
 
-def two_values(table: Table, names: Sequence[str], earlier: TwoValues | None = None) -> TwoValues:
-    """Find them among these columns. With ``earlier``, the rows follow those that gave it."""
+def two_values(
+    table: Table, names: Sequence[str], read: Mapping[str, Floats], earlier: TwoValues | None
+) -> TwoValues:
+    """Find them among these columns, of which some have been ``read`` already.
+
+    With ``earlier``, the rows follow those that gave it.
+    """
     if earlier is not None:
         names = [name for name in names if name in earlier]
     if table.is_numeric_matrix:
         return _narrowed(table.values, {name: table.position(name) for name in names}, earlier)
     found: dict[str, tuple[float, float]] = {}
     for name in names:
-        if kind_of(column := table.column(name)) == "number":
-            found |= _narrowed(as_numbers(column)[:, None], {name: 0}, earlier)
+        if (values := read.get(name)) is None:
+            if kind_of(column := table.column(name)) != "number":
+                continue
+            values = as_numbers(column)
+        if len(set(values[:_FIRST_ROWS].tolist())) <= 2:
+            found |= _narrowed(values[:, None], {name: 0}, earlier)
     return found
 
 
