@@ -4,6 +4,10 @@ A region's shape is the errors' covariance, shrunk toward simpler ones. Each hel
 score, its distance under a shape that it had no part in. Of m scores, the ⌈level (m + 1)⌉-th
 smallest is the radius.
 
+Rows in groups say less about a new group than their number suggests. They are weighted, and
+counted, by the design effect of their scores. Where a group's rows are copies of one another, the
+radius is then a rank among the groups, as in Lee, Barber and Willett's method.
+
 References
 ----------
 Lei, J., G'Sell, M., Rinaldo, A., Tibshirani, R. J. and Wasserman, L. (2018). Distribution-free
@@ -11,6 +15,11 @@ predictive inference for regression. Journal of the American Statistical Associa
 
 Chen, Y., Wiesel, A., Eldar, Y. C. and Hero, A. O. (2010). Shrinkage algorithms for MMSE covariance
 estimation. IEEE Transactions on Signal Processing 58, 5016-5029.
+
+Kish, L. (1965). Survey Sampling. Wiley. Section 5.4.
+
+Lee, Y., Barber, R. F. and Willett, R. (2023). Distribution-free inference with hierarchical data.
+arXiv:2306.06342.
 """
 
 import math
@@ -18,10 +27,11 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import sparse, stats
 
 from skmv._linalg._normal import observed_distances
 from skmv._linalg._triangular import column_norms, invert
-from skmv._typing import Booleans, Floats
+from skmv._typing import Booleans, Floats, Integers
 
 # Rows are scored in this many parts, each under the shape of the others.
 _N_PARTS = 20
@@ -48,14 +58,15 @@ class Shape:
     varies: Booleans
 
     @classmethod
-    def of(cls, residuals: Floats, Y: Floats) -> Self:
+    def of(cls, residuals: Floats, Y: Floats, groups: Integers | None = None) -> Self:
         """Measure the residuals of these targets."""
         sd = column_norms(residuals) / len(residuals) ** 0.5
         rounding = _EXACT * np.abs(Y).max(0)
         varies = sd > rounding
         standard = residuals[:, varies] / sd[varies]
         root = np.eye(len(sd))
-        root[np.ix_(varies, varies)] = _shrunk_root(standard.T @ standard, len(standard))
+        count = len(standard) * _independent_share(standard, groups)
+        root[np.ix_(varies, varies)] = _shrunk_root(standard.T @ standard, count)
         return cls(np.where(varies, sd, 100 * rounding), root, varies)
 
     def standardised(self, residuals: Floats) -> Floats:
@@ -71,7 +82,42 @@ class Shape:
         return self.root.T @ self.root * self.sd * self.sd[:, None]
 
 
-def _shrunk_root(products: Floats, n: int) -> Floats:
+def _intraclass(values: Floats, groups: Integers) -> Floats:
+    """Return each column's correlation within groups, from a one-way analysis of variance."""
+    _, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    n, m = len(codes), len(sizes)
+    if m in (1, n):
+        return np.ones(values.shape[1])
+    centred = values - values.mean(axis=0)
+    sums = sparse.csr_array((np.ones(n), (codes, np.arange(n)))) @ centred
+    explained = (sums**2 / sizes[:, None]).sum(axis=0)
+    within = np.maximum((centred**2).sum(axis=0) - explained, 0.0) / (n - m)
+    between = np.maximum(explained - (m - 1) * within, 0.0) / (n - sizes @ sizes / n)
+    return np.divide(between, between + within, out=np.zeros(len(within)), where=between > 0)
+
+
+def _independent_share(standard: Floats, groups: Integers | None) -> float:
+    """Return what a row counts for in the errors' covariance, if an independent one counts 1."""
+    if groups is None or not standard.shape[1]:
+        return 1.0
+    others = np.bincount(groups)[groups].mean() - 1
+    return float(1 / (1 + others * (_intraclass(standard, groups) ** 2).mean()))
+
+
+def _row_weights(scores: Floats, groups: Integers) -> Floats:
+    """Return what each row counts for in a quantile, by the column most alike within groups."""
+    alike = _intraclass(stats.rankdata(scores, axis=0), groups).max()
+    return 1 / (1 + (np.bincount(groups)[groups] - 1) * alike)
+
+
+def _evenly_weighted(values: Floats, weights: Floats) -> Floats:
+    """Return as many sorted values, each of which stands for an equal share of the weight."""
+    order = np.argsort(values, kind="stable")
+    reached = np.cumsum(weights[order]) / weights.mean()
+    return values[order[np.searchsorted(reached[:-1], np.arange(1, len(order) + 1) - 1e-6)]]
+
+
+def _shrunk_root(products: Floats, n: float) -> Floats:
     """Return the root of the correlations, by Chen's oracle approximating shrinkage.
 
     A row's error enters the other folds' residuals through their fits. A shape with much detail
@@ -90,11 +136,11 @@ def _shrunk_root(products: Floats, n: int) -> Floats:
     return np.linalg.cholesky(shrunk).T
 
 
-def _few_factors(correlations: Floats, n: int) -> Floats:
+def _few_factors(correlations: Floats, n: float) -> Floats:
     """Keep the components past the edge of noise (Marchenko and Pastur), one to ten rows."""
     values, axes = np.linalg.eigh(correlations)
     p = len(correlations)
-    rest = p - min(n // 10, int((values > (1 + (p / n) ** 0.5) ** 2).sum()))
+    rest = p - min(int(n // 10), int((values > (1 + (p / n) ** 0.5) ** 2).sum()))
     loadings = axes[:, rest:] * np.sqrt(values[rest:] - values[:rest].mean())
     common = (1 - 1 / n) * loadings @ loadings.T
     return common + np.diag(1 - np.diagonal(common))
@@ -107,17 +153,19 @@ def _scores(standard: Floats, root: Floats) -> Floats:
     return np.c_[column_norms((standard @ invert(root)).T), np.abs(standard).max(axis=1)]
 
 
-def _cross_fitted_scores(standard: Floats) -> Floats:
-    """Score each part of the rows under the shape of the other parts."""
+def _cross_fitted_scores(standard: Floats, groups: Integers | None) -> Floats:
+    """Score each part of the rows under the shape of the other parts. A group is in one part."""
     n, p = standard.shape
-    parts = [slice(start, None, _N_PARTS) for start in range(min(n, _N_PARTS))]
+    part = (np.arange(n) if groups is None else groups) % _N_PARTS
+    parts = [np.flatnonzero(part == own) for own in range(part.max() + 1)]
+    share = _independent_share(standard, groups)
     scores, total = np.empty((n, 2)), standard.T @ standard
     for rows in parts:
         own = np.ascontiguousarray(standard[rows])
         products = total - own.T @ own + _EXACT * n * np.eye(p)
         count = n - len(own)
         sd = np.sqrt(np.diagonal(products) / count)
-        scores[rows] = _scores(own / sd, _shrunk_root(products, count))
+        scores[rows] = _scores(own / sd, _shrunk_root(products, max(1.0, share * count)))
     return scores
 
 
@@ -126,7 +174,8 @@ class Calibration:
     """A shape, and the ranked scores of ``n_scored`` of ``n_rows`` rows.
 
     ``scores`` has every ``step``-th from the largest down. Its columns are the distance, the
-    largest standardised error, and the error of each target.
+    largest standardised error, and the error of each target. If the rows lie in groups, the scored
+    ones count as ``n_independent``.
     """
 
     shape: Shape
@@ -134,31 +183,53 @@ class Calibration:
     step: int
     n_scored: int
     n_rows: int
+    n_independent: float | None = None
 
     @classmethod
-    def out_of_fold(cls, residuals: Floats, Y: Floats) -> Self:
+    def out_of_fold(cls, residuals: Floats, Y: Floats, groups: Integers | None = None) -> Self:
         """Use every row for both the shape and the radius."""
-        shape = Shape.of(residuals, Y)
+        shape = Shape.of(residuals, Y, groups)
         standard = shape.standardised(residuals)
         single = standard.shape[1] < 2  # and then the shape does not change the ranks
-        scores = shape.scores(residuals) if single else _cross_fitted_scores(standard)
-        return cls.ranked(shape, scores, residuals, len(residuals))
+        scores = shape.scores(residuals) if single else _cross_fitted_scores(standard, groups)
+        return cls.ranked(shape, scores, residuals, len(residuals), groups)
 
     @classmethod
-    def ranked(cls, shape: Shape, scores: Floats, residuals: Floats, n_rows: int) -> Self:
+    def ranked(
+        cls,
+        shape: Shape,
+        scores: Floats,
+        residuals: Floats,
+        n_rows: int,
+        groups: Integers | None = None,
+    ) -> Self:
         """Rank the scores of these residuals."""
         columns = np.vstack([scores.T, np.abs(residuals).T])
-        columns.sort(axis=1)
+        n_independent = None
+        if groups is None:
+            columns.sort(axis=1)
+        else:
+            weights = _row_weights(columns[np.r_[True, True, shape.varies]].T, groups)
+            columns = np.array([_evenly_weighted(own, weights) for own in columns])
+            n_independent = float(weights.sum())
         step = math.ceil(len(scores) / _MAX_SCORES)
-        return cls(shape, columns[:, ::-step].T.copy(), step, len(scores), n_rows)
+        return cls(shape, columns[:, ::-step].T.copy(), step, len(scores), n_rows, n_independent)
 
     def _at(self, level: float) -> Floats:
         """Return the scores that a new row stays within, with this probability."""
-        rank = max(1, math.ceil(level * (self.n_scored + 1) - 1e-9))
+        count = self.n_independent or self.n_scored
+        rank = max(1, math.ceil(level * (self.n_scored + self.n_scored / count) - 1e-9))
         if rank > self.n_scored:
             needed = math.ceil(level / (1 - level) - 1e-9)
             halved = self.n_scored < self.n_rows
-            most = math.floor(1e4 * self.n_scored / (self.n_scored + 1)) / 1e4
+            most = math.floor(1e4 * count / (count + 1)) / 1e4
+            if self.n_independent is not None:
+                raise ValueError(
+                    f"confidence_level={level:g} needs at least {needed:,} independent errors. A "
+                    f"group's errors are alike, so the {self.n_scored:,} ranked rows count as "
+                    f"{math.floor(count + 1e-9):,}. Fit on more groups, or ask for a level of "
+                    f"at most {most:g}."
+                )
             raise ValueError(
                 f"confidence_level={level:g} needs at least {needed * (1 + halved) - halved:,} "
                 f"rows in fit{', half of which are ranked' * halved}, and there were "

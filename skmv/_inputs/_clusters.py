@@ -17,10 +17,14 @@ OverClusters: TypeAlias = Callable[[Floats, Floats, Floats | None, int], Floats]
 
 
 def read_ids(estimator: Any, X: Table) -> tuple[tuple[str, str], ...]:
-    """Return the cluster's column, or the subject's and then the occasion's, each by its role."""
+    """Return the cluster's column, or the subject's and then the occasion's, each by its role.
+
+    An estimator with folds has a group's column, whose rows they keep together.
+    """
+    roles = ("group",) if hasattr(estimator, "cv") else ("cluster", "subject", "occasion")
     ids = {
         role: X.resolve(column, f"{role}_column")
-        for role in ("cluster", "subject", "occasion")
+        for role in roles
         if (column := getattr(estimator, f"{role}_column", None)) is not None
     }
     if len(set(ids.values())) < len(ids):

@@ -113,7 +113,7 @@ class Schema(Features):
 
     @property
     def id_columns(self) -> dict[str, str]:
-        """The columns that label a row's ``cluster``, or its ``subject`` and ``occasion``."""
+        """The columns of a row's ``cluster``, or ``group``, or ``subject`` and ``occasion``."""
         return dict(self.ids)
 
     def attributes(self) -> dict[str, Any]:

@@ -99,7 +99,7 @@ class Terms:
         if is_system or parameters.get("equations") is not None:
             formulas = read_equations(estimator.equations, X, y, intercept, reserved)
             return cls(formulas, True, estimator.equations is not None or bool(ids), ids=ids)
-        if "group_column" in parameters:
+        if "group_column" in parameters and "cv" not in parameters:
             groups = estimator.group_column, parameters.get("random_slopes")
             mixed = read_mixed_formula(X, formula, *groups, intercept)
             return cls([mixed.fixed], False, formula is not None, mixed)

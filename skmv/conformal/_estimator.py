@@ -14,18 +14,19 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted
 from skmv._arguments import check_flag
 from skmv._base._calibration import CalibratedPredictive
 from skmv._base._estimator import Estimator, fit_of, keep_fit
-from skmv._base._folds import read_folds
+from skmv._base._folds import read_folds, read_groups
 from skmv._base._predictive import bounds, ellipsoids
 from skmv._base._reading import later_table
 from skmv._base._wrappers import fitted_targets
 from skmv._inputs._pairing import check_paired
 from skmv._inputs._schema import Features, read_features
-from skmv._inputs._targets import Targets, refuse_many_targets, target_table, target_values
+from skmv._inputs._targets import refuse_many_targets, target_table, target_values
 from skmv._messages import warning_once
 from skmv._parallel import count_threads
 from skmv._report._results import Ellipsoids
 from skmv._typing import Data, Floats
-from skmv.conformal._fit import CalibrationRows, ConformalFit, checked, out_of_fold, prefit
+from skmv.conformal._fit import CalibrationRows, ConformalFit, out_of_fold, prefit
+from skmv.conformal._group_column import Withheld, inner_group_column
 from skmv.linear import MultivariateLinearRegression
 
 _GAPS_IN_Y = "A region is calibrated on whole rows of y: drop those that have a gap."
@@ -45,6 +46,11 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
     cv : int, splitter or "prefit", default=5
         The folds that give the errors. A number shuffles the rows, always in the same way.
         ``"prefit"`` takes a fitted estimator, and rows that it has not seen.
+    group_column : str or int, optional
+        A column of X whose labels put the rows in groups. A group's rows stay in one fold, so that
+        the errors are those of a new group, even inside a search. It is a regressor only if the
+        estimator names it, as in a formula, and is not otherwise needed at prediction. By default,
+        that of a ``ShrinkageRegressor`` inside.
     adaptive : bool, default=False
         Let the size follow the predictors and the predictions. The shape stays the same.
         It reads every column of X, or those of the estimator's formula, as numbers or labels.
@@ -81,11 +87,13 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
         estimator: Any = None,
         *,
         cv: Any = 5,
+        group_column: str | int | None = None,
         adaptive: bool = False,
         n_jobs: int | None = None,
     ) -> None:
         self.estimator = estimator
         self.cv = cv
+        self.group_column = group_column
         self.adaptive = adaptive
         self.n_jobs = n_jobs
 
@@ -114,10 +122,11 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
         X : array-like, sparse matrix or frame of n rows
             Whatever the estimator takes.
         y : array-like or frame of shape (n, p) or (n,)
-            The targets, without gaps.
+            The targets, without missing values.
         groups : array-like of shape (n,), optional
-            Passed to the splitter, and to an estimator, a last step or a search that takes them.
-            With a number of folds, a group's rows stay in one fold.
+            The labels that ``group_column`` would hold. Either reaches the splitter, and an
+            estimator, a last step or a search that takes ``groups``. A search around this
+            estimator passes ``groups`` on only under metadata routing.
 
         Returns
         -------
@@ -128,30 +137,40 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
         with warning_once():
             if isinstance(self.cv, str) and self.cv == "prefit":
                 _check_prefit(regressor, groups)
-                rows = self._read(X, y, fitted_targets(regressor))
+                rows = self._read(X, y, None, fitted=True)
                 return keep_fit(self, prefit(deepcopy(regressor), rows))
             _refuse_frozen(regressor)
-            rows = self._read(X, y, None)
-            folds = read_folds(self.cv, X, rows.Y, groups)
-            return keep_fit(self, out_of_fold(regressor, rows, folds, groups, n_jobs))
+            rows = self._read(X, y, groups, fitted=False)
+            labels = groups if rows.group_column is None else rows.groups
+            folds = read_folds(self.cv, X, rows.Y, rows.groups, labels)
+            return keep_fit(self, out_of_fold(regressor, rows, folds, labels, n_jobs))
 
-    def _read(self, X: Data, y: Data, known: Targets | None) -> CalibrationRows:
+    def _read(self, X: Data, y: Data, groups: Data, *, fitted: bool) -> CalibrationRows:
+        regressor, column = self._regressor(), self.group_column
+        if column is None and not fitted:
+            column = inner_group_column(regressor, X)
         adaptive = check_flag("adaptive", self.adaptive)
         labelled, targets = target_table(y)
-        if known is not None:
+        if fitted and (known := fitted_targets(regressor)) is not None:
             labelled, targets = known.align(y), known
         refuse_many_targets(len(targets.names))
         Y = target_values(labelled, gap_remedy=_GAPS_IN_Y)
-        if _is_one_column(X) and not adaptive:  # such as documents, for a pipeline to read
+        if _is_one_column(X) and not adaptive and column is None:  # documents, for a pipeline
             check_consistent_length(X, Y)
-            return CalibrationRows(X, y, Y, targets, Features(("x0",), False, None), None)
+            groups = read_groups(groups, len(Y), None, None)
+            return CalibrationRows(X, y, Y, targets, Features(("x0",), False, None), None, groups)
         table, features = read_features(X)
         check_paired(table, labelled)
-        return CalibrationRows(X, y, Y, targets, features, table if adaptive else None)
+        name = None if column is None else table.resolve(column, "group_column")
+        groups = read_groups(groups, len(Y), table, name)
+        withheld = None if name is None else Withheld.of(regressor, table, name, fitted=fitted)
+        X = X if withheld is None else withheld.without(X)
+        read = table if adaptive else None
+        return CalibrationRows(X, y, Y, targets, features, read, groups, name, withheld)
 
     def _predictive(self, X: Data) -> CalibratedPredictive:
         fit = fit_of(self)
-        center = checked(fit.regressor.predict(X), len(fit.targets.names))
+        center = fit.predictions(X)
         if fit.spread is None:
             return CalibratedPredictive(fit.calibration, center, np.ones(len(center)))
         scales = fit.spread.scales(later_table(self, X), center)
@@ -170,7 +189,7 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
         ndarray of shape (n, p), or (n,) after a fit to a 1-D y
         """
         fit = fit_of(self)
-        return fit.targets.shaped(checked(fit.regressor.predict(X), len(fit.targets.names)))
+        return fit.targets.shaped(fit.predictions(X))
 
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """Return R², averaged over the targets.
@@ -244,8 +263,8 @@ def _check_prefit(regressor: Any, groups: Data) -> None:
         ) from error
     if groups is not None:
         raise ValueError(
-            "cv='prefit' has no folds, so it cannot use groups. Leave them out, and calibrate on "
-            "groups that the estimator has not seen."
+            "cv='prefit' has no folds, so it cannot use groups. Calibrate on groups that the "
+            "estimator has not seen, with their labels in X as group_column."
         )
 
 

@@ -15,18 +15,22 @@ from skmv._inputs._schema import Features
 from skmv._inputs._table import Table
 from skmv._inputs._targets import Targets
 from skmv._messages import silenced
-from skmv._typing import Data, Floats
+from skmv._typing import Data, Floats, Integers
+from skmv.conformal._group_column import Withheld
 from skmv.conformal._spread import Spread
 
 # The fewest rows from which a prefit model's shape and radius are both learned.
 _LEAST_ROWS = 10
+
+# With groups, each half needs two.
+_LEAST_GROUPS = 4
 
 
 @dataclass(frozen=True)
 class CalibrationRows:
     """X and y as they were passed, for the regressor, and as they are read here.
 
-    ``table`` is X, if the size of the errors is to follow it.
+    ``table`` is X, if the size of the errors is to follow it. ``X`` lacks a ``withheld`` column.
     """
 
     X: Data
@@ -35,6 +39,9 @@ class CalibrationRows:
     targets: Targets
     features: Features
     table: Table | None
+    groups: Integers | None = None
+    group_column: str | None = None
+    withheld: Withheld | None = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,12 @@ class ConformalFit:
     calibration: Calibration
     spread: Spread | None
     cautions: tuple[str, ...] = ()
+    withheld: Withheld | None = None
+
+    def predictions(self, X: Data) -> Floats:
+        """Return the regressor's, as an (n, p) array."""
+        X = X if self.withheld is None else self.withheld.without(X)
+        return checked(self.regressor.predict(X), len(self.targets.names))
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's fitted attributes."""
@@ -74,11 +87,11 @@ def checked(predictions: Data, n_targets: int) -> Floats:
 
 
 def _spread_columns(regressor: Any, rows: CalibrationRows, table: Table) -> tuple[str, ...]:
-    """Return the columns of X that the size may follow: a formula's, and never a target."""
+    """Return the columns of X that the size may follow: a formula's, but no target or group."""
     needed = fit_of(regressor).schema.needed if isinstance(regressor, Estimator) else None
     targets = rows.targets.names if table.named and rows.targets.named else ()
     names = needed if needed is not None and set(needed) <= set(table.names) else table.names
-    return tuple(name for name in names if name not in targets)
+    return tuple(name for name in names if name not in (*targets, rows.group_column))
 
 
 def _features(rows: CalibrationRows, spread: Spread | None) -> Features:
@@ -88,11 +101,19 @@ def _features(rows: CalibrationRows, spread: Spread | None) -> Features:
     return replace(rows.features, needed=spread.columns)
 
 
+def _fit(
+    regressor: Any, rows: CalibrationRows, calibration: Calibration, spread: Spread | None
+) -> ConformalFit:
+    features = _features(rows, spread)
+    return ConformalFit(features, rows.targets, regressor, calibration, spread, (), rows.withheld)
+
+
 def out_of_fold(
-    regressor: Any, rows: CalibrationRows, folds: Folds, groups: Data, n_jobs: int
+    regressor: Any, rows: CalibrationRows, folds: Folds, labels: Data, n_jobs: int
 ) -> ConformalFit:
     """Fit the regressor to all rows, and calibrate it by the errors of its fits to each fold."""
-    params = {} if groups is None else dict.fromkeys(group_parameters(regressor), groups)
+    groups = rows.groups
+    params = {} if labels is None else dict.fromkeys(group_parameters(regressor), labels)
     fitted = clone(regressor).fit(rows.X, rows.y, **params)
     try:
         with silenced():  # the fit to all rows has given the warnings that concern the data
@@ -109,18 +130,18 @@ def out_of_fold(
     spread = None
     residuals = rows.Y - center
     if rows.table is not None:
-        distances = Shape.of(residuals, rows.Y).scores(residuals)[:, 0]
+        distances = Shape.of(residuals, rows.Y, groups).scores(residuals)[:, 0]
         columns = _spread_columns(fitted, rows, rows.table)
-        spread, scales = Spread.fit(rows.table, columns, center, distances, folds)
+        spread, scales = Spread.fit(rows.table, columns, center, distances, folds, groups)
         residuals = residuals / scales[:, None]
-    calibration = Calibration.out_of_fold(residuals, rows.Y)
-    return ConformalFit(_features(rows, spread), rows.targets, fitted, calibration, spread)
+    return _fit(fitted, rows, Calibration.out_of_fold(residuals, rows.Y, groups), spread)
 
 
 def prefit(regressor: Any, rows: CalibrationRows) -> ConformalFit:
     """Learn the shape on a random half of the rows, and rank the errors of the other half.
 
-    One target of a constant spread has no shape to learn, so all its rows are ranked.
+    One target of a constant spread has no shape to learn, so all its rows are ranked. A group's
+    rows stay in one half.
     """
     (n, p), spread = rows.Y.shape, None
     center = checked(regressor.predict(rows.X), p)
@@ -131,17 +152,36 @@ def prefit(regressor: Any, rows: CalibrationRows) -> ConformalFit:
         if n < _LEAST_ROWS:
             raise ValueError(f"cv='prefit' needs at least {_LEAST_ROWS} rows, and X has {n}.")
         shaping, ranked = np.split(order, [n // 2])
+        if rows.groups is not None:
+            shaping, ranked = _halves(rows.groups)
+
+    def groups(half: Integers) -> Integers | None:
+        return None if rows.groups is None else np.unique(rows.groups[half], return_inverse=True)[1]
+
     if rows.table is not None:
         own, Y = residuals[shaping], rows.Y[shaping]
-        distances = Shape.of(own, Y).scores(own)[:, 0]
-        folds = read_folds(5, Y, Y)
+        distances = Shape.of(own, Y, groups(shaping)).scores(own)[:, 0]
+        folds = read_folds(5, Y, Y, groups(shaping))
         table = rows.table.take(shaping)
         columns = _spread_columns(regressor, rows, rows.table)
-        spread, _ = Spread.fit(table, columns, center[shaping], distances, folds)
+        spread, _ = Spread.fit(table, columns, center[shaping], distances, folds, groups(shaping))
         residuals = residuals / spread.scales(rows.table, center)[:, None]
-    shape, whole = Shape.of(residuals[shaping], rows.Y), Shape.of(residuals, rows.Y)
+    shape = Shape.of(residuals[shaping], rows.Y, groups(shaping))
+    whole = Shape.of(residuals, rows.Y)
     if (missed := ~shape.varies & whole.varies).any():
         # Its errors are so rare that they all fell in the ranked half.
         shape = Shape(np.where(missed, whole.sd, shape.sd), shape.root, shape.varies | missed)
-    calibration = Calibration.ranked(shape, shape.scores(residuals[ranked]), residuals[ranked], n)
-    return ConformalFit(_features(rows, spread), rows.targets, regressor, calibration, spread)
+    scores = shape.scores(residuals[ranked])
+    calibration = Calibration.ranked(shape, scores, residuals[ranked], n, groups(ranked))
+    return _fit(regressor, rows, calibration, spread)
+
+
+def _halves(groups: Integers) -> tuple[Integers, Integers]:
+    """Return the rows of a random half of the groups, and the others."""
+    if (count := groups.max() + 1) < _LEAST_GROUPS:
+        raise ValueError(
+            f"cv='prefit' needs at least {_LEAST_GROUPS} groups, and X has {count}. Calibrate on "
+            "more groups."
+        )
+    first = np.random.default_rng(0).permutation(count)[groups] < count // 2
+    return np.flatnonzero(first), np.flatnonzero(~first)

@@ -13,7 +13,7 @@ import pandas as pd
 from skmv._base._folds import Folds
 from skmv._inputs._columns import as_numbers, kind_of
 from skmv._inputs._table import Table
-from skmv._typing import Floats
+from skmv._typing import Floats, Integers
 from skmv.shrinkage._blend import Plane, blend
 
 # A text column with more levels than this is left to act through the predictions.
@@ -74,12 +74,18 @@ class Spread:
 
     @classmethod
     def fit(
-        cls, table: Table, columns: tuple[str, ...], center: Floats, distances: Floats, folds: Folds
+        cls,
+        table: Table,
+        columns: tuple[str, ...],
+        center: Floats,
+        distances: Floats,
+        folds: Folds,
+        groups: Integers | None,
     ) -> tuple[Self, Floats]:
         """Return the fit, and each row's scale out of fold."""
         basis = _Basis.learn(table, columns, center)
         logs = np.log(np.maximum(distances / (distances.mean() or 1.0), _LEAST_DISTANCE))[:, None]
-        found = blend(basis.matrix(table, center), logs - logs.mean(), folds)
+        found = blend(basis.matrix(table, center), logs - logs.mean(), folds, groups)
         fitted = (logs - logs.mean() - found.residuals)[:, 0]
         limits = np.array([fitted.min(), fitted.max()])
         return cls(basis, found.plane, limits, columns), np.exp(fitted)

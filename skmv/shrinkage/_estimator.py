@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 from skmv._base._estimator import Estimator, fit_of, keep_fit
-from skmv._base._folds import read_folds
+from skmv._base._folds import read_folds, read_groups
 from skmv._base._regressor import RegressorMethods
 from skmv._base._unweighted import GaussianMethods, JointMethods
 from skmv._inputs._training import complete_rows, read_training
@@ -25,15 +25,21 @@ class ShrinkageRegressor(GaussianMethods, JointMethods, RegressorMethods, Estima
     few directions of the targets, and shrinks the coefficients to suit. They are biased on purpose,
     so there is no ``coef_table``. Regions and intervals are calibrated on errors out of fold.
     ``sample_y`` and ``log_density`` take those errors as normal, and the density leaves out a
-    target that was constant in ``fit``.
+    target that was constant in ``fit``. Every level of a factor is shrunk alike, so its reference
+    level and its contrasts change ``coef_`` but no prediction.
 
     Parameters
     ----------
     formula : str, optional
-        The right-hand side, with an intercept. By default, every column of X.
+        The right-hand side, with an intercept or a factor in its place. By default, every column
+        of X but ``group_column``.
     cv : int or splitter, default=5
         The folds that weigh the blend and measure its errors. A number shuffles the rows, always
         in the same way. Each fold is predicted from all the others.
+    group_column : str or int, optional
+        A column of X whose labels put the rows in groups. A group's rows stay in one fold, so that
+        the errors are those of a new group, even inside a search. It is a regressor only if the
+        formula names it, and a later frame need not have it otherwise.
     handle_unknown : {"error", "warn"}, default="error"
         What to do with a factor's level that ``fit`` did not see.
 
@@ -69,10 +75,16 @@ class ShrinkageRegressor(GaussianMethods, JointMethods, RegressorMethods, Estima
     __metadata_request__fit: ClassVar = {"groups": True}
 
     def __init__(
-        self, *, formula: str | None = None, cv: Any = 5, handle_unknown: str = "error"
+        self,
+        *,
+        formula: str | None = None,
+        cv: Any = 5,
+        group_column: str | int | None = None,
+        handle_unknown: str = "error",
     ) -> None:
         self.formula = formula
         self.cv = cv
+        self.group_column = group_column
         self.handle_unknown = handle_unknown
 
     def fit(self, X: Data, y: Data, *, groups: Data = None) -> Self:
@@ -83,18 +95,20 @@ class ShrinkageRegressor(GaussianMethods, JointMethods, RegressorMethods, Estima
         X : array-like, sparse matrix or frame of shape (n, n_features)
             The predictors. Text, Categorical and boolean columns are factors.
         y : array-like or frame of shape (n, p) or (n,)
-            The targets, without gaps.
+            The targets, without missing values.
         groups : array-like of shape (n,), optional
-            Rows with the same label stay in one fold, so that the errors are those of a new group.
-            Fits to the groups' means join the blend.
+            The labels that ``group_column`` would hold. With either, fits to the groups' means
+            join the blend. A search passes ``groups`` on only under metadata routing.
 
         Returns
         -------
         self
         """
         data = read_training(self, X, y, usable=partial(complete_rows, _GAPS_IN_Y))
-        folds = read_folds(self.cv, data.Y, data.Y, groups)
-        return keep_fit(self, fit_shrinkage(data, folds, groups))
+        column = data.schema.id_columns.get("group")
+        codes = read_groups(groups, len(data.Y), data.rows.X, column)
+        folds = read_folds(self.cv, data.Y, data.Y, codes, groups if column is None else None)
+        return keep_fit(self, fit_shrinkage(data, folds, codes))
 
     def summary(self) -> Summary:
         """Return a report on which predictors matter, and on the errors out of fold."""

@@ -12,13 +12,14 @@ from skmv._base._folds import Folds
 from skmv._inputs._schema import NewRows, Schema
 from skmv._inputs._targets import RowCounts, refuse_many_targets
 from skmv._inputs._training import Training
-from skmv._linalg._blocks import by_blocks
+from skmv._linalg._blocks import block_length, by_blocks, row_blocks
 from skmv._linalg._normal import correlation
-from skmv._linalg._triangular import column_norms
+from skmv._linalg._triangular import ROUNDING, column_norms
 from skmv._messages import listing
 from skmv._report._summary import Summary
-from skmv._typing import Data, Floats
+from skmv._typing import Floats, Integers, Rows
 from skmv.shrinkage._blend import Blend, Plane, blend
+from skmv.shrinkage._symmetric import restated, spans_constant, symmetric_rows
 
 # The most predictors and targets that a summary lists.
 _N_LISTED = 20
@@ -47,6 +48,7 @@ class ShrinkageFit:
     sd: Floats
     n_directions: int
     n_folds: int
+    n_groups: int | None = None
 
     def _by_target(self) -> pd.DataFrame:
         shape = self.calibration.shape
@@ -65,6 +67,8 @@ class ShrinkageFit:
         """Return the estimator's fitted attributes."""
         shape, slopes = self.calibration.shape, self.plane.slopes
         intercept = self.plane.predict(np.zeros((1, len(slopes))))
+        if not self.schema.design.intercept:
+            intercept[:] = 0.0
         return self.schema.coefficient_attributes(np.vstack([intercept, slopes])) | {
             "covariance_": shape.covariance() * shape.varies,
             "correlation_": correlation(shape.root.T @ shape.root * shape.varies),
@@ -105,6 +109,7 @@ class ShrinkageFit:
         facts = {
             "Targets": len(targets),
             "Rows used": self.counts.n_used,
+            **({"Groups": self.n_groups} if self.n_groups else {}),
             "Design columns": len(names),
             "Mean R² out of fold": float(targets["r_squared"].mean()),
             "Directions predicted": self.n_directions,
@@ -129,28 +134,45 @@ class ShrinkageFit:
         return Summary("Shrinkage regression", facts, tables, [*notes, *self.cautions])
 
 
-def fit_shrinkage(data: Training, folds: Folds, groups: Data) -> ShrinkageFit:
+def fit_shrinkage(data: Training, folds: Folds, groups: Integers | None) -> ShrinkageFit:
     """Blend the ridge fits, and calibrate their errors."""
     design = data.schema.design
     refuse_many_targets(data.Y.shape[1])
-    if not design.intercept:
+    if not spans_constant(design):
         raise ValueError(
-            "ShrinkageRegressor shrinks toward each target's mean, so it needs an intercept. "
-            "Remove '0' or '- 1' from the formula."
+            "ShrinkageRegressor shrinks toward each target's mean, so it needs an intercept, or a "
+            "factor that stands for one. Remove '0' or '- 1' from the formula."
         )
-    codes = None if groups is None else pd.factorize(np.ravel(groups))[0]
-    found = blend(data.X, data.Y, folds, codes)
+    symmetric = symmetric_rows(data.X)
+    found = blend(data.X if symmetric is None else symmetric, data.Y, folds, groups)
+    plane, sd = found.plane, found.sd
+    if symmetric is not None:
+        width = len(plane.slopes)
+        coefficients = np.vstack([plane.predict(np.zeros((1, width))), plane.slopes])
+        mean_x, sd_x = _means_and_spreads(data.X)
+        slopes = restated(coefficients, symmetric.design, design)[1:]
+        plane, sd = Plane(np.r_[mean_x, plane.mean[width:]], slopes), np.r_[sd_x, sd[width:]]
     return ShrinkageFit(
         data.schema,
         data.counts,
         identifiers(design),
-        found.plane,
-        Calibration.out_of_fold(found.residuals, data.Y),
+        plane,
+        Calibration.out_of_fold(found.residuals, data.Y, groups),
         found.weights,
-        found.sd,
+        sd,
         _count_directions(found),
         len(folds),
+        None if groups is None else int(groups.max()) + 1,
     )
+
+
+def _means_and_spreads(X: Rows) -> tuple[Floats, Floats]:
+    """Return each column's mean, and its standard deviation or 0 if it is constant."""
+    n, first = X.shape[0], X[:1][0]
+    blocks = list(row_blocks(n, block_length(X.shape[1])))
+    mean = first + sum((X[rows] - first).sum(axis=0) for rows in blocks) / n
+    sd = column_norms(np.array([column_norms(X[rows] - mean) for rows in blocks])) / n**0.5
+    return mean, np.where(sd > ROUNDING * np.abs(mean), sd, 0.0)
 
 
 def _count_directions(found: Blend) -> int:
