@@ -95,6 +95,9 @@ def _references(parameters: Mapping[str, Any]) -> Iterator[str | int]:
 def _flattened(value: Any) -> Iterator[str | int]:
     if isinstance(value, str | int | np.integer) and not isinstance(value, bool):
         yield value if isinstance(value, str) else int(value)
+    elif isinstance(value, slice):
+        last = value.stop - 1 if isinstance(value.stop, int) else value.stop
+        yield from _flattened([value.start, last])
     elif isinstance(value, Mapping):
         yield from _flattened([*value.values()])
     elif np.iterable(value):

@@ -129,9 +129,10 @@ def test_an_arrays_columns_keep_their_names():
     rows, inner = NUMBERED.to_numpy(), MultivariateLinearRegression(formula="x0 + x2")
     model = ConformalRegressor(inner, group_column=1).fit(rows, Y)
     close(model.predict(rows), inner.fit(rows, Y).predict(rows))
-    steps = make_pipeline(make_column_transformer((StandardScaler(), [0, 2])), Ridge())
-    with pytest.raises(ValueError, match="by their labels"):
-        ConformalRegressor(steps, group_column=1).fit(rows, Y)
+    for columns in ([0, 2], slice(2, 4)):
+        steps = make_pipeline(make_column_transformer((StandardScaler(), columns)), Ridge())
+        with pytest.raises(ValueError, match="by their labels"):
+            ConformalRegressor(steps, group_column=1).fit(rows, Y)
 
 
 def test_a_wrapper_takes_the_column_of_the_model_inside():
