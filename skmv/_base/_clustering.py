@@ -22,7 +22,7 @@ from skmv._typing import Booleans, Floats
 CLUSTERED = ("CR1", "CR2")
 
 #: An estimate has no robust error if over this share of its variance is that of a lone cluster.
-LONE_SHARE = 0.01
+LONE_SHARE = 0.05
 # Cameron and Miller put "few" at between 20 and 50 clusters.
 _FEW_CLUSTERS = 40
 
@@ -76,8 +76,8 @@ def cluster_notes(schema: Schema, n_clusters: int | None, cov_type: str) -> Iter
         )
     if (column := schema.id_columns["cluster"]) in schema.design.columns_used:
         yield (
-            f"Each coefficient of {column!r} rests on single clusters, as the intercept then does, "
-            "so their clustered errors are NaN. Those of the other coefficients hold."
+            f"Each coefficient of {column!r} rests on single clusters, as the intercept may, and "
+            "then has no clustered error. The errors that are shown hold."
         )
 
 

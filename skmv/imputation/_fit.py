@@ -11,8 +11,9 @@ from sklearn import config_context
 from sklearn.base import clone
 
 from skmv._base._aliasing import Aliasing
+from skmv._base._coefficients import SmallSampleCoefficients
 from skmv._base._estimator import Estimator, fit_of
-from skmv._base._protocols import DrawnFit, LeastSquaresFit
+from skmv._base._protocols import LeastSquaresFit
 from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
 from skmv._inputs._schema import Features, NewRows, Schema
@@ -39,6 +40,7 @@ class ImputedFit:
 
     The schema has their design, which is without terms if they are another library's.
     ``keeps_gaps`` says that they were fitted to the observed y, and not to its imputations.
+    ``has_references`` says that their joint tests allow for an estimated covariance.
     """
 
     schema: Schema
@@ -52,6 +54,7 @@ class ImputedFit:
     cautions: list[str]
     compatible: bool = False
     keeps_gaps: bool = False
+    has_references: bool = False
 
     @property
     def aliased(self) -> list[str]:
@@ -77,12 +80,13 @@ class ImputedFit:
     def coefficients(self) -> Pooled:
         """Return the pooled coefficients."""
         first = self.estimators[0]
-        if not isinstance(first, Estimator) or isinstance(fit_of(first), DrawnFit):
+        if not (isinstance(first, Estimator) and (self.schema.ids or self.has_references)):
             return self.pooled
-        if getattr(fit_of(first).coefficients(), "reference", None) is None:
+        is_small_sample = isinstance(fit_of(first).coefficients(), SmallSampleCoefficients)
+        if not (is_small_sample or self.has_references):
             return self.pooled
         each = [fit_of(estimator).coefficients() for estimator in self.estimators]
-        df = np.mean([one.df for one in each], axis=0)
+        df = np.mean([one.df for one in each], 0) if is_small_sample else self.pooled.df_complete
         return replace(self.pooled, df_complete=df, completions=each)
 
     def _fill(self, table: Table) -> pd.DataFrame:
@@ -214,8 +218,11 @@ def fit_imputed(
 
     first, gaps = fits[0], observed.isna()
     df = getattr(first, "df_resid_", 0)  # all that another library's fit tells
+    has_references = False
     if isinstance(first, Estimator):
-        df = np.fmin.reduce(np.ravel(fit_of(first).coefficients().df), dtype=float, initial=np.inf)
+        coefficients = fit_of(first).coefficients()
+        df = np.fmin.reduce(np.ravel(coefficients.df), dtype=float, initial=np.inf)
+        has_references = getattr(coefficients, "reference", None) is not None
         if isinstance(imputer, Estimator) and gaps.any(axis=None):
             cautions += blind_spots(fit_of(first).schema, fit_of(imputer), observed)
             cautions += flattened_effects(fit_of(first).schema, gaps[data.layout.target_columns])
@@ -224,9 +231,8 @@ def fit_imputed(
     pooled = pool_fits(estimates, covariances, float(df) if df > 0 else None)
     schema = outer_schema(data.features, data.layout, first)
     sizes = len(gaps), int(gaps.any(axis=1).sum()), len(data.frame) - len(gaps)
-    return ImputedFit(
-        schema, data.layout, imputer, fits, pooled, *sizes, cautions, compatible, keeps_gaps
-    )
+    flags = compatible, keeps_gaps, has_references
+    return ImputedFit(schema, data.layout, imputer, fits, pooled, *sizes, cautions, *flags)
 
 
 def _compatible(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skmv._arguments import check_level
+from skmv._base._coefficients import SmallSampleCoefficients
 from skmv._linalg._constraints import wald_statistic
 from skmv._messages import listing
 from skmv._report._results import TestResult, f_test
@@ -103,7 +104,7 @@ class Pooled:
     def df_of(self, weights: Floats) -> Floats:
         """Return Barnard and Rubin's degrees of freedom for each combination."""
         own = self.combined(weights)
-        if self.completions:
+        if self.completions and isinstance(self.completions[0], SmallSampleCoefficients):
             df = np.mean([one.df_of(weights) for one in self.completions], axis=0)
             own = replace(own, df_complete=df)
         return own.df

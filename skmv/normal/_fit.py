@@ -80,7 +80,7 @@ def draw_normal_model(
         )
     chains.plan(size := p * (1 + 2 * p), least=100)  # refuses before any work
     n = int((~np.isnan(values).all(axis=1)).sum())
-    prior = standard_prior(priors, names, centre, units, n)
+    prior = standard_prior(priors, names, centre, units, n, imputes=False)
     data, prior, start = prepare_chains((values - centre) / units, prior, slice(0, p))
     chains = chains.plan(size, _BUDGET / start.thin / data.work_per_sweep(), least=100)
     draws, conflict = run_sampler(data, prior, start, chains)

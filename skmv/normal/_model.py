@@ -57,7 +57,7 @@ class Start:
 
 
 def standard_prior(
-    given: UserPriors, names: Sequence[str], centre: Floats, units: Floats, n: int
+    given: UserPriors, names: Sequence[str], centre: Floats, units: Floats, n: int, imputes: bool
 ) -> GaussianPrior:
     """Restate the priors for columns that are centred and divided by their units."""
     (mean_prior, prior), p = given, len(names)
@@ -72,6 +72,8 @@ def standard_prior(
         # are unrelated a free ψ would weaken the few real correlations, and inflate the variances.
         # This scale of the standard deviations keeps it below ``largest``.
         largest = max(1.0, p * p / n)
+        if imputes:  # a regression on many columns needs all of ψ, or its noise comes out too small
+            largest *= max(1.0, (4 * p / n) ** 4)
         scales = np.tile([0.0, np.sqrt(largest / (2 * p + 4)), 0.0], (p, 1))
         on_covariance = CovariancePrior(HUANG_WAND, p + 1.0, LEAST_SCALE * np.eye(p), scales)
     else:

@@ -150,7 +150,9 @@ def test_after_imputation_estimates_follow_rubins_rules():
     )
     ours = marginal_means(model, gaps, "a").contrast("a", "control")
     close(ours.table(), pooled.table()[ours.table().columns])
-    close(ours.test().p_value, pooled.wald_test(list(ours.table().index)).p_value)
+    # Across targets the test is scaled down as each completion's is.
+    scale = np.mean([t.den_df / (t.den_df + t.df - 1) for t in (e.test() for e in each)])
+    close(ours.test().statistic, scale * pooled.wald_test(list(ours.table().index)).statistic)
 
 
 def test_a_pipeline_that_changes_the_units_warns():

@@ -1,5 +1,6 @@
 """Clustered errors in the linear model and in SUR."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,6 +44,7 @@ def test_fatalities(cov_type):
     slopes = marginal_effects(model, PANEL, "beertax").table()
     close(slopes[table.columns], table.xs("beertax", level=1), 1e-6)
     assert "rests on single clusters" in notes(model)
+    assert model.coef_table()["std_error"].filter(like="state").isna().all()
     assert "are few" not in notes(model)
 
 
@@ -172,27 +174,9 @@ def test_imputation_pools_the_clustered_errors_and_df(cov_type):
         pooled.fit(X.assign(g=X["g"][1:]), Y)
 
 
-def test_classical_tests_warn():
-    model, smaller = linear().fit(X, Y), linear(formula="a").fit(X, Y)
-    for call in (
-        model.manova,
-        model.anova,
-        lambda: model.linear_hypothesis("a"),
-        lambda: model.pairwise_contrasts("a"),
-        lambda: model.compare(smaller),
-        lambda: model.repeated_measures({"time": 3}),
-        lambda: model.canonical("a"),
-        lambda: model.predict_interval(X, kind="confidence"),
-        lambda: system().fit(X, Y).predict_region(X, kind="confidence"),
-    ):
-        with pytest.warns(UserWarning, match="rows as independent"):
-            call()
-    assert "Pillai" not in notes(model)
-
-
 @pytest.mark.parametrize("model", [linear("CR1", "b"), linear("CR2", "b"), system(["b"] * 3)])
 def test_a_comparison_of_two_clusters_has_no_test(model):
-    with pytest.warns(UserWarning, match=r"'b\[T.yes\]' is undefined"):
+    with pytest.warns(UserWarning, match=r"'b\[T.yes\]' is NaN"):
         model.fit(X.assign(g=X["b"]), Y)
     assert model.coef_table()["p_value"].isna().all()
     assert marginal_means(model, X, "b").contrast("b").table()["p_value"].isna().all()
@@ -224,9 +208,9 @@ def test_more_restrictions_than_clusters(cov_type):
 
 
 def test_a_small_system_says_that_z_tests_are_liberal():
-    assert "df_correction=True" in notes(SURRegressor(method="ml").fit(X[:30], Y[:30]))
-    corrected = SURRegressor(method="ml", df_correction=True).fit(X[:30], Y[:30])
-    assert "df_correction=True" not in notes(corrected)
+    model = SURRegressor(method="ml", cov_type="classical")
+    assert "cov_type='auto'" in notes(model.fit(X[:30], Y[:30]))
+    assert "z tests" not in notes(model.set_params(cov_type="auto").fit(X[:30], Y[:30]))
 
 
 def treated_panel(n_treated):
@@ -247,19 +231,60 @@ def treated_panel(n_treated):
         "x + C(arm, contr.sum)",
     ],
 )
-@pytest.mark.filterwarnings(r"ignore:The clustered standard error of .C\(g\)")
-def test_a_treatment_of_one_cluster_is_reported(kind, formula):
+def test_a_treatment_of_one_cluster_has_no_error(kind, formula):
     model = system([formula, formula + " + z", "z"]) if kind == "system" else linear(kind, formula)
-    with pytest.warns(UserWarning, match=r"The term '[^']*(treated|arm)[^']*' singles out"):
+
+    def errors():
+        return model.coef_table().loc["u", "std_error"].filter(regex="treated|arm")
+
+    with pytest.warns(UserWarning, match=r"error of .*(treated|arm).* is NaN.*One cluster alone"):
         model.fit(treated_panel(1), Y)
-    assert "singles out" not in notes(model.fit(treated_panel(2), Y))
+    assert errors().isna().all()
+    assert "One cluster alone" in notes(model)
+    assert model.coef_table().loc["u", "std_error"].filter(regex="^x").notna().all()
+    assert "One cluster alone" not in notes(model.fit(treated_panel(2), Y))
+    assert errors().notna().all()
+
+
+@pytest.mark.parametrize("partitions", [None, 3])
+@pytest.mark.parametrize(
+    "model",
+    [
+        linear(formula="arm + x"),
+        system(["arm + x", "arm", "z"]),
+        system(["arm + x", "arm", "z"], restrictions=[({("u", "x"): 1, ("w", "z"): 1}, 0.0)]),
+    ],
+)
+def test_just_the_contrasts_that_rest_on_one_cluster_have_no_error(model, partitions):
+    rows = treated_panel(1).drop(columns="year")
+    with pytest.warns(UserWarning, match="One cluster alone"):
+        model.fit(rows, Y) if partitions is None else distributed.fit(
+            model, *(dd.from_pandas(part, partitions) for part in (rows, Y))
+        )
+    errors = marginal_means(model, rows, "arm").contrast("arm").table().loc["u", "std_error"]
+    assert errors.isna().tolist() == ["first" in pair for pair in errors.index]
+    with pytest.warns(UserWarning, match=r"6 row\(s\) is NaN"):
+        lower, _ = model.predict_interval(rows, kind="confidence")
+    assert (np.isnan(lower[:, 0]) == rows["treated"]).all()
+    with pytest.raises(ValueError, match="one cluster"):
+        model.wald_test([({("u", "arm[T.first]"): 1}, 0.0)])
+
+
+@pytest.mark.parametrize("model", [MultivariateLinearRegression, SURRegressor])
+def test_a_treatment_of_one_row_has_no_robust_error(model):
+    rows = X[["x"]].assign(lone=np.arange(120) == 5)
+    with pytest.warns(UserWarning, match=r"'lone\[T.True\]' is NaN.*leverage 1"):
+        table = model(cov_type="HC0").fit(rows, Y).coef_table()
+    assert table["std_error"].isna().tolist() == [False, False, True] * 3
 
 
 @pytest.mark.parametrize("states", [1, 2])
 def test_the_bootstrap_takes_fixed_effects_within_the_clusters(states):
     panel = PANEL.assign(region=pd.factorize(PANEL["state"])[0] // states)
     model, y = linear("CR2", "state + beertax", "region"), PANEL["night"]
-    result = model.fit(panel, y).bootstrap(panel, y, n_resamples=300, random_state=0)
+    with pytest.warns(UserWarning, match=r"state\[T.*One cluster alone"):
+        model.fit(panel, y)
+    result = model.bootstrap(panel, y, n_resamples=300, random_state=0)
     close(result.coef_table()["std_error"].iloc[-1], model.coef_table()["std_error"].iloc[-1], 0.2)
     assert result.n_redrawn == 0
 

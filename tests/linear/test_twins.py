@@ -68,8 +68,12 @@ def test_robust_covariance_across_targets_and_wald_tests():
     estimate = table.loc[labels, "estimate"]
     wald = estimate @ np.linalg.solve(covariance.loc[labels, labels], estimate)
     result = model.wald_test("a")
-    assert (result.df, result.den_df) == (6, 86)
-    close([result.statistic, result.p_value], [wald / 6, stats.f.sf(wald / 6, 6, 86)])
+    # The covariance is matched to a Wishart: each row adds Ω = I₃ ⊗ aa′, with a its 2 contrasts.
+    shares = (np.linalg.qr(np.linalg.pinv(design)[1:3].T).Q ** 2).sum(axis=1)
+    eta = 6 * 7 / np.sum(3 * shares**2 + (3 * shares) ** 2)
+    f_value = wald / 6 * (eta - 5) / eta
+    close([result.df, result.den_df, result.statistic], [6, eta - 5, f_value])
+    close(result.p_value, stats.f.sf(f_value, 6, eta - 5))
     close(model.wald_test([({("v", "x"): 2}, 0)]).p_value, table.loc[("v", "x"), "p_value"])
 
     gap = ({("u", "x"): 1, ("w", "x"): -1}, 0.25)

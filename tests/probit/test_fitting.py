@@ -185,7 +185,6 @@ def test_the_pairwise_fit_reports_its_limits():
             y=np.c_[LATENT.u > 0, LATENT.u > 1], method="pairwise", correlation_prior=LKJ(1)
         )
     assert model.correlation_table()["std_error"].item() <= 1
-    assert "y has gaps" in str(fit(y=y.assign(v=y.v.mask(X.z > 1)), method="pairwise").summary())
 
 
 def test_pairs_that_contradict_each_other():
@@ -197,6 +196,8 @@ def test_pairs_that_contradict_each_other():
         np.c_[shared + a[2], gap, c[2] - shared],
     ]
     labels = np.where(np.isnan(latents), np.nan, latents > 0)
-    with pytest.warns(UserWarning, match="contradict each other.*method='mcmc'"):
-        model = fit(a.reshape(600, 1), labels, method="pairwise")
+    model = fit(a.reshape(600, 1), labels, method="pairwise")
+    alone = fit(a.reshape(600, 1), labels[:, :2], method="pairwise").correlation_table()
+    close(model.correlation_table().iloc[0], alone.iloc[0])
+    assert "the nearest one" in " ".join(str(model.summary()).split())
     assert np.linalg.eigvalsh(model.correlation_)[0] > 0

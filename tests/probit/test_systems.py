@@ -194,8 +194,9 @@ def model(request):
 
 
 def test_the_patterns_sum_to_one_and_give_the_other_predictions(model):
-    patterns = pd.DataFrame(itertools.product(*model.classes_), columns=["u", "v", "w"])
-    assert [own.tolist() for own in model.classes_][1:] == [[0, 1], ["low", "mid", "high"]]
+    patterns = pd.DataFrame(itertools.product(*model.categories_), columns=["u", "v", "w"])
+    assert [own.tolist() for own in model.categories_][1:] == [[0, 1], ["low", "mid", "high"]]
+    assert model.classes_[2].tolist() == ["high", "low", "mid"]
     for row in (X[:1], X[1:2].assign(x=6.0)):
         chances = model.predict_joint_proba(row.iloc[[0] * 30], patterns)
         close(chances.sum(), 1, 2e-3)
@@ -203,7 +204,7 @@ def test_the_patterns_sum_to_one_and_give_the_other_predictions(model):
         close(cube.sum(axis=(1, 2)), model.predict_proba(row)[0][0], 0, 1e-3)
         given = model.predict_conditional_proba(row, [4, np.nan, "mid"])
         close(given[1][0], cube[4, :, 1] / cube[4, :, 1].sum())
-        close(given[2][0], [0, 1, 0])
+        close(given[2][0], [0, 0, 1])
         assert model.predict_joint(row)[0].tolist() == patterns.iloc[chances.argmax()].tolist()
         drawn = pd.DataFrame(model.sample_y(row, 40_000, 0)[0].T).value_counts(normalize=True)
         close(drawn.reindex(pd.MultiIndex.from_frame(patterns), fill_value=0), chances, 0, 0.01)
@@ -235,11 +236,15 @@ def test_effects_are_those_of_each_category(model):
     assert effects.index.names == ["target", "category", "feature"]
     up, down = (model.predict_proba(X.assign(x=X["x"] + h)) for h in (1e-4, -1e-4))
     slopes = np.concatenate([(a - b).mean(axis=0) / 2e-4 for a, b in zip(up, down, strict=True)])
-    close(effects.xs("x", level="feature")["estimate"], slopes, 0, 1e-3)
+    cells = [
+        (name, level) for name, own in zip("uvw", model.classes_, strict=True) for level in own
+    ]
+    close(effects.xs("x", level="feature").loc[cells, "estimate"], slopes, 0, 1e-3)
+    assert effects.loc["w"].index.unique("category").tolist() == ["low", "mid", "high"]
     close(effects.groupby(["target", "feature"])["estimate"].sum(), 0)
     means = marginal_means(model, X, "g", at={"x": 0, "z": 0}).table().loc["w"]
     rows = pd.DataFrame({"x": 0, "z": 0, "g": ["a", "b"]})
-    close(means["estimate"], model.predict_proba(rows)[2].T.ravel(), 0, 2e-3)
+    close(means["estimate"], model.predict_proba(rows)[2].T[[1, 2, 0]].ravel(), 0, 2e-3)
     chance, count = means["estimate"], 250  # the errors are a little under those of plain shares
     close(means["std_error"], np.sqrt(chance * (1 - chance) / count), 0.35)
     close(
@@ -291,9 +296,27 @@ def test_the_recursive_model():
         Probit(equations=["z + well", "treated"]).fit(data, data[["treated", "well"]])
 
 
-def test_text_is_sorted_under_a_warning():
-    with pytest.warns(UserWarning, match="'high' < 'low' < 'mid'.*pd.Categorical"):
-        Ordinal(method="pairwise").fit(X, np.array(["low", "mid", "high"])[Y["w"]])
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_text_without_an_order_is_refused(dtype):
+    words = pd.Series(np.array(order := ["low", "mid", "high"])[Y["w"]], dtype=dtype)
+    with pytest.raises(ValueError, match=r"text without an order.*pd\.Categorical"):
+        Ordinal(method="pairwise").fit(X, words)
+    declared = Ordinal(method="pairwise").fit(X, pd.Categorical(words, order, ordered=True))
+    close(declared.coef_, Ordinal(method="pairwise").fit(X, Y["w"]).coef_)
+
+
+@pytest.mark.parametrize(
+    ("scoring", "order"),
+    [
+        ("roc_auc", ["low", "high"]),
+        *((s, ["low", "mid", "high"]) for s in ("roc_auc_ovr", "neg_log_loss")),
+    ],
+)
+def test_scikit_learns_scorers_read_a_declared_order(scoring, order):
+    codes = np.minimum(Y["w"], len(order) - 1)
+    words = pd.Series(pd.Categorical.from_codes(codes, order, ordered=True))
+    model, scorer = Ordinal(method="pairwise"), get_scorer(scoring)
+    close(*(scorer(model.fit(X, y), X, y) for y in (words, codes)))
 
 
 def test_separation_of_an_ordered_label_warns():
@@ -306,7 +329,7 @@ def test_separation_of_an_ordered_label_warns():
     [
         (Probit(formula="x", equations=EQUATIONS), Y > 0, None, "formula and equations both"),
         (Ordinal(formula="x", equations=EQUATIONS), Y, None, "formula and equations both"),
-        (Probit(), Y > 0, 1.5, "has 1.5.*method='pairwise' takes any"),
+        (Probit(), Y > 0, 1.5, "has 1.5.*method='pairwise' takes others"),
         (Ordinal(), Y, 1e6, "at most 2,000,000"),
         (Ordinal(), Y.assign(v=3), None, "'v' has one class"),
         (Ordinal(), Y.assign(v=X["x"]), None, "'v' has 500 distinct values.*continuous"),

@@ -1,5 +1,6 @@
-"""Record new public names and new estimators: ``python -m tests.promises.record``.
+"""Record new public names: ``python -m tests.promises.record [--release]``.
 
+With ``--release`` it also stores each case in today's format, which must then open for ever.
 It only adds. What is already recorded has been released and must keep working.
 """
 
@@ -9,6 +10,7 @@ import inspect
 import json
 import pickle
 import pkgutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +71,8 @@ def main():
     lines = (f"{json.dumps(name)}: {json.dumps(pinned[name])}" for name in sorted(pinned))
     PIN.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
+    if "--release" not in sys.argv:
+        return
     folder = HERE / "pickles" / f"v{FORMAT_VERSION}"
     folder.mkdir(parents=True, exist_ok=True)
     for name, (fit, read) in CASES.items():

@@ -6,6 +6,7 @@ import pickletools
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from sklearn.base import BaseEstimator
 
@@ -16,6 +17,22 @@ from tests.promises.record import HERE, PIN, as_json, public_api
 from tests.support import close
 
 PICKLES = sorted(HERE.glob("pickles/v*/*.pkl"))
+
+
+def same_but_for_p_values(result, expected):
+    classical = np.array(result["values"])[np.arange(len(result["values"])) % 5 < 4]
+    close(np.delete(classical, 4, axis=1), np.delete(expected["values"], 4, axis=1), 1e-7)
+    assert np.isnan(classical[:, 4]).all()
+
+
+def same_hypotheses(result, expected):
+    assert result["labels"] == expected["labels"]
+    close(np.array(result["values"])[:, 1], np.array(expected["values"])[:, 1])
+
+
+#: Stored results that were wrong, as the changelog says, with what must still hold of them. These
+#: tests ignored the model's robust errors.
+CORRECTED = {("linear", "manova"): same_but_for_p_values, ("linear", "contrasts"): same_hypotheses}
 
 
 def test_public_names_and_signatures_are_as_pinned():
@@ -31,6 +48,9 @@ def test_stored_estimators_give_the_same_tables(path):
     model = pickle.loads(path.read_bytes())
     results = as_json(CASES[path.stem][1](model))
     for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
+        if (path.stem, name) in CORRECTED:
+            CORRECTED[path.stem, name](results[name], expected)
+            continue
         assert results[name]["labels"] == expected["labels"]
         close(results[name]["values"], expected["values"], 1e-7)
     assert [name for name in vars(model) if name.startswith("_")] == ["_fit"]

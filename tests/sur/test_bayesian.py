@@ -116,9 +116,9 @@ def test_degenerate_targets_warn(targets, message):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_simultaneous_equations_warn():
+def test_simultaneous_equations_are_refused():
     data = X.join(y)
-    with pytest.warns(UserWarning, match="'u', 'w' are regressors in each other's"):
+    with pytest.raises(ValueError, match="'u', 'w' are regressors in each other's"):
         fit({"u": "x + w", "v": "u", "w": "z + u"}, data, y, n_draws=50)
     assert "each other" not in str(fit({"u": "x", "v": "u", "w": "z + u"}, data, y).summary())
 

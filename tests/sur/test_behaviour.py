@@ -135,8 +135,12 @@ def test_few_rows_for_many_equations():
         rng.normal(size=(20, 10)),
         np.arange(20).reshape(10, 2),
     )
-    assert "Rows are few" in str(SURRegressor(equations.tolist()).fit(A, Y).summary())
-    assert "Rows are few" not in str(SURRegressor(EQUATIONS).fit(X, y).summary())
+    model = SURRegressor(equations.tolist(), cov_type="classical")
+    assert "Rows are few" in str(model.fit(A, Y).summary())
+    assert "Rows are few" not in str(model.set_params(cov_type="auto").fit(A, Y).summary())
+    assert "Rows are few" not in str(
+        SURRegressor(EQUATIONS, cov_type="classical").fit(X, y).summary()
+    )
     with pytest.raises(ValueError, match=r"unbounded.*rows are few"):
         SURRegressor(equations.tolist(), method="ml").fit(A, Y)
 

@@ -11,7 +11,9 @@ CASES = ["grunfeld5", "grunfeld_ge_wh", "kmenta"]
 
 def fit(ref, **parameters):
     data = load_data(ref["data"])
-    return SURRegressor(ref["rhs"], **parameters).fit(data, data[ref["targets"]])
+    return SURRegressor(ref["rhs"], cov_type="classical", **parameters).fit(
+        data, data[ref["targets"]]
+    )
 
 
 def equalities(ref):
@@ -73,7 +75,9 @@ def test_restricted_tests_keep_each_equations_df():
     data = load_data("mariokart").query("total_pr < 100")
     equations = {"start_pr": "cond + n_bids", "total_pr": "cond + wheels"}
     same = [({("start_pr", "n_bids"): 1, ("total_pr", "wheels"): -1}, 0.0)]
-    model = SURRegressor(equations, restrictions=same).fit(data, data[list(equations)])
+    model = SURRegressor(equations, restrictions=same, cov_type="classical").fit(
+        data, data[list(equations)]
+    )
     row = model.coef_table().loc["start_pr", "cond[T.used]"]
     close(row[["estimate", "std_error", "p_value"]], [-3.0821509, 1.98735644, 0.12322084], 1e-7)
 

@@ -26,7 +26,9 @@ def test_dense_restricted_gls():
         ({("w", "Intercept"): 1, ("w", "z"): 1}, -1),
         ({("u", "x"): -3, ("w", "x"): 6}, -0.3),
     ]
-    model = SURRegressor(EQUATIONS, restrictions=restrictions).fit(X, y, WEIGHTS)
+    model = SURRegressor(EQUATIONS, restrictions=restrictions, cov_type="classical").fit(
+        X, y, WEIGHTS
+    )
     table = model.coef_table()
     R = np.array([[w.get(label, 0) for label in table.index] for w, _ in restrictions[:2]])
 
@@ -108,7 +110,7 @@ def row_likelihoods(parameters):
 
 
 def test_gaps_give_the_maximum_and_its_observed_information():
-    model = SURRegressor(EQUATIONS, method="ml").fit(X, GAPS, WEIGHTS)
+    model = SURRegressor(EQUATIONS, cov_type="classical").fit(X, GAPS, WEIGHTS)
     best = np.r_[model.coef_table()["estimate"], model.covariance_[np.triu_indices(3)]]
     close(model.log_likelihood_, row_likelihoods(best).sum())
     scores = approx_fprime(best, row_likelihoods, centered=True)
@@ -120,7 +122,9 @@ def test_gaps_give_the_maximum_and_its_observed_information():
 
 
 def test_two_steps_with_gaps_are_gls_on_the_observed_values():
-    model = SURRegressor(EQUATIONS, df_correction=False).fit(X, GAPS)
+    model = SURRegressor(EQUATIONS, method="fgls", cov_type="classical", df_correction=False).fit(
+        X, GAPS
+    )
     values = GAPS.to_numpy().T.ravel()
     seen = ~np.isnan(values)
     first = values - STACKED @ np.linalg.lstsq(STACKED[seen], values[seen])[0]

@@ -37,7 +37,9 @@ class Hamiltonian:
     def __call__(self, place: tuple[int, int], target: Target, x: Floats) -> Floats:
         own, (stretch, shrink, uniform) = self.tuned[place], self.rng.random(3)
         step_size = np.exp(own.log_step_size) * (0.7 + 0.6 * shrink)
-        n_steps = int(min(_TRAJECTORY * (0.7 + 0.6 * stretch) / step_size + 1, _MAX_STEPS))
+        reach = _reach(target)
+        length = _TRAJECTORY * (0.7 + (1.3 * reach - 0.7) * stretch)
+        n_steps = int(min(length / step_size + 1, _MAX_STEPS * reach))
         point = Point(x.copy(), self.rng.standard_normal(len(x)), np.empty_like(x))
         acceptance = follow(target, point, own.root, step_size, n_steps)
         if self.adapts:  # Robbins and Monro's rule
@@ -45,6 +47,17 @@ class Hamiltonian:
             own.log_step_size += (acceptance - _ACCEPTANCE) / np.sqrt(own.n_tuned + 3)
             own.log_step_size = min(own.log_step_size, 0.0)
         return point.position if uniform < acceptance else x
+
+
+def _reach(target: Target) -> float:
+    """Return how much longer than usual a trajectory may be.
+
+    With few groups the posterior of three or more correlations is near the marginally uniform
+    prior, which spreads much further than its curvature suggests.
+    """
+    n_correlated = np.count_nonzero(target.effects.precision_powers)
+    n_groups = target.leaf.n_groups if target.is_leaf else target.system.shape[2]
+    return min(max((4 * n_correlated / n_groups) ** 1.5, 1.0), 6.0)
 
 
 def run_pilot(

@@ -47,7 +47,7 @@ class NormalLayer:
     def default(cls, n: int, units: Floats, centred: bool = False) -> Self:
         """Start without correlations, under the default prior. ``centred`` fixes μ at zero."""
         p = len(units)
-        prior = standard_prior((None, None), [""] * p, np.zeros(p), np.ones(p), n)
+        prior = standard_prior((None, None), [""] * p, np.zeros(p), np.ones(p), n, imputes=True)
         if centred:
             prior = prior._replace(precision=1e12 * np.eye(p))
         return cls(prior, State(np.zeros(p), np.eye(p)), units)

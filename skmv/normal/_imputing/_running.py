@@ -65,7 +65,7 @@ def draw_vector(
     informative = ~np.isnan(values).all(axis=1)
     is_normal = columns.group is None and not any(gaps[j].any() for j in encoding.unordered)
     centre, units = encoding.standardisation()
-    prior = standard_prior(priors, names, centre, units, int(informative.sum()))
+    prior = standard_prior(priors, names, centre, units, int(informative.sum()), imputes=True)
     data, prior, start = prepare_chains(
         values if is_normal else values.copy(), prior, encoding.continuous_part
     )

@@ -1,0 +1,126 @@
+"""Many labels, many features, sampling weights and missing labels, at the defaults."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
+
+from skmv import MultivariateOrdinalClassifier, MultivariateProbitClassifier
+from skmv.priors import MarginallyUniform, Normal
+from tests.support import calibration_p_value, close, holds_level
+
+METHODS = ["mcmc", "pairwise"]
+
+
+def probit(method="pairwise", **parameters):
+    short = {"n_draws": 300, "n_chains": 2, "random_state": 0}
+    return MultivariateProbitClassifier(method=method, **short | parameters)
+
+
+def errors(rng, n, p, rho=0.7):
+    return np.sqrt(rho) * rng.normal(size=(n, 1)) + np.sqrt(1 - rho) * rng.normal(size=(n, p))
+
+
+@pytest.mark.parametrize(("factor", "passes"), [(1, True), (0.3, False)])
+def test_the_sampler_targets_the_marginally_uniform_posterior(factor, passes):
+    pairs = np.triu_indices(4, 1)
+
+    def replicate(rng):
+        R = factor * MarginallyUniform().sample(4, 1, rng)[0] + (1 - factor) * np.eye(4)
+        latents = rng.normal(size=4) + rng.multivariate_normal(np.zeros(4), R, 8)
+        model = probit("mcmc", formula="1", coef_prior=Normal(0, 1), n_chains=1, n_draws=600)
+        posterior = model.set_params(random_state=rng).fit(np.zeros((8, 1)), latents > 0).posterior_
+        both = np.vstack([R[None], posterior["correlation"][0]])
+        scalars = np.c_[both[:, *pairs], np.linalg.slogdet(both)[1]]
+        return scalars[0], scalars[1:]
+
+    assert (calibration_p_value(replicate, 150 if passes else 40) > 0.001) == passes
+
+
+def test_a_pairs_estimate_does_not_depend_on_the_other_labels():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(70, 1)), errors(rng, 70, 20) > 0
+    table = probit().fit(X, y).correlation_table()
+    close(table.iloc[0], probit().fit(X, y[:, :2]).correlation_table().iloc[0])
+
+
+def test_an_empty_cell_leaves_the_correlation_inside_its_range():
+    y = np.repeat([[0, 0], [1, 0], [0, 1]], [180, 10, 10], axis=0)
+    pair = probit(formula="1").fit(np.zeros((200, 1)), y).correlation_table().iloc[0]
+    assert -0.8 < pair["estimate"] < 0 < pair["upper"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_many_features_predict_better_than_logistic_regression(method):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2150, 60))
+    y = X[:, :20].sum(axis=1) / 4 + rng.normal(size=2150) > 0
+    models = probit(method), LogisticRegression()
+    ours, peer = (log_loss(y[150:], m.fit(X[:150], y[:150]).predict_proba(X[150:])) for m in models)
+    assert ours < min(peer, np.log(2))
+    assert "Features are many" in str(models[0].summary())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_learned_prior_gives_way_to_a_skewed_predictor(method):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 40))
+    X[:, 0] = np.exp(3 * X[:, 0])
+    table = probit(method).fit(X, X[:, 0] - 1 + rng.normal(size=200) > 0).coef_table()
+    assert table["lower"].iloc[1] < 1 < table["upper"].iloc[1] < 2
+    assert table["estimate"].iloc[2:].abs().max() < 0.3
+
+
+def test_no_unit_origin_or_coding_changes_the_learned_prior():
+    rng = np.random.default_rng(0)
+    X = (
+        pd.DataFrame(rng.normal(size=(120, 10)))
+        .add_prefix("x")
+        .assign(g=rng.choice([*"abcd"], 120))
+    )
+    y = np.digitize(X["x0"] + (X["g"] == "b") + rng.normal(size=120), [0, 1])
+    formula = "g * x0 + " + " + ".join(X.columns[1:10])
+    model = MultivariateOrdinalClassifier(method="pairwise", formula=formula)
+    other = X.assign(x0=X["x0"] + 2000, x1=X["x1"] * 1e-9, g=pd.Categorical(X["g"], [*"dcba"]))
+    close(*(model.fit(rows, y).predict_proba(rows) for rows in (X, other)), 0, 1e-5)
+    assert "Features are many" in str(model.summary())
+
+
+def test_fractional_weights_give_the_design_based_errors():
+    rng = np.random.default_rng(0)
+    X, weights = rng.normal(size=(2000, 2)), rng.uniform(200, 2000, 2000)
+    y = X[:, 0] + rng.normal(size=2000) > 0
+    twin = sm.Probit(y, sm.add_constant(X))
+    table = probit().fit(X, y, weights).coef_table()
+    close(probit().fit(X, y, weights / 977).coef_table(), table)
+    scores = twin.score_obs(coef := table["estimate"].to_numpy()) * weights[:, None]
+    bread = np.linalg.inv(twin.exog.T * (weights * twin.hessian_factor(coef)) @ twin.exog)
+    assert (np.abs(bread @ scores.sum(axis=0)) < 0.01 * table["std_error"]).all()
+    close(table["std_error"], np.sqrt(np.diagonal(bread @ np.cov(scores.T) @ bread) * 2000), 1e-3)
+
+
+def test_sampling_weights_cover_thresholds_and_correlations():
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(150):
+        X, y = rng.normal(size=(300, 1)), np.digitize(errors(rng, 300, 2, 0.4), [0, 1])
+        model = MultivariateOrdinalClassifier(method="pairwise").fit(
+            X, y, rng.lognormal(5, 0.6, 300)
+        )
+        table = np.vstack([model.threshold_table(), model.correlation_table()])
+        covered.append((table[:, 2] < (truth := [0, 1, 0, 1, 0.4])) & (truth < table[:, 3]))
+    holds_level(covered, 0.95)
+
+
+@pytest.mark.parametrize("estimator", [MultivariateProbitClassifier, MultivariateOrdinalClassifier])
+def test_the_pairwise_method_refuses_labels_missing_by_another(estimator):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1500, 1))
+    y = pd.DataFrame(X + errors(rng, 1500, 2) > 0, columns=["a", "b"], dtype=float)
+    model = estimator(method="pairwise", n_draws=300, n_chains=2, random_state=0)
+    by_x = model.fit(X, y.assign(b=y["b"].mask(rng.random(1500) < 0.8 * (X[:, 0] > 0)))).coef_
+    y["b"] = y["b"].mask((y["a"] == 1) & (rng.random(1500) < 0.7))
+    with pytest.raises(ValueError, match=r"'b' is missing depends on the label 'a'.*'mcmc'"):
+        model.fit(X, y)
+    close([by_x, model.set_params(method="mcmc").fit(X, y).coef_], 1, 0.2)
