@@ -25,6 +25,7 @@ NAMES = [
     "checking",
     "limits",
     "default_priors",
+    "calibration",
 ]
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Bayesian SUR and the normal model. ESS is the least bulk ESS over the parameters."""
 
 import json
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from benchmarks.harness import seconds
 from benchmarks.sampling import compile_seconds, ess_per_second, interrupt_seconds, nuts_speed
 from benchmarks.sur import simulate
-from skmv import BayesianMultivariateNormal, BayesianSURRegressor, SURRegressor
+from skmv import BayesianMultivariateNormal, BayesianSURRegressor
 from skmv.priors import LKJ, HalfCauchy, Normal
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
@@ -36,30 +35,6 @@ def against_nuts(report, name, X, Y, equations):
     report.figure(f"{name}: ESS per second", ours)
     ratio = ours / nuts_speed(numpyro_model, designs, Y)
     report.figure("  against NumPyro's NUTS", ratio, "times", at_least=30)
-
-
-def coverage(report, n_replicates=300):
-    """Twenty rows for ten equations of two regressors, whose errors correlate at 0.5."""
-    rng, equations = np.random.default_rng(0), np.arange(20).reshape(10, 2).tolist()
-    models = {"two-step SUR": SURRegressor(equations)}
-    models["Bayesian SUR"] = BayesianSURRegressor(equations, n_draws=500, random_state=rng)
-    hits = {name: [] for name in models}
-    for _ in range(n_replicates):
-        X = rng.standard_normal((20, 20))
-        Y = (
-            X.reshape(20, 10, 2).sum(axis=2)
-            + rng.standard_normal((20, 10))
-            + rng.standard_normal((20, 1))
-        )
-        for name, model in models.items():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                slopes = model.fit(X, Y).coef_table().drop("Intercept", level=1)
-            hits[name].append((slopes["lower"] < 1) & (slopes["upper"] > 1))
-    for name, covered in hits.items():
-        report.figure(
-            f"10 equations on 20 rows: 95% intervals of {name} cover", 100 * np.mean(covered), "%"
-        )
 
 
 def distance_from_em(report):
@@ -91,5 +66,4 @@ def run(report):
         report.figure(f"compiling {call.split('(')[0]}", compile_seconds(call), "s", at_most=15)
     delay = interrupt_seconds(BayesianSURRegressor(n_warmup=10**9), X, Y)
     report.figure("answer to Ctrl-C", delay, "s", at_most=1)
-    coverage(report)
     distance_from_em(report)

@@ -48,17 +48,3 @@ def run(report):
         "MB",
         at_most=50,
     )
-
-    g = np.repeat(np.arange(12), [3, 4, 5, 6, 8, 10, 12, 15, 20, 30, 45, 70])
-    covered = {"CR1": [], "CR2": []}
-    for _ in range(4000):
-        rows = np.column_stack([g, g % 3 == 0, rng.normal(size=12)[g] + rng.normal(size=len(g))])
-        y = 0.5 * rng.normal(size=12)[g] + rng.normal(size=len(g))
-        for cov_type, hits in covered.items():
-            hits.append(clustered(cov_type).fit(rows, y).coef_table()["p_value"][1:] > 0.05)
-    for cov_type, hits in covered.items():
-        for slope, share in zip(
-            ["a cluster's treatment", "a row's covariate"], np.mean(hits, axis=0), strict=True
-        ):
-            name = f"12 clusters of 3 to 70 rows: {cov_type} covers {slope}"
-            report.figure(name, 100 * share, "%", at_least=93 if cov_type == "CR2" else None)

@@ -1,10 +1,9 @@
-"""Imputation against scikit-learn's IterativeImputer, and the coverage of pooled intervals."""
+"""Imputation against scikit-learn's IterativeImputer."""
 
 import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from sklearn.datasets import load_diabetes
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
@@ -12,7 +11,7 @@ from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
 from benchmarks.bayesian import REFERENCE
 from benchmarks.harness import peak_bytes, seconds
 from benchmarks.sampling import compile_seconds
-from skmv import BayesianMVNImputer, MultipleImputationRegressor, MultivariateLinearRegression
+from skmv import BayesianMVNImputer
 
 
 def simulate(n, p, share):
@@ -76,34 +75,8 @@ def accuracy(report):
             report.figure(f"{name}: error of {type(imputer).__name__}", value, "sd")
 
 
-def coverage(report, name, unit, n_unrelated, n_replicates=2000):
-    """Half of x is missing, more often where y is high. The slope is 0.6."""
-    rng, results = np.random.default_rng(0), []
-    linear = MultivariateLinearRegression(formula="x0")
-    for _ in range(n_replicates):
-        X = rng.standard_normal((200, 1 + n_unrelated))
-        y = 0.6 * X[:, 0] + 0.8 * rng.standard_normal(200)
-        X[rng.random(200) < stats.norm.cdf(y), 0] = np.nan
-        X, y = unit * X, unit * y
-        model = MultipleImputationRegressor(linear, random_state=rng).fit(X, y)
-        filled = model.imputer_.transform(np.column_stack([X, y]))
-        results.append([m.coef_table().to_numpy()[1, :4] for m in (model, linear.fit(filled, y))])
-    estimate, _, lower, upper = np.transpose(results)
-    covered, bias = (
-        100 * np.mean((lower < 0.6) & (upper > 0.6), 1),
-        100 * (estimate.mean(1) / 0.6 - 1),
-    )
-    report.figure(f"{name}: pooled 95% intervals cover", covered[0], "%", at_least=93, at_most=97)
-    report.figure("  bias of the slope", bias[0], "%", at_least=-4, at_most=4)
-    report.figure("  after a single fill, intervals cover", covered[1], "%")
-    report.figure("  after a single fill, the bias is", bias[1], "%")
-
-
 def run(report):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         speed(report)
         accuracy(report)
-        coverage(report, "200 rows, 2,000 replicates", 1, 0)
-        coverage(report, "values near 1e-4", 1e-4, 0)
-        coverage(report, "eight unrelated columns", 1, 8)

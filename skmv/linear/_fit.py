@@ -49,7 +49,7 @@ from skmv.linear._wald import Wald
 #: The rows that the model can use.
 usable_rows = partial(
     complete_rows,
-    "The linear model's tests are exact only on complete rows. SURRegressor(method='ml') uses "
+    "The linear model's tests are exact only on complete rows. SURRegressor uses "
     "every observed target, and MultipleImputationRegressor imputes the gaps.",
 )
 
