@@ -2,12 +2,12 @@
 
 import sys
 
-from benchmarks.calibration import CASES, run
+from benchmarks.calibration import NAMES, run
 from benchmarks.harness import Report
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(names := [case.name for case in CASES]):
-        sys.exit(f"The table has no {'; '.join(unknown)}. Choose from {'; '.join(names)}.")
-    run(report := Report(), sys.argv[1:])
+    if unknown := set(sys.argv[1:]) - set(NAMES):
+        sys.exit(f"The table has no {'; '.join(unknown)}. Choose from {'; '.join(NAMES)}.")
+    run(report := Report(), sys.argv[1:] or NAMES)
     print(f"\nTargets missed: {'; '.join(report.misses) or 'none'}")
     sys.exit(bool(report.misses))

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.calibration.cases import CASES
 from benchmarks.calibration.data import KINDS
 
 PAGE = Path(__file__).parents[2] / "docs" / "calibration.md"
@@ -72,20 +71,19 @@ def lines_of(case):
             misses += [f"{case.name}: {cell.check}, {kind.name}"] * bool(cell.is_miss)
     checks = sorted(rows, key=lambda check: check == REFUSED)
     cells = ([case.name, check, *(rows[check].get(k.name, "") for k in KINDS)] for check in checks)
-    return [_line(own) for own in cells], misses
+    return [line_of(own) for own in cells], misses
 
 
-def _line(cells):
+def line_of(cells):
     return "| " + " | ".join(map(str, cells)) + " |"
 
 
-def write(case, lines):
-    """Put a case's lines in the place of those that the page has."""
-    head, table = re.split(r"(?m)^(?=\| Estimator \|)", PAGE.read_text(encoding="utf-8"))
-    kept = [line for line in table.splitlines() if not line.startswith(f"| {case.name} |")]
-    rows = [line for one in CASES for line in kept + lines if line.startswith(f"| {one.name} |")]
-    header = [
-        _line(["Estimator", "Check", *(k.name for k in KINDS)]),
-        "|---|---|" + "--:|" * len(KINDS),
-    ]
-    PAGE.write_text(head + "\n".join(header + rows) + "\n", encoding="utf-8")
+def write(header, names, name, lines):
+    """In the page's table with this header, replace the lines of one of ``names``."""
+    page = PAGE.read_text(encoding="utf-8")
+    table = re.search(rf"(?m)^\| {header[0]} \|.*\n(\|.*\n)*", page)
+    kept = [line for line in table[0].splitlines() if not line.startswith(f"| {name} |")]
+    rows = [line for one in names for line in kept + lines if line.startswith(f"| {one} |")]
+    top = [line_of(header), "|---|---|" + "--:|" * (len(header) - 2)]
+    text = page[: table.start()] + "\n".join(top + rows) + "\n" + page[table.end() :]
+    PAGE.write_text(text, encoding="utf-8")

@@ -1,9 +1,13 @@
-"""Imputations of X that agree with the analysis's own formula, with its interactions and powers.
+"""Imputations that agree with the analysis: its factors, interactions, powers and varying slopes.
 
-The model is p(X) p(y | X): the imputer's normal model for the columns that the formula reads, and a
-multivariate regression on the formula's design. A sweep draws the parameters of both from the
-completed rows. It then proposes each row's gaps from p(X), and accepts them by p(y | X). Columns
-that the formula does not read are further targets, so that they still inform the gaps.
+The model is p(X) p(y | X), where p(y | X) is a multivariate regression on the analysis's own
+design, with its effects for each group. Columns that the analysis does not read are further
+targets, so that they still inform the imputations. A sweep takes three steps.
+
+1. Draw the regression's parameters from the completed rows.
+2. For each block of predictors with missing values, draw candidates from its model given the other
+   predictors, which is in ``_covariates.py``. Choose one by p(y | X).
+3. Draw the missing targets.
 
 References
 ----------
@@ -11,210 +15,237 @@ Bartlett, J. W., Seaman, S. R., White, I. R. and Carpenter, J. R. (2015). Multip
 covariates by fully conditional specification: accommodating the substantive model. Statistical
 Methods in Medical Research 24, 462-487.
 
-Cotter, S. L., Roberts, G. O., Stuart, A. M. and White, D. (2013). MCMC methods for functions:
-modifying old algorithms to make them faster. Statistical Science 28, 424-446.
+Enders, C. K., Du, H. and Keller, B. T. (2020). A model-based imputation procedure for multilevel
+regression models with random coefficients, interaction effects, and nonlinear terms. Psychological
+Methods 25, 88-112.
 """
 
-import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from skmv._inputs._design import Design
-from skmv._inputs._table import Table, as_table
-from skmv._linalg._least_squares import LeastSquares
-from skmv._linalg._moments import Moments
-from skmv._linalg._normal import conditional_means, inverse_wishart_roots
-from skmv._linalg._triangular import invert, triangle
-from skmv._messages import listing
-from skmv._typing import Data, Floats, Integers
-from skmv.normal._best_fill import Parameters
-from skmv.normal._imputing._chain import NormalLayer
+from skmv._inputs._table import as_table
+from skmv._typing import Booleans, Floats, Integers
+from skmv.imputation._covariates import Candidates, FactorBlock, OrderedBlock
+from skmv.imputation._mixed_regression import Groups, MixedRegression
 from skmv.normal._imputing._completion import Completion
-from skmv.normal._imputing._fit import ImputerFit
-from skmv.normal._imputing._levels import discriminant
+from skmv.normal._imputing._matching import Donors, has_few_values, is_not_normal, predictions
 
-# Sweeps before the first completion and between two, and the proposals for a row in each.
-_BURN_IN, _SPACING, _N_PROPOSALS = 30, 5, 3
+Block: TypeAlias = OrderedBlock | FactorBlock
+#: What ``Matrix.part`` gives for each matrix.
+Parts: TypeAlias = list[tuple[list[Design], Integers]]
 
-# The correlation of a local proposal with the row's present values.
-_NEAR = 0.9
-
-# The share of a target's variance that the regression leaves at least.
-_RIDGE = 1e-10
-
-# A predictor with more skewness than this, and than chance explains, is far from p(X).
-_SKEWED = 1.0
-
-
-def skewed_predictors(table: Table, imputer: ImputerFit, design: Design) -> list[str]:
-    """Describe the formula's continuous columns that have gaps and are far from normal."""
-    names = []
-    for j in imputer.encoding.continuous:
-        if j in imputer.with_gaps and table.names[j] in design.columns_used:
-            numbers = imputer.encoding.numbers(table, j, imputer.mark)
-            seen = stats.zscore(numbers[~np.isnan(numbers)])
-            if abs(np.mean(seen**3)) > max(_SKEWED, 4 * (6 / len(seen)) ** 0.5):
-                names.append(table.names[j])
-    message = (
-        f"The predictor {listing(names)} is skewed, and compatible=True draws it from a normal "
-        "model, which can bias its terms more than compatible=False does. Transform the column "
-        "before the fit, as by its logarithm, and state the formula in that."
-    )
-    return [message] if names else []
+# Sweeps before the first completion, and between two. Of the former, some take B and Σ from the
+# rows with complete predictors, since the additive start can make outliers of the others.
+_BURN_IN, _SPACING, _FROM_COMPLETE_ROWS = 28, 4, 10
+# The most outlying rows whose values one sweep searches for.
+_MAX_SEARCHED = 200
+# A row is far out if it has over this share of a column's sum of squares, and 15 rows' share.
+_HIGH_LEVERAGE = 0.04
 
 
 @dataclass
-class _Regression:
-    """One draw of the targets' regression on the design."""
+class Matrix:
+    """A design, and its matrix at the present values."""
 
-    fit: LeastSquares
-    root: Floats
+    design: Design
+    values: Floats
 
-    @classmethod
-    def draw(cls, X: Floats, Y: Floats, rng: np.random.Generator) -> "_Regression":
-        """Draw B and Ω under a flat prior."""
-        n, q = Y.shape
-        fit = LeastSquares.solve(Moments.of(X, Y), Y.shape[1], True)
-        if n - fit.rank < q + 2:
-            raise ValueError(
-                f"compatible=True regresses {q} variable(s) on {fit.rank} design columns, and {n} "
-                "rows are too few for that. Drop from X the columns that the formula does not use."
-            )
-        scale = triangle(np.vstack([fit.residual_root, np.sqrt(_RIDGE * n) * np.eye(q)]))
-        root = triangle(inverse_wishart_roots(n - fit.rank, scale, 1, rng)[0])
-        shift = fit.whitener @ rng.standard_normal((fit.rank, q)) @ root
-        origin = (
-            fit.origin
-            + np.r_[np.zeros(X.shape[1]), shift[0] + fit.origin[: X.shape[1]] @ shift[1:]]
-        )
-        return cls(replace(fit, coef=fit.coef + shift, origin=origin), root)
+    def part(self, names: Sequence[str]) -> tuple[list[Design], Integers]:
+        """Return the terms that read some of these columns, and their places in the matrix."""
+        pairs = [(self.design.of_term(term), term.columns) for term in self.design.terms]
+        pairs = [pair for pair in pairs if set(pair[0].columns_used) & set(names)]
+        places = np.array([j - 1 for _, columns in pairs for j in columns], dtype=np.intp)
+        return [design for design, _ in pairs], places
 
-    def log_likelihoods(self, X: Floats, Y: Floats) -> Floats:
-        """Return that of each row's observed targets, less a constant."""
-        residuals = conditional_means(Y - self.fit.predict(X), np.zeros(Y.shape[1]), self.root)
-        return -((residuals @ invert(self.root)) ** 2).sum(axis=1) / 2
 
-    def completed(self, X: Floats, Y: Floats, rng: np.random.Generator) -> Floats:
-        """Draw the gaps, by moving a fresh draw of each row onto its observed targets."""
-        fresh = self.fit.predict(X) + rng.standard_normal(Y.shape) @ self.root
-        return fresh + conditional_means(Y - fresh, np.zeros(Y.shape[1]), self.root)
+class Analysis(NamedTuple):
+    """What the chain starts from.
+
+    Attributes
+    ----------
+    columns : dict
+        The completed arrays of the predictors.
+    matrices, levels : lists
+        The fixed design and then what varies at each level, and each level's groups.
+    blocks : list
+        The predictors with missing values.
+    complete : ndarray of shape (n, m)
+        Whitened columns that stand for the other predictors.
+    targets : list of str
+        The names of the first columns of Y. Any others are auxiliary.
+    Y, missing : ndarray of shape (n, q)
+        The completed targets, and which of them are imputed.
+    """
+
+    columns: dict[str, Any]
+    matrices: list[Matrix]
+    levels: list[Groups]
+    blocks: list[Block]
+    complete: Floats
+    targets: list[str]
+    Y: Floats
+    missing: Booleans
 
 
 class CompatibleChain:
-    """Completions of a joint table of X and y, starting from one of the imputer's."""
+    """The Gibbs sampler. It moves the analysis's columns and matrices in place."""
 
-    def __init__(self, table: Table, start: Table, imputer: ImputerFit, design: Design) -> None:
-        self.table, self.imputer, self.design = table, imputer, design
-        encoding = imputer.encoding
-        owners = np.array(imputer.encoding.owners())
-        values, self.gaps = encoding.vectors(table, imputer.mark)
-        self.vectors, _ = encoding.vectors(start, imputer.mark)
-        self.read = [
-            j for j in dict.fromkeys(owners.tolist()) if table.names[j] in design.columns_used
+    def __init__(self, analysis: Analysis, rng: np.random.Generator) -> None:
+        self.analysis, self.rng = analysis, rng
+        self._centre, spread = analysis.Y.mean(axis=0), analysis.Y.std(axis=0)
+        self._unit = np.where(spread > 0, spread, 1.0)
+        self.Y = (analysis.Y - self._centre) / self._unit
+        fixed, *varying = (matrix.values for matrix in analysis.matrices)
+        levels = list(zip(analysis.levels, varying, strict=True))
+        self.regression = MixedRegression(fixed, self.Y, levels, ridge=1e-8)
+        self._errors = Completion(np.where(analysis.missing, np.nan, 0.0), {})
+        numeric = [c.name for block in analysis.blocks for c in block.columns if c.levels is None]
+        self._continuous = analysis.matrices[0].part(numeric)[1]
+        self._parts = [
+            [matrix.part([column.name for column in block.columns]) for matrix in analysis.matrices]
+            for block in analysis.blocks
         ]
-        self.in_x = np.isin(owners, self.read)
-        self.Y, self.start = values[:, ~self.in_x], start
-        place = np.cumsum(self.in_x) - 1
-        factors = {
-            j: c._replace(variables=place[c.variables])
-            for j, c in encoding.discrete().items()
-            if j in self.read
-        }
-        self.rows = Completion(np.ascontiguousarray(values[:, self.in_x]), factors)
-        self.rows.values[:] = self.vectors[:, self.in_x]
-        self.X = design.matrix(start, "error")[:]
-        self.layer = NormalLayer.default(table.n_rows, np.ones(self.in_x.sum()))
-        self.limits = self._limits()
 
-    def _limits(self) -> Floats:
-        """Return the least and greatest value of each variable that the formula is sure to take."""
-        encoding, values = self.imputer.encoding, self.rows.values
-        limits = np.outer([-np.inf, np.inf], np.ones(values.shape[1]))
-        for v, j in enumerate(np.array(encoding.owners())[self.in_x].tolist()):
-            name = self.table.names[j]
-            codes = [u.source.code or "" for u in self.design.variables if name in u.source.columns]
-            if any(re.search(r"\b(bs|cr|cs|cc)\(", code) for code in codes):
-                limits[:, v] = values[:, v].min(), values[:, v].max()
-            elif j in self.imputer.bounds and self.imputer.bounds[j][0] >= 0:
-                limits[0, v] = values[:, v].min()
-        return limits
-
-    def completions(self, count: int, rng: np.random.Generator) -> Iterator[Data]:
-        """Yield completed frames, in which just the analysis's columns are fit for use."""
-        Y = self.vectors[:, ~self.in_x]
-        for sweep in range(1 - _BURN_IN, 1 + _SPACING * (count - 1)):
-            at = self.layer.update(self.rows.values, rng)
-            regression = _Regression.draw(self.X, Y, rng)
-            proposals = [
-                (self.rows.normal_rows, partial(propose, at, rng))
-                for propose in (self.rows.draw_normal, self._draw_near)
-            ]
-            for j, column in self.rows.factors.items():
-                shares = rng.dirichlet(
-                    0.5
-                    + np.bincount(column.level_of(self.rows.values), minlength=len(column.counts))
-                )
-                odds = discriminant(at, column._replace(counts=shares))
-                proposals.append(
-                    (self.rows.factor_rows[j], partial(self.rows.draw_levels, j, odds, rng))
-                )
-            for rows, propose in proposals * _N_PROPOSALS:
-                if len(rows):
-                    self._metropolis(rows, propose, regression, rng)
-            Y = regression.completed(self.X, self.Y, rng)
+    def completions(self, count: int) -> Iterator[dict[str, Any]]:
+        """Yield the columns that have imputed values."""
+        analysis = self.analysis
+        is_complete = self._complete_rows()
+        for sweep in range(-_BURN_IN, 1 + _SPACING * (count - 1)):
+            is_early = sweep < _FROM_COMPLETE_ROWS - _BURN_IN
+            self._sweep(is_complete, is_early, tunes=sweep < 0)
             if sweep >= 0 and sweep % _SPACING == 0:
-                yield self._frame(Y)
+                names = [column.name for block in analysis.blocks for column in block.columns]
+                incomplete = np.flatnonzero(
+                    analysis.missing[:, : len(analysis.targets)].any(axis=0)
+                )
+                targets = {analysis.targets[j]: self._imputed_target(j) for j in incomplete}
+                yield {name: analysis.columns[name].copy() for name in names} | targets
 
-    def _draw_near(self, at: Parameters, rng: np.random.Generator) -> None:
-        """Move the normal gaps a little, by a step that keeps p(X) (Cotter et al. 2013).
+    def _complete_rows(self) -> Booleans:
+        """Flag the rows whose predictors are observed."""
+        is_complete = np.ones(len(self.Y), dtype=bool)
+        for block in self.analysis.blocks:
+            units = np.arange(len(self.Y)) if block.groups is None else block.groups.codes
+            is_complete &= ~np.isin(units, block.incomplete)
+        return is_complete
 
-        Fresh draws seldom reach the values that an extreme y calls for. Two of them are mixed
-        with the present values, by weights that sum to one and whose squares do too.
-        """
-        values = self.rows.values
-        half_gap = np.sqrt((1 - _NEAR) * (1 + 3 * _NEAR)) / 2
-        present, step = values.copy(), 0.0
-        for weight in (1 - _NEAR) / 2 + np.array([half_gap, -half_gap]):
-            self.rows.draw_normal(at, rng)
-            step = step + weight * (values - present)
-        values[:] = present + step
+    def _has_high_leverage(self) -> Booleans:
+        """Flag the rows that stand far out in a term of a continuous, incomplete predictor."""
+        columns = self.analysis.matrices[0].values[:, self._continuous]
+        squares = (columns - columns.mean(axis=0)) ** 2
+        return (squares > max(_HIGH_LEVERAGE, 15 / len(squares)) * squares.sum(axis=0)).any(axis=1)
 
-    def _metropolis(
-        self,
-        rows: Integers,
-        propose: Callable[[], None],
-        regression: _Regression,
-        rng: np.random.Generator,
-    ) -> None:
-        values, before = self.rows.values, self.rows.values[rows]
-        propose()
-        possible = ((self.limits[0] <= values[rows]) & (values[rows] <= self.limits[1])).all(axis=1)
-        values[rows[~possible]] = before[~possible]
-        X, Y = self._design_of(rows), self.Y[rows]
-        log_ratio = regression.log_likelihoods(X, Y) - regression.log_likelihoods(self.X[rows], Y)
-        accepted = np.log(rng.random(len(rows))) < log_ratio
-        self.X[rows[accepted]], values[rows[~accepted]] = X[accepted], before[~accepted]
+    def _sweep(self, is_complete: Booleans, is_early: bool, tunes: bool) -> None:
+        regression, rng = self.regression, self.rng
+        fixed, *varying = (matrix.values for matrix in self.analysis.matrices)
+        # A row that is imputed far out would hold B where it was, and says little of it.
+        is_far = ~is_complete & self._has_high_leverage()
+        is_used = is_complete if is_early else ~is_far
+        are_some = not is_used.all() and regression.is_decided_by(fixed[is_used])
+        rows = np.flatnonzero(is_used) if are_some else slice(None)
+        regression.draw(fixed, self.Y, varying, rng, rows)
+        for block, parts in zip(self.analysis.blocks, self._parts, strict=True):
+            moved = self._choose(block, parts, block.propose(self._predictors(block), rng))
+            if isinstance(block, OrderedBlock) and tunes:
+                block.tune(moved)
+            if isinstance(block, OrderedBlock) and block.groups is None:
+                own = block.incomplete
+                if len(outlying := own[is_far[own] | regression.is_outlying(own)][:_MAX_SEARCHED]):
+                    self._choose(block, parts, block.search(outlying, rng))
+        self._draw_targets()
 
-    def _design_of(self, rows: Integers) -> Floats:
-        """Return the design of these rows at their present values."""
-        encoding, vectors = self.imputer.encoding, self.vectors[rows]
-        vectors[:, self.in_x] = self.rows.values[rows]
-        changed = {j: np.ones(len(rows), dtype=bool) for j in self.read if self.gaps[j].any()}
-        columns = {name: self.start.column(name).array[rows] for name in self.design.columns_used}
-        for j, numbers in encoding.decode(vectors, changed).items():
-            dtype = float if j in encoding.continuous else columns[self.table.names[j]].dtype
-            columns[self.table.names[j]] = (
-                pd.Series(encoding.as_values(j, numbers)).astype(dtype).array
-            )
-        return self.design.matrix(as_table(pd.DataFrame(columns)), "error")[:]
+    def _predictors(self, block: Block) -> Floats:
+        """Return the other predictors, for each of a block's units."""
+        others = (
+            other.variables if other.groups is None else other.variables[other.groups.codes]
+            for other in self.analysis.blocks
+            if other is not block
+        )
+        rows = np.hstack([*others, self.analysis.complete])
+        return rows if block.groups is None else block.groups.means(rows)
 
-    def _frame(self, Y: Floats) -> Data:
-        imputer = self.imputer
-        vectors = np.empty_like(self.vectors)
-        vectors[:, self.in_x], vectors[:, ~self.in_x] = self.rows.values, Y
-        return imputer.complete(self.table, self.gaps, imputer.encoding.decode(vectors, self.gaps))
+    def _choose(self, block: Block, parts: Parts, candidates: Candidates) -> Booleans:
+        """Take step 2, and tell which units have moved. A leading axis is that of candidates."""
+        analysis, regression, groups = self.analysis, self.regression, block.groups
+        incomplete, numbers, scores, log_weights = candidates
+        rows, units = incomplete, np.arange(len(incomplete))
+        if groups is not None:
+            rows = np.flatnonzero(np.isin(groups.codes, incomplete))
+            units = np.searchsorted(incomplete, groups.codes[rows])
+        values = {
+            column.name: column.values(numbers[:, units, j].ravel())
+            for j, column in enumerate(block.columns)
+        }
+        matrices = self._matrices(parts, values, np.tile(rows, len(numbers)))
+        matrices = [own.reshape(len(numbers), len(rows), own.shape[1]) for own in matrices]
+
+        (fixed, *varying), (_, places) = matrices, parts[0]
+        changes = (fixed - fixed[0]) @ regression.slopes()[places]
+        for level, Z, (_, places) in zip(regression.levels, varying, parts[1:], strict=True):
+            slopes = level.slopes()[:, places][level.groups.codes[rows]]
+            changes += np.einsum("cnr,nrq->cnq", Z - Z[0], slopes)
+        if groups is not None:
+            # The group's intercepts take up the mean change, or they would hold its columns still.
+            level, members = regression.levels[analysis.levels.index(groups)], Groups(units)
+            shifts = members.means(changes.swapaxes(0, 1)).swapaxes(0, 1)
+            changes -= shifts[:, units]
+            q = shifts.shape[2]
+            slopes = level.intercept_scores()[incomplete] - shifts @ level.precision[:q, :q] / 2
+            log_weights += (shifts * slopes).sum(axis=2)
+        residuals = regression.residuals[rows] - changes
+        fit = -np.einsum("cnq,cnq->cn", residuals @ regression.errors.precision, residuals) / 2
+        log_weights += fit if groups is None else members.sums(fit.T).T
+
+        chosen = (log_weights + self.rng.gumbel(size=log_weights.shape)).argmax(axis=0)
+        of_units, of_rows = (chosen, np.arange(len(chosen))), (chosen[units], np.arange(len(rows)))
+        block.accept(incomplete, scores[of_units])
+        for j, column in enumerate(block.columns):
+            column.numbers[incomplete] = numbers[*of_units, j]
+            own = column.numbers if groups is None else column.numbers[groups.codes]
+            analysis.columns[column.name] = column.values(own)
+        for matrix, own, (_, places) in zip(analysis.matrices, matrices, parts, strict=True):
+            matrix.values[np.ix_(rows, places)] = own[of_rows]
+        regression.residuals[rows] = residuals[of_rows]
+        if groups is not None:
+            level.effects[incomplete, 0] -= shifts[of_units]
+        return chosen > 0
+
+    def _matrices(self, parts: Parts, values: Mapping[str, Any], rows: Integers) -> list[Floats]:
+        """Return those parts of the matrices at these rows, with these values in some columns."""
+        names = dict.fromkeys(n for terms, _ in parts for term in terms for n in term.columns_used)
+        columns = {
+            n: values[n] if n in values else self.analysis.columns[n].take(rows) for n in names
+        }
+        table, nothing = as_table(pd.DataFrame(columns, copy=False)), np.empty((len(rows), 0))
+        return [
+            np.hstack([nothing, *(term.matrix(table, "error")[:] for term in terms)])
+            for terms, _ in parts
+        ]
+
+    def _draw_targets(self) -> None:
+        """Take step 3."""
+        residuals = self.regression.residuals
+        self._errors.values[:] = residuals
+        self._errors.draw_normal(self.regression.errors, self.rng)
+        self.Y += self._errors.values - residuals
+        residuals[:] = self._errors.values
+
+    def _imputed_target(self, j: int) -> Floats:
+        """Return a target. If it is not normal, a missing row gets a like row's error or value."""
+        errors, missing = self.regression.errors, self.analysis.missing[:, j]
+        residuals, y = self.regression.residuals, self.Y[:, j]
+        predicted = y - residuals[:, j] + predictions(errors, residuals, j)
+        given, seen = self.analysis.Y[:, j], np.flatnonzero(~missing)
+        imputed = np.where(missing, self._centre[j] + self._unit[j] * y, given)
+        if is_not_normal(y[seen], predicted[seen]):
+            blur = 0.1 * errors.precision[j, j] ** -0.5
+            donors = Donors(j, predicted[seen], y[seen], given[seen], residuals[:0], blur)
+            chosen = seen[donors.choose(predicted[missing], self.rng)]
+            distance = 0.0 if has_few_values(y[seen]) else predicted[missing] - predicted[chosen]
+            imputed[missing] = given[chosen] + self._unit[j] * distance
+        return imputed

@@ -17,12 +17,14 @@ from skmv._inputs._formula import Formula
 from skmv._inputs._grouping import learn_groupings
 from skmv._inputs._mixed_formula import GroupingTerm, MixedFormula
 from skmv._inputs._schema import Schema
-from skmv._inputs._table import Table
+from skmv._inputs._table import Table, as_table
 from skmv._inputs._training import Terms
 from skmv._messages import listing, silenced
 from skmv.hierarchical import HierarchicalRegressor
+from skmv.imputation._analysis import is_straight
 from skmv.mmrm import MMRMRegressor
 from skmv.normal import BayesianMVNImputer
+from skmv.normal._encoding import MAX_LEVELS, ColumnSettings
 from skmv.normal._imputing._fit import ImputerFit
 
 
@@ -63,15 +65,15 @@ def models_gaps_in_y(estimator: Any, labels: list[str]) -> bool:
     return bool(labels) and isinstance(estimator, MMRMRegressor | HierarchicalRegressor)
 
 
-def flattened_effects(schema: Schema, gaps_in_y: pd.DataFrame) -> list[str]:
-    """Describe the terms of a clustered fit that imputed targets pull towards zero."""
-    curved = curved_terms(schema.design)
-    if not ("cluster" in schema.id_columns and curved and gaps_in_y.any(axis=None)):
+def as_factors(imputer: BayesianMVNImputer, observed: pd.DataFrame, names: list[str]) -> list[str]:
+    """Return those of the analysis's numeric factors that the imputer can take as factors too."""
+    if imputer.mean_prior is not None or imputer.covariance_prior is not None:
         return []
-    return [
-        f"The gaps in y are imputed without {listing(curved)}, which pulls that term towards zero. "
-        "Use MMRMRegressor or HierarchicalRegressor as the estimator: they fit the observed y."
-    ]
+    table = as_table(observed)
+    columns = ColumnSettings.of(imputer, table)
+    free = [table.names[j] for j in columns.modelled if j not in columns.listed]
+    limit = min(MAX_LEVELS, max(10, len(observed) / 4))
+    return [name for name in names if name in free and observed[name].nunique() <= limit]
 
 
 def blind_spots(schema: Schema, imputer: ImputerFit, observed: pd.DataFrame) -> list[str]:
@@ -91,6 +93,11 @@ def blind_spots(schema: Schema, imputer: ImputerFit, observed: pd.DataFrame) -> 
     modelled = {imputer.schema.names[j] for j in (*encoding.owners(), *encoding.fixed)} | {group}
     left_out = [name for name in design.columns_used if name not in modelled and name not in labels]
     cautions = []
+    if curved := curved_terms(design):
+        cautions.append(
+            f"The imputations know no interactions or curves, which pulls {listing(curved)} "
+            "towards zero. compatible='auto' allows for them."
+        )
     if as_numbers:
         cautions.append(
             f"The estimator takes {listing(as_numbers)} as labels and the imputer as numbers, "
@@ -126,7 +133,7 @@ def blind_spots(schema: Schema, imputer: ImputerFit, observed: pd.DataFrame) -> 
         cautions.append(
             f"The slope of {listing(slopes)} varies by group, and its gaps are imputed as if it "
             "did not. That shrinks the slopes' spread, so the standard error of their mean is too "
-            "small. Compare with a fit to the rows that have that column."
+            "small. compatible='auto' allows for it."
         )
     return cautions
 
@@ -138,5 +145,5 @@ def _has_own_column(observed: pd.DataFrame, label: str, columns: list[str]) -> b
 
 def curved_terms(design: Design) -> list[str]:
     """Name the interactions, and the transformations of numeric columns."""
-    transformed = [v.source.code is not None and v.levels is None for v in design.variables]
+    transformed = [not (is_straight(v.source) or v.levels) for v in design.variables]
     return [t.name for t in design.terms if len(t.variables) > 1 or transformed[t.variables[0]]]

@@ -6,7 +6,7 @@ import pandas as pd
 from sklearn.base import is_classifier
 from sklearn.utils import Tags
 
-from skmv._arguments import as_generator, check_count, check_flag
+from skmv._arguments import as_generator, check_choice, check_count
 from skmv._base._estimator import Estimator, fit_of, keep_fit
 from skmv._base._regressor import CoefficientMethods, RegressorMethods
 from skmv._messages import warning_once
@@ -16,7 +16,6 @@ from skmv.imputation._fit import ImputationSettings, ImputedFit, fit_imputed
 from skmv.imputation._joint import read_joint
 from skmv.linear import MultivariateLinearRegression
 from skmv.normal import BayesianMVNImputer
-from skmv.sur import SURRegressor
 
 
 class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimator[ImputedFit]):
@@ -38,10 +37,10 @@ class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimato
         estimator's outermost group, subject or cluster as its ``group_column``.
     n_imputations : int, default=20
         Number of completions. Use at least 100 times the largest ``fmi``.
-    compatible : bool, default=False
-        Whether to draw the gaps in X so that they agree with the estimator's formula, with its
-        interactions and powers. It is for the linear and SUR estimators, and for predictors that
-        are roughly normal.
+    compatible : "auto" or bool, default="auto"
+        Whether the imputations follow the estimator's own model, with its factors, interactions,
+        powers and varying slopes. ``"auto"`` does so wherever the imputer's additive model lacks
+        one of those. False always takes the imputer's, which pulls such terms towards zero.
     random_state : int, RandomState or Generator, optional
         The same value gives the same result, whatever ``n_jobs`` is.
     n_jobs : int, optional
@@ -81,7 +80,7 @@ class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimato
         *,
         imputer: BayesianMVNImputer | None = None,
         n_imputations: int = 20,
-        compatible: bool = False,
+        compatible: bool | str = "auto",
         random_state: Seed = None,
         n_jobs: int | None = None,
     ) -> None:
@@ -112,7 +111,8 @@ class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimato
         self
         """
         count = check_count("n_imputations", self.n_imputations, 2)
-        compatible = check_flag("compatible", self.compatible)
+        check_choice("compatible", self.compatible, ("auto", True, False))
+        compatible = self.compatible if self.compatible == "auto" else bool(self.compatible)
         rng = as_generator(self.random_state)
         settings = ImputationSettings(*self._parts(), count, compatible, count_threads(self.n_jobs))
         with warning_once():
@@ -136,11 +136,11 @@ class MultipleImputationRegressor(CoefficientMethods, RegressorMethods, Estimato
                 "imputer must draw proper imputations and add no columns. Pass a "
                 "BayesianMVNImputer without add_indicator."
             )
-        is_linear = isinstance(estimator, MultivariateLinearRegression | SURRegressor)
-        if self.compatible and not (is_linear and isinstance(imputer, BayesianMVNImputer)):
+        are_ours = isinstance(estimator, Estimator) and isinstance(imputer, BayesianMVNImputer)
+        if self.compatible and self.compatible != "auto" and not are_ours:
             raise ValueError(
-                "compatible=True is for MultivariateLinearRegression or SURRegressor, with a "
-                "BayesianMVNImputer. For other models use compatible=False."
+                "compatible=True needs one of skmv's regressors, whose model it can read, and a "
+                "BayesianMVNImputer. For other models use compatible='auto'."
             )
         return estimator, self.imputer
 

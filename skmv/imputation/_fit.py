@@ -18,20 +18,23 @@ from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
 from skmv._inputs._schema import Features, NewRows, Schema
 from skmv._inputs._table import Table, as_table
+from skmv._inputs._training import Terms
 from skmv._inputs._variables import UndefinedTermError, one_basis
-from skmv._messages import listing, silenced, warning_once
+from skmv._messages import silenced, warning_once
 from skmv._report._summary import Summary, aliased, left_out
 from skmv._typing import Floats
+from skmv.imputation._analysis import columns_read, is_additive, numeric_factors, read_analysis
+from skmv.imputation._compatible import CompatibleChain
 from skmv.imputation._congeniality import (
+    as_factors,
     blind_spots,
-    curved_terms,
     default_imputer,
-    flattened_effects,
     label_columns,
     models_gaps_in_y,
 )
 from skmv.imputation._joint import JointData, JointLayout
 from skmv.imputation._pooling import Pooled, pool_fits
+from skmv.normal import BayesianMVNImputer
 
 
 @dataclass(frozen=True)
@@ -158,15 +161,6 @@ class ImputedFit:
         notes += aliased(getattr(self, "aliased", ())) + self.cautions
         inner = (fit_of(e) for e in (self.imputer, *self.estimators) if isinstance(e, Estimator))
         notes += dict.fromkeys(str(caution) for fit in inner for caution in fit.cautions)
-        if (
-            self.n_incomplete
-            and not self.compatible
-            and (curved := curved_terms(self.schema.design))
-        ):
-            notes.append(
-                f"The imputations know no interactions or curves, which can pull {listing(curved)} "
-                "towards zero. For the linear and SUR estimators, compatible=True allows for them."
-            )
         if (fmi := table["fmi"].max()) > len(self.estimators) / 100:
             notes.append(
                 f"Up to {fmi:.0%} of the information is missing. For steady p-values, raise "
@@ -182,7 +176,7 @@ class ImputationSettings(NamedTuple):
     estimator: Any
     imputer: Any
     n_imputations: int
-    compatible: bool
+    compatible: bool | str
     n_threads: int
 
 
@@ -198,18 +192,30 @@ def fit_imputed(
         imputer = default_imputer(frame, labels)
     if hasattr(imputer, "set_output"):  # its output is read here, and must stay pandas
         imputer = clone(imputer).set_output(transform="default")
-    imputer = _seeded(imputer, rng).fit(frame)
-    cautions: list[str] = []
-    if compatible:
-        completions, cautions = _compatible(frame, data.layout, estimator, imputer, count, rng)
-    else:
-        with silenced() as gathered:
-            completions = imputer.sample_imputations(frame, count, rng)
-        cautions = [*gathered]
     mark = getattr(imputer, "missing_values", np.nan)
     observed = frame if pd.isna(mark) else frame.mask(frame.isin([mark]))
+    keeps_gaps = models_gaps_in_y(estimator, labels)
+    terms, factors = None, []
+    if compatible and isinstance(estimator, Estimator) and isinstance(imputer, BayesianMVNImputer):
+        X, y = data.layout.split(frame)
+        terms = Terms.of(estimator, as_table(X), as_table(pd.DataFrame(y)))
+        factors = as_factors(imputer, observed, numeric_factors(terms, as_table(X)))
+    imputer = _seeded(imputer, rng).fit(frame.astype(dict.fromkeys(factors, "category")))
+
+    completions: list[pd.DataFrame] = []
+    with silenced() as gathered:
+        if terms is not None:
+            imputed = columns_read(terms) + data.layout.target_columns * (not keeps_gaps)
+            is_needed = compatible is True or not is_additive(
+                terms, as_table(frame), fit_of(imputer)
+            )
+            if is_needed and observed[imputed].isna().any(axis=None):
+                completions = _compatible(observed, data.layout, estimator, imputer, count, rng)
+        compatible = bool(completions)
+        completions = completions or imputer.sample_imputations(frame, count, rng)
+    cautions: list[str] = [*gathered]
     analysed = [data.layout.split(one) for one in completions]
-    if keeps_gaps := models_gaps_in_y(estimator, labels):
+    if keeps_gaps:
         in_y = data.layout.split(observed)[1].isna().to_numpy()
         seen = ~in_y.reshape(len(in_y), -1).all(axis=1)
         analysed = [(X[seen], y.mask(in_y)[seen]) for X, y in analysed]
@@ -217,15 +223,15 @@ def fit_imputed(
     fits = _fit_each([(_seeded(estimator, rng), X, y) for X, y in analysed], n_threads)
 
     first, gaps = fits[0], observed.isna()
+    is_imputed = gaps.drop(columns=data.layout.target_columns * keeps_gaps).any(axis=None)
     df = getattr(first, "df_resid_", 0)  # all that another library's fit tells
     has_references = False
     if isinstance(first, Estimator):
         coefficients = fit_of(first).coefficients()
         df = np.fmin.reduce(np.ravel(coefficients.df), dtype=float, initial=np.inf)
         has_references = getattr(coefficients, "reference", None) is not None
-        if isinstance(imputer, Estimator) and gaps.any(axis=None):
+        if isinstance(imputer, Estimator) and is_imputed and not compatible:
             cautions += blind_spots(fit_of(first).schema, fit_of(imputer), observed)
-            cautions += flattened_effects(fit_of(first).schema, gaps[data.layout.target_columns])
     estimates = [f.coef_table()["estimate"] for f in fits]
     covariances = [f.coef_covariance() for f in fits]
     pooled = pool_fits(estimates, covariances, float(df) if df > 0 else None)
@@ -236,33 +242,25 @@ def fit_imputed(
 
 
 def _compatible(
-    frame: pd.DataFrame,
+    observed: pd.DataFrame,
     layout: JointLayout,
     estimator: Any,
     imputer: Any,
     count: int,
     rng: np.random.Generator,
-) -> tuple[list[pd.DataFrame], list[str]]:
-    """Return completions that agree with the estimator's design, and any warning."""
-    from skmv.imputation._compatible import CompatibleChain, skewed_predictors
-
-    fit, table = fit_of(imputer), as_table(frame)
-    if fit.groups is not None:
-        raise ValueError(
-            f"compatible=True takes the rows as independent, and they lie in groups of "
-            f"{fit.groups.column!r}. Use compatible=False, whose imputations keep the groups."
-        )
-    with silenced():
-        (start,) = imputer.sample_imputations(frame, 1, rng)
-        design = fit_of(_fit_completion(clone(estimator), *layout.split(start))).schema.design
-    if both := [name for name in layout.target_columns if name in design.columns_used]:
-        raise ValueError(
-            f"compatible=True cannot take {listing(both)} as both a target and a predictor. Use "
-            "compatible=False."
-        )
-    chain = CompatibleChain(table, as_table(start), fit, design)
-    with silenced():
-        return list(chain.completions(count, rng)), skewed_predictors(table, fit, design)
+) -> list[pd.DataFrame]:
+    """Return completions that agree with the estimator's model, or none if it fits every row."""
+    with silenced():  # the estimator gives its own warnings, and the donors merely give a start
+        (start,) = imputer.sample_imputations(observed, 1, rng)
+        analysis = read_analysis(estimator, layout, observed, start, fit_of(imputer))
+        if analysis is None:
+            return []
+        completions = [start.copy() for _ in range(count)]
+        drawn = CompatibleChain(analysis, rng).completions(count)
+        for frame, columns in zip(completions, drawn, strict=True):
+            for name, values in columns.items():
+                frame[name] = values
+    return completions
 
 
 def outer_schema(features: Features, layout: JointLayout, estimator: Any) -> Schema:

@@ -20,7 +20,7 @@ from skmv._inputs._table import Table
 from skmv._messages import listing
 from skmv._typing import Booleans, Floats, Integers
 
-_MAX_LEVELS, _MAX_CONDITIONED = 50, 12
+MAX_LEVELS, _MAX_CONDITIONED = 50, 12
 _PASS_IT = "List the column in passthrough to leave it as it is."
 
 
@@ -141,10 +141,10 @@ class Encoding:
                 self.continuous[j] = (float(centre), float(spread))
                 return
         count = seen.nunique()
-        if count > _MAX_LEVELS or (not numeric and count > max(10, len(seen) / 2)):
+        if count > MAX_LEVELS or (not numeric and count > max(10, len(seen) / 2)):
             raise ValueError(
                 f"Column {seen.name!r} has {count:,} levels in {len(seen):,} rows, as free text or "
-                f"an id would; at most {_MAX_LEVELS} can be modelled. {_PASS_IT} If it labels "
+                f"an id would; at most {MAX_LEVELS} can be modelled. {_PASS_IT} If it labels "
                 f"groups of rows, such as schools, name it as group_column instead. {MISREAD}"
             )
         levels = Levels.of(seen)

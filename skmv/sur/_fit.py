@@ -120,7 +120,7 @@ class SystemFit:
 
     def undefined(self, directions: Floats) -> Booleans:
         """Tell which combinations of δ have no robust error, since one row or cluster decides."""
-        if self.blind is None or not self.blind.size:
+        if self.blind is None:
             return np.zeros(len(directions), dtype=bool)
         unseen, whole = (column_norms((directions @ r).T) for r in (self.blind, self.shift_root))
         return unseen > np.sqrt(LONE_SHARE) * whole + 1e-13 * column_norms(directions.T)
@@ -185,7 +185,7 @@ class SystemFit:
             covariance = self.small_sample.covariance * np.outer(*[self.basis.scale] * 2)
         if are_means := len(noise) and not noise.any():
             root, df = self.table_root, self.table_df
-            blind = self.undefined if self.blind is not None and self.blind.size else None
+            blind = self.undefined if self.blind is not None else None
         is_estimated = self.cov_type == "auto" or bool(are_means and self.n_clusters)
         fitted = self.basis, self.shift, root, covariance, self.covariance_root
         return NormalPredictive(*fitted, df, X, noise, is_estimated, blind)

@@ -6,7 +6,6 @@ Zellner, A. (1962). An efficient method of estimating seemingly unrelated regres
 for aggregation bias. Journal of the American Statistical Association 57, 348-368.
 """
 
-import operator
 from collections.abc import Iterator
 
 import numpy as np
@@ -32,7 +31,7 @@ from skmv.sur._model import (
     targets_among_regressors,
 )
 from skmv.sur._restrictions import restate
-from skmv.sur._sandwich import Scores, blind_spots, clustered_meat, sandwich_root
+from skmv.sur._sandwich import Meat, Scores, blind_spots, clustered_meat, sandwich_root
 from skmv.sur._solving import SystemSettings, solve_alike, solve_jointly
 from skmv.sur._system import Basis, Equation, System
 
@@ -87,17 +86,17 @@ def fit_system(data: TrainingData, settings: SystemSettings) -> SystemFit:
         )
 
     n_clusters = cluster_df = blind = None
-    meat: Floats | None = None
+    meat: Meat | None = None
     precision, bread_root, adjustment = solution.scoring
     scores = Scores(basis, rows.origin, shift, precision, adjustment)
     if settings.cov_type == "HC0" and (spare > 0).all():
-        meat = data.over_rows(scores.products, operator.add)
+        meat = data.over_rows(scores.meat, Meat.merge)
     elif settings.cov_type == "CR1" and (spare > 0).all():
         meat, n_clusters, cluster_df = clustered_meat(data, scores, len(shift) - len(values))
     if meat is not None:
-        table_root = sandwich_root(bread_root, meat)
-        are_plain = adjustment is None and not len(values)
-        blind = blind_spots(data, system, precision, bread_root, meat if are_plain else None)
+        table_root = sandwich_root(bread_root, meat.products)
+        if len(meat.lone):
+            blind = blind_spots(meat.lone, system.information(precision), bread_root)
 
     log_likelihood = mcelroy = np.nan
     if solution.singular is None:

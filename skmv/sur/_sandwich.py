@@ -1,12 +1,10 @@
 """Robust covariances of δ, from the scores of single rows or of whole clusters."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from skmv._base._clustering import (
     refuse_one_cluster,
@@ -22,6 +20,17 @@ from skmv._typing import Floats, Rows
 from skmv.sur._system import Basis, Equation, System
 
 
+class Meat(NamedTuple):
+    """The scores' cross-products, and as rows the directions of δ that one row or cluster has."""
+
+    products: Floats
+    lone: Floats
+
+    def merge(self, other: Self) -> Self:
+        """Return that of both sets of rows."""
+        return type(self)(self.products + other.products, np.vstack([self.lone, other.lone]))
+
+
 @dataclass(frozen=True)
 class Scores:
     """The scores of δ at a solution. ``adjustment`` profiles Σ out, as in ``_information.py``."""
@@ -32,14 +41,15 @@ class Scores:
     precision: Floats
     adjustment: Floats | None
 
-    def of_rows(self, X: Floats, Y: Floats, weights: Floats | None) -> Floats:
-        """Return those of some of the data's own rows."""
+    def _block(self, X: Floats, Y: Floats, weights: Floats | None) -> System:
         ones = np.ones(len(Y))
-        j, m = np.triu_indices(len(self.precision))
         data = np.column_stack([ones, np.nan_to_num(np.hstack([X, Y]) - self.origin)])
         if weights is not None:
             data *= np.sqrt(weights[:, None])
-        block = System(self.basis, *self.basis.restate(data, self.origin), Gaps(~np.isnan(Y)), ones)
+        return System(self.basis, *self.basis.restate(data, self.origin), Gaps(~np.isnan(Y)), ones)
+
+    def _of_rows(self, block: System) -> Floats:
+        j, m = np.triu_indices(len(self.precision))
         s = block.scores(self.shift, self.precision)
         scores = block.U * s[:, self.basis.owner]
         if self.adjustment is not None:
@@ -47,35 +57,54 @@ class Scores:
                 scores[rows] -= (s[rows][:, j] * s[rows][:, m] - own[:, j, m]) @ self.adjustment
         return scores
 
-    def products(self, X: Rows, Y: Floats, weights: Floats | None) -> Floats:
-        """Return the cross-products of the rows' scores."""
-        meat = np.zeros((len(self.shift), len(self.shift)))
-        for at in row_blocks(len(Y), 4 * block_length(len(self.shift) + len(self.origin))):
-            scores = self.of_rows(X[at], Y[at], None if weights is None else weights[at])
-            meat += scores.T @ scores
-        return meat
+    def meat(self, X: Rows, Y: Floats, weights: Floats | None) -> Meat:
+        """Return that of HC0."""
+        size, membership = len(self.shift), self.basis.membership
+        products, lone = np.zeros((size, size)), []
+        for at in row_blocks(len(Y), 4 * block_length(size + len(self.origin))):
+            block = self._block(X[at], Y[at], None if weights is None else weights[at])
+            scores = self._of_rows(block)
+            products += scores.T @ scores
+            rows, targets = np.nonzero(block.U**2 @ membership * block.gaps.observed > 1 - 1e-8)
+            lone.append(block.U[rows] * membership.T[targets])
+        return Meat(products, np.vstack(lone))
 
     def of_clusters(self, X: Floats, Y: Floats, weights: Floats | None, size: int) -> Floats:
-        """Return how often each cluster has each target, beside its total score."""
-        rows = np.hstack([~np.isnan(Y), self.of_rows(X, Y, weights)])
+        """Return how often each cluster has each target, its score, and that of separate fits."""
+        block = self._block(X, Y, weights)
+        separate = block.U * (block.separate * block.gaps.observed)[:, self.basis.owner]
+        rows = np.hstack([block.gaps.observed, self._of_rows(block), separate])
         return rows.reshape(len(Y) // size, size, -1).sum(axis=1)
 
 
-def clustered_meat(data: TrainingData, scores: Scores, n_free: int) -> tuple[Floats, int, Floats]:
+def clustered_meat(data: TrainingData, scores: Scores, n_free: int) -> tuple[Meat, int, Floats]:
     """Return CR1's meat, the number of clusters, and the df of each equation.
 
     One factor serves all equations, so that restrictions across them hold in the covariance too. It
     takes their mean numbers of rows and of free coefficients.
     """
-    p, size = len(scores.precision), len(scores.shift)
-    meat, n_clusters, observing = np.zeros((size, size)), 0, np.zeros(p)
+    p, size, basis = len(scores.precision), len(scores.shift), scores.basis
+    products, n_clusters, observing = np.zeros((2, size, size)), 0, np.zeros(p)
     for totals in data.over_clusters(scores.of_clusters):
-        meat += totals[:, p:].T @ totals[:, p:]
+        both = totals[:, p:].reshape(len(totals), 2, size).swapaxes(0, 1)
+        products += both.mT @ both
         n_clusters += len(totals)
         observing += (totals[:, :p] > 0).sum(axis=0)
     refuse_one_cluster(data.schema, n_clusters)
+    lone = []
+    for i, equation in enumerate(basis.equations):
+        silent = silent_directions(products[1][np.ix_(basis.owner == i, basis.owner == i)])
+        whiten = partial(_observed_basis, equation, i)
+        lone.append(
+            single_cluster_directions(data, whiten, silent) @ np.eye(size)[basis.owner == i]
+        )
     factor = stata_factor(n_clusters, data.counts.totals[0].mean(), n_free / p)
-    return factor * meat, n_clusters, np.where(observing > 1, observing - 1, np.nan)
+    meat = Meat(factor * products[0], np.vstack(lone))
+    return meat, n_clusters, np.where(observing > 1, observing - 1, np.nan)
+
+
+def _observed_basis(equation: Equation, target: int, X: Floats, Y: Floats) -> Floats:
+    return equation.fit.whiten(equation.own(X)) * ~np.isnan(Y[:, [target]])
 
 
 def sandwich_root(bread_root: Floats, meat: Floats) -> Floats:
@@ -85,45 +114,7 @@ def sandwich_root(bread_root: Floats, meat: Floats) -> Floats:
     return bread_root @ (axes * np.sqrt(variances))
 
 
-def blind_spots(
-    data: TrainingData, system: System, precision: Floats, bread_root: Floats, meat: Floats | None
-) -> Floats:
-    """Return a root of the part of δ's covariance that single rows or clusters decide.
-
-    Unless restrictions or Σ enter the scores, such directions are among those where ``meat`` is 0.
-    """
-    owner, parts = system.basis.owner, []
-    for i, equation in enumerate(system.basis.equations):
-        own = np.ix_(owner == i, owner == i)
-        among = np.eye(equation.fit.rank) if meat is None else silent_directions(meat[own])
-        whiten = partial(_observed_basis, equation, i)
-        if not equation.fit.residual_root.any():
-            parts.append(among[:, :0])
-        elif "cluster" in data.schema.id_columns:
-            parts.append(single_cluster_directions(data, whiten, among).T)
-        else:
-            parts.append(data.over_rows(partial(_lone_rows, whiten, among), _side_by_side))
-    blind = block_diag(*parts).reshape(len(owner), sum(part.shape[1] for part in parts))
-    if not blind.size:
-        return blind
-    scores = system.information(precision) @ blind
-    return bread_root @ bread_root.T @ scores @ invert(np.linalg.cholesky(blind.T @ scores).T)
-
-
-def _observed_basis(equation: Equation, target: int, X: Floats, Y: Floats) -> Floats:
-    return equation.fit.whiten(equation.own(X)) * ~np.isnan(Y[:, [target]])
-
-
-def _lone_rows(
-    whiten: Callable[[Floats, Floats], Floats], among: Floats, X: Rows, Y: Floats, weights: Any
-) -> Floats:
-    """Return, as columns, the u of the rows that have leverage 1."""
-    found = [among[:, :0]]
-    for at in row_blocks(len(Y), block_length(X.shape[1])) if among.size else ():
-        U = whiten(X[at], Y[at]) * (1.0 if weights is None else np.sqrt(weights[at, None]))
-        found.append(U[(U**2).sum(axis=1) > 1 - 1e-8].T)
-    return np.hstack(found)
-
-
-def _side_by_side(first: Floats, second: Floats) -> Floats:
-    return np.hstack([first, second])
+def blind_spots(lone: Floats, information: Floats, bread_root: Floats) -> Floats:
+    """Return a root of the part of δ's covariance that single rows or clusters decide."""
+    scores = information @ lone.T
+    return bread_root @ bread_root.T @ scores @ invert(np.linalg.cholesky(lone @ scores).T)

@@ -32,7 +32,9 @@ def test_every_estimator_is_among_the_cases():
 @each(ALL)
 def test_check_estimator(case):
     parameters = {k: v for k, v in case.parameters.items() if not k.endswith("_column")}
-    passes_sklearn_checks(case.estimator(**parameters))
+    is_ordinal = case.estimator is skmv.MultivariateOrdinalClassifier
+    expected = {"check_classifiers_classes": "its text labels have no order"} if is_ordinal else {}
+    passes_sklearn_checks(case.estimator(**parameters), expected)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         check_dataframe_column_names_consistency("model", case.estimator(**parameters))

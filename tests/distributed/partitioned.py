@@ -47,7 +47,7 @@ def same_fit(model, expected):
     assert {name for name in vars(model) if name.endswith("_")} == public
     for name in public - {"n_iter_"}:
         ours, theirs = getattr(model, name), getattr(expected, name)
-        if isinstance(theirs, list) or name == "feature_names_in_":
+        if isinstance(theirs, list | str) or name == "feature_names_in_":
             assert list(ours) == list(theirs)
         else:
             close(ours, theirs, 1e-9, 1e-12)

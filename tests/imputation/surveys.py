@@ -60,6 +60,51 @@ def curved(rng, n, term, is_skewed=False):
     return X.assign(x=X["x"].mask(_gaps(rng, y[:, 0]))), y, formula, term, value
 
 
+def shaped(rng, n, shape, term):
+    """A predictor that is bounded, a rating, heaped at zero, or gamma, in a square or a product."""
+    z, g, e = _normals(rng, n)
+    x = {
+        "bounded": 4 * special.ndtr(g),
+        "rating": 1.0 + np.digitize(g, [-1.5, -0.8, 0, 0.6]),
+        "zeros": np.maximum(np.exp(0.6 * g) - 0.9, 0) * 2,
+        "gamma": stats.gamma(1.5).ppf(special.ndtr(g)),
+    }[shape]
+    y = x + z + 0.5 * x * (z if term == "x:z" else x) + e
+    return (
+        pd.DataFrame({"x": x, "z": z}).mask(np.c_[_gaps(rng, y), [False] * n]),
+        y,
+        f"x + z + {term}",
+        term,
+        0.5,
+    )
+
+
+def only_y(rng, n):
+    z, x, e = _normals(rng, n)
+    y = np.where(_gaps(rng, x), np.nan, x + z + x * z + e)
+    return pd.DataFrame({"x": x, "z": z}), y, "x * z", "x:z", 1.0
+
+
+def sites(rng, n, missing):
+    """Sites are numbered, and their effects are no straight line."""
+    site, (_, x, e) = rng.integers(4, size=n), _normals(rng, n)
+    data = pd.DataFrame({"x": x, "site": 1.0 * site, "y": np.array([0, 2, 0, 2])[site] + x + e})
+    data[missing] = data[missing].mask(_gaps(rng, data["x" if missing == "y" else "y"]))
+    return data[["x", "site"]], data["y"].to_numpy(), "x + C(site)", "C(site)[T.1.0]", 2.0
+
+
+def grouped(rng, n, varies):
+    """40 groups. Either x is missing and its slope varies, or a group's w is, in a product."""
+    g = np.arange(n) * 40 // n
+    (w, intercepts, slopes, means), x = rng.normal(size=(4, 40))[:, g], rng.normal(size=n)
+    X = pd.DataFrame({"g": g, "x": x + 0.5 * means, "w": w})
+    y = intercepts + X["x"] * (1 + (slopes if varies else w)) + w + rng.normal(size=n)
+    if varies:
+        return X.assign(x=X["x"].mask(_gaps(rng, y))), y.to_numpy(), "x + w + (x | g)", "x", 1.0
+    gone = _gaps(rng, y.groupby(g).mean())[g]
+    return X.assign(w=X["w"].mask(gone)), y.to_numpy(), "x * w + (1 | g)", "x:w", 1.0
+
+
 DESIGNS = {
     "Normal": (skewed, {"transform": lambda g: g}),
     "Low": (skewed, {"slope": -3}),
@@ -73,6 +118,15 @@ DESIGNS = {
     "Factor": (curved, {"term": "x:h[T.q]"}),
     "Skewed product": (curved, {"term": "x:z", "is_skewed": True}),
     "Skewed square": (curved, {"term": "I(x ** 2)", "is_skewed": True}),
+    "Gamma square": (shaped, {"shape": "gamma", "term": "I(x ** 2)"}),
+    "Bounded square": (shaped, {"shape": "bounded", "term": "I(x ** 2)"}),
+    "Rating product": (shaped, {"shape": "rating", "term": "x:z"}),
+    "Zeros product": (shaped, {"shape": "zeros", "term": "x:z"}),
+    "Only y": (only_y, {}),
+    "Sites, y": (sites, {"missing": "y"}),
+    "Sites": (sites, {"missing": "site"}),
+    "Varying slope": (grouped, {"varies": True}),
+    "Group product": (grouped, {"varies": False}),
 }
 
 

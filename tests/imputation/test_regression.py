@@ -98,9 +98,9 @@ def test_what_the_imputer_cannot_see_is_reported():
     data = X.assign(k=np.arange(200) % 4)
     with pytest.warns(UserWarning, match="uses 'z' and the imputer does not"):
         MultipleImputationRegressor(
-            imputer=BayesianMVNImputer(passthrough=["z"]), random_state=0
+            imputer=BayesianMVNImputer(passthrough=["z"]), compatible=False, random_state=0
         ).fit(X, GAPS)
-    model = MultipleImputationRegressor(Linear(formula="C(k)"), random_state=0)
+    model = MultipleImputationRegressor(Linear(formula="C(k)"), compatible=False, random_state=0)
     with pytest.warns(UserWarning, match="'k' as labels and the imputer as numbers"):
         model.fit(data, GAPS)
     with pytest.raises(ValueError, match="imputed as numbers"):

@@ -1,4 +1,4 @@
-"""Matching, factors, compatible imputation and groups."""
+"""Matching, factors and groups."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ from skmv import (
     MMRMRegressor,
     MultipleImputationRegressor,
     MultivariateLinearRegression,
-    SURRegressor,
 )
 from tests.imputation.surveys import schools, simulate
 from tests.support import close, load_data
@@ -43,39 +42,12 @@ def test_real_surveys_get_possible_values(name):
         close(every["wages"].mean(), 16.51, 0, 0.1)
 
 
-@pytest.mark.parametrize(
-    ("name", "compatible"),
-    [(name, False) for name in ("Normal", "Low", "Strong", "Hard", "Binary")]
-    + [(name, True) for name in ("Product", "Square", "Factor")],
-)
-def test_large_samples_give_the_coefficient(name, compatible):
+@pytest.mark.parametrize("name", ["Normal", "Low", "Strong", "Hard", "Binary"])
+def test_large_samples_give_the_coefficient(name):
     X, y, formula, term, value = simulate(name, np.random.default_rng(0), 8000)
-    close(
-        pooled(formula, X, y, compatible=compatible).coef_table().loc[("y0", term), "estimate"],
-        value,
-        0.06,
-    )
-
-
-def test_the_note_on_interactions_points_to_compatible():
-    X, y, formula, term, _ = simulate("Product", np.random.default_rng(0), 2000)
-    plain = pooled(formula, X, y)
-    assert plain.coef_table().loc[("y0", term), "estimate"] < 0.45
-    assert "compatible=True" in str(plain.summary())
-    y[::5, 0] = np.nan
-    system = pooled(
-        SURRegressor([formula, formula]), X.assign(other=y[:, 1] > 0), y, compatible=True
-    )
-    close(system.coef_table().loc[("y0", term), "estimate"], 0.5, 0.15)
-    assert "no interactions" not in str(system.summary())
-    assert np.isfinite(system.predict(X.assign(other=True))).all()
-
-
-def test_compatible_warns_of_a_skewed_predictor_and_keeps_its_logarithm_defined():
-    X, y, *_ = simulate("High", np.random.default_rng(0))
-    with pytest.warns(UserWarning, match="'x' is skewed.*logarithm"):
-        pooled("np.log(x) * z", X, y, compatible=True)
-    assert pooled("x * z", X.assign(x=np.log(X["x"])), y, compatible=True).n_samples_ == 500
+    model = pooled(formula, X, y)
+    close(model.coef_table().loc[("y0", term), "estimate"], value, 0.06)
+    assert "compatible" not in str(model.summary())
 
 
 def test_auto_leaves_normal_columns_to_extrapolate():
@@ -160,7 +132,7 @@ def test_a_hierarchical_model_gets_its_groups():
     close(model.coef_[0], 1, 0.05)
     close(np.mean([one.group_sd_ for one in model.estimators_]), 1, 0.08)
     with pytest.warns(UserWarning, match="group_column='school'|within groups") as caught:
-        pooled(inner, X, y, imputer=BayesianMVNImputer(passthrough=["school"]))
+        pooled(inner, X, y, imputer=BayesianMVNImputer(passthrough=["school"]), compatible=False)
     assert any("group_column='school'" in str(warning.message) for warning in caught)
     with pytest.raises(ValueError, match="name it as group_column"):
         pooled(inner, X, y, imputer=BayesianMVNImputer())
@@ -177,10 +149,6 @@ def test_subjects_and_clusters_are_groups_too():
         table = (model := pooled(inner, X, y)).coef_table()
         assert model.imputer_.group_column == "school"
         assert abs(table["estimate"].iloc[1] - 1) < 3 * table["std_error"].iloc[1]
-    with pytest.raises(ValueError, match="takes the rows as independent"):
-        pooled(clustered, X, y, compatible=True)
-    with pytest.raises(ValueError, match="is for MultivariateLinearRegression or SURRegressor"):
-        pooled(inner, X, y, compatible=True)
 
 
 @pytest.mark.parametrize(
@@ -214,15 +182,23 @@ def classes():
 def test_labels_modelled_as_a_factor_do_not_keep_a_schools_column(levels):
     inner = HierarchicalRegressor(formula=f"x + w + (1 | {levels})", n_draws=20)
     with pytest.warns(UserWarning, match="Give the imputer group_column='school'"):
-        pooled(inner, *classes(), imputer=BayesianMVNImputer(n_draws=20), n_imputations=2)
+        pooled(
+            inner,
+            *classes(),
+            imputer=BayesianMVNImputer(n_draws=20),
+            n_imputations=2,
+            compatible=False,
+        )
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_gaps_in_a_column_with_a_varying_slope_warn():
+def test_gaps_in_a_column_with_a_varying_slope_warn_unless_compatible():
     X, y = classes()
     inner = HierarchicalRegressor(formula="x + (x | school)", n_draws=20)
     with pytest.warns(UserWarning, match="slope of 'x' varies by group, and its gaps"):
-        pooled(inner, X.assign(x=X["x"].mask(X.index % 4 == 0)), y, n_imputations=2)
+        pooled(
+            inner, X.assign(x=X["x"].mask(X.index % 4 == 0)), y, n_imputations=2, compatible=False
+        )
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -52,9 +52,12 @@ def test_several_targets_keep_their_gaps():
     assert model.estimators_[0].n_samples_ == y.notna().any(axis=1).sum()
 
 
-def test_imputed_targets_of_a_clustered_fit_warn():
-    with pytest.warns(UserWarning, match="imputed without 'arm:visit'.*MMRMRegressor"):
-        pooled(CLUSTERED, X, Y)
+def test_imputed_targets_of_a_clustered_fit_keep_their_effect():
+    expected, found = (
+        last_effect(CLUSTERED.fit(X, FULL), X),
+        last_effect(pooled(CLUSTERED, X, Y), X),
+    )
+    assert abs(found["estimate"] - expected["estimate"]) < found["std_error"]
 
 
 def test_without_gaps_the_terms_have_the_estimators_own_tests():

@@ -15,7 +15,7 @@ van Buuren, S. (2018). Flexible Imputation of Missing Data, second edition, sect
 import numpy as np
 from scipy.linalg import cho_solve, helmert, solve_triangular
 
-from skmv._typing import Booleans, Floats
+from skmv._typing import Booleans, Floats, Integers
 from skmv.normal._best_fill import Parameters
 from skmv.normal._encoding import Discrete
 
@@ -57,6 +57,10 @@ class Logit:
         self._mode = np.zeros((K - 1, len(self._free)))
         self._mode[:, 0] = 2 * self._contrasts @ np.log(column.counts)
         self._lower, self._age = np.empty((0, 0)), _STALE
+
+    def observe(self, levels: Integers) -> None:
+        """Take these as the rows' levels from now on."""
+        self._outcomes = np.eye(len(self._outcomes))[:, levels] * self._observed
 
     def draw(self, design: Floats, rng: np.random.Generator) -> Floats:
         """Return coefficients, given the completed rows as a (1 + variables, n) design."""

@@ -40,13 +40,18 @@ def predictions(at: Parameters, values: Floats, variable: int) -> Floats:
     return values[:, variable] - values @ weights + at.mean @ weights
 
 
+def has_few_values(observed: Floats) -> bool:
+    """Tell whether a column is a scale or a count."""
+    return len(np.unique(observed)) <= min(_FEW_VALUES, len(observed) / _REPEATS)
+
+
 def is_not_normal(observed: Floats, predicted: Floats) -> bool:
     """Tell whether normal draws around these predictions would not look like the observed values.
 
     It judges residuals, since gaps that depend on other columns skew even a normal column.
     """
     n, residuals = len(observed), observed - predicted
-    if len(np.unique(observed)) <= min(_FEW_VALUES, n / _REPEATS):
+    if has_few_values(observed):
         return True
     if not (sd := residuals.std()) > 1e-6:
         return False

@@ -1,0 +1,202 @@
+"""Models of the predictors that have missing values, given the other predictors.
+
+A *block* is columns that are drawn together. Its *units* are the rows, or the groups within which
+those columns are constant. For each unit with a missing value it proposes some candidates, the
+present values first, with their log prior weights. ``_compatible.py`` then chooses among them.
+
+References
+----------
+Cotter, S. L., Roberts, G. O., Stuart, A. M. and White, D. (2013). MCMC methods for functions:
+modifying old algorithms to make them faster. Statistical Science 28, 424-446.
+
+Tjelmeland, H. (2004). Using all Metropolis-Hastings proposals to estimate mean values. Technical
+report, Norwegian University of Science and Technology.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skmv._linalg._blocks import with_constant
+from skmv._linalg._gaps import Gaps
+from skmv._typing import Booleans, Floats, Integers
+from skmv.imputation._margin import Margin
+from skmv.imputation._mixed_regression import Groups, MixedRegression
+from skmv.normal._encoding import Discrete
+from skmv.normal._imputing._completion import Completion
+from skmv.normal._imputing._levels import Logit
+
+_N_CANDIDATES = 4
+# The share of units whose candidates are fresh draws. The others' lie near their present values.
+_FRESH = 0.15
+# What multiplies a unit's step in the burn-in. They balance where two moves in three are taken.
+_LONGER, _SHORTER = 1.4, 0.5
+# Distances from a present score, at which an outlying unit's distribution is evaluated.
+_GRID = 0.01 * np.sinh(0.12 * np.r_[0:60, -59:0])
+# A factor's logit takes no more predictors than give it so many coefficients.
+_MAX_COEFFICIENTS = 600
+
+
+@dataclass
+class Column:
+    """A predictor with missing values.
+
+    Attributes
+    ----------
+    numbers, missing : ndarray of shape (units,)
+        Its present values, or positions among its ``levels``, and which of them are imputed.
+    levels : array or None
+        The values of a discrete column, in the column's own dtype.
+    margin : Margin or None
+        Of an ordered column that is not normal.
+    limits : pair of float
+        Those within which the formula is defined.
+    """
+
+    name: str
+    numbers: Floats
+    missing: Booleans
+    levels: Any = None
+    margin: Margin | None = None
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+    def values(self, numbers: Floats) -> Any:
+        """Return numbers as the column's own values."""
+        return numbers if self.levels is None else self.levels.take(numbers.astype(np.intp))
+
+
+class Candidates(NamedTuple):
+    """Some units' (candidate, unit, column) numbers and scores, and their log prior weights."""
+
+    units: Integers
+    numbers: Floats
+    scores: Floats
+    log_weights: Floats
+
+
+class OrderedBlock:
+    """Numeric and ordinal columns, whose normal scores follow a multivariate regression."""
+
+    def __init__(self, columns: list[Column], groups: Groups | None, levels: Sequence[Groups]):
+        self.columns, self.groups, self._levels = columns, groups, levels
+        missing = np.column_stack([column.missing for column in columns])
+        self.incomplete = np.flatnonzero(missing.any(axis=1))
+        numbers = np.column_stack([column.numbers for column in columns])
+        self._centre, self._unit = numbers.mean(axis=0), numbers.std(axis=0)
+        self.variables = (numbers - self._centre) / self._unit
+        self._gaps = Gaps(~missing[self.incomplete])
+        nothing = np.where(missing[self.incomplete], np.nan, 0.0)
+        self._noise = Completion(np.tile(nothing, (_N_CANDIDATES + 1, 1)), {})
+        self._regression: MixedRegression | None = None
+        self._steps, self._is_near = np.ones(len(self.incomplete)), np.empty(0, dtype=bool)
+
+    def _draw_model(self, predictors: Floats, rng: np.random.Generator) -> MixedRegression:
+        """Draw each margin and the scores under it, and then the scores' regression."""
+        nothing = [predictors[:, :0]] * len(self._levels)
+        if self._regression is None:
+            levels = list(zip(self._levels, nothing, strict=True))
+            self._regression = MixedRegression(predictors, self.variables, levels, ridge=1.0)
+        regression, scores = self._regression, self.variables
+        residuals, precision = regression.residuals, regression.errors.precision
+        for j, column in enumerate(self.columns):
+            if column.margin is not None:
+                column.margin.draw(column.numbers, rng)
+                mean = scores[:, j] - residuals @ precision[j] / precision[j, j]
+                drawn = column.margin.scores(column.numbers, mean, precision[j, j] ** -0.5, rng)
+                residuals[:, j] += drawn - scores[:, j]
+                scores[:, j] = drawn
+        regression.draw(predictors, scores, nothing, rng)
+        return regression
+
+    def propose(self, predictors: Floats, rng: np.random.Generator) -> Candidates:
+        """Draw the model, and candidates for each incomplete unit.
+
+        A Crank-Nicolson step, which keeps the prior, leads from the present scores to a centre, and
+        another from there to each candidate. All are then exchangeable, so their weights are equal.
+        """
+        regression, rows = self._draw_model(predictors, rng), self.incomplete
+        residuals, at = regression.residuals[rows], regression.errors
+        known = residuals * self._gaps.observed
+        departure = residuals - self._gaps.expect(known, at.precision, np.ones(len(rows)))[0]
+        self._noise.draw_normal(at, rng)
+        noise = self._noise.values.reshape(-1, *residuals.shape)
+        self._is_near = rng.random(len(rows)) > _FRESH
+        step = np.where(self._is_near, self._steps, 1.0)[:, None]
+        kept = np.sqrt(1 - step**2)
+        moves = kept * (kept * departure + step * noise[0]) + step * noise - departure
+        moves[0] = 0.0
+        return self._candidates(rows, moves, np.zeros(moves.shape[:2]))
+
+    def search(self, units: Integers, rng: np.random.Generator) -> Candidates:
+        """Lay a grid along one missing column of each of these units.
+
+        An extreme y calls for a narrow range far out in the prior's tail, which draws seldom hit.
+        """
+        assert self._regression is not None
+        missing = np.column_stack([column.missing[units] for column in self.columns])
+        j = (missing * rng.random(missing.shape)).argmax(axis=1)
+        precision, grid = self._regression.errors.precision, _GRID[:, None]
+        pull = (self._regression.residuals[units] * precision[j]).sum(axis=1)
+        log_prior = -grid * (pull + grid * precision[j, j] / 2)
+        log_spacing = np.log(np.hypot(0.01, grid))
+        moves = grid[:, :, None] * np.eye(len(precision))[j]
+        return self._candidates(units, moves, log_prior + log_spacing)
+
+    def _candidates(self, units: Integers, moves: Floats, log_weights: Floats) -> Candidates:
+        scores = self.variables[units] + moves
+        numbers = self._centre + self._unit * scores
+        for j, column in enumerate(self.columns):
+            own = (
+                numbers[:, :, j] if column.margin is None else column.margin.values(scores[:, :, j])
+            )
+            moved, (low, high) = moves[:, :, j] != 0, column.limits
+            log_weights[impossible := moved & ((own < low) | (own > high))] = -np.inf
+            numbers[:, :, j] = np.where(moved & ~impossible, own, column.numbers[units])
+        return Candidates(units, numbers, scores, log_weights)
+
+    def accept(self, units: Integers, scores: Floats) -> None:
+        """Take these units' new scores."""
+        assert self._regression is not None
+        self._regression.residuals[units] += scores - self.variables[units]
+        self.variables[units] = scores
+
+    def tune(self, moved: Booleans) -> None:
+        """Lengthen the step of each unit that has taken a proposal, and shorten the others'."""
+        factors = np.where(moved, _LONGER, _SHORTER) ** self._is_near
+        self._steps = np.minimum(self._steps * factors, 1.0)
+
+
+class FactorBlock:
+    """One unordered column, whose levels follow a multinomial logit. Each level is a candidate."""
+
+    def __init__(self, column: Column, groups: Groups | None, levels: Sequence[Groups]) -> None:
+        self.columns, self.groups, self._levels = [column], groups, levels
+        self.incomplete = np.flatnonzero(column.missing)
+        counts = np.bincount(column.numbers.astype(np.intp)).astype(np.float64)
+        shares = counts / counts.sum()
+        self._points = ((np.eye(len(shares)) - shares) / np.sqrt(shares * (1 - shares)))[:, 1:]
+        self._counts, self.variables = counts, self._points[column.numbers.astype(np.intp)]
+        self._logit: Logit | None = None
+
+    def propose(self, predictors: Floats, rng: np.random.Generator) -> Candidates:
+        """Draw the model, and return the levels with their log odds."""
+        own, K = self.variables, len(self._counts)
+        # The levels of a row's fellows stand in for its groups' effects.
+        fellows = [(g.sums(own)[g.codes] - own) / g.sizes[g.codes, None] for g in self._levels]
+        values = np.hstack([np.hstack([*fellows, predictors])[:, : _MAX_COEFFICIENTS // K], own])
+        present = self.columns[0].numbers.astype(np.intp)
+        if self._logit is None:
+            column = Discrete(np.arange(1 - K, 0) + values.shape[1], self._points, self._counts)
+            self._logit = Logit(column, values, np.ones(len(values), dtype=bool))
+        self._logit.observe(present)
+        design = np.ascontiguousarray(with_constant(values).T)
+        odds = self._logit.draw(design, rng).T @ design[:, self.incomplete]
+        levels = (present[self.incomplete] + np.arange(K)[:, None]) % K
+        log_odds = np.take_along_axis(odds, levels, axis=0)
+        return Candidates(self.incomplete, 1.0 * levels[:, :, None], self._points[levels], log_odds)
+
+    def accept(self, units: Integers, scores: Floats) -> None:
+        """Take these units' new indicators."""
+        self.variables[units] = scores
