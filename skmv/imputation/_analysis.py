@@ -26,6 +26,8 @@ from skmv.normal._imputing._matching import has_few_values
 _RESCALING = re.compile(r"(center|scale|standardize)\(_column_0\)")
 # A predictor is not taken as normal if its skewness is past this, and so many standard errors.
 _SKEWNESS = 0.4, 2.0
+# The most effects that a subject or a cluster has, over the targets and the auxiliary columns.
+_MAX_VARYING = 20
 
 
 def columns_read(terms: Terms) -> list[str]:
@@ -59,7 +61,9 @@ def is_additive(terms: Terms, X: Table, imputer: ImputerFit) -> bool:
     own_groups = (imputer.groups.column,) if imputer.groups else ()
 
     def is_modelled(source: Source) -> bool:
-        name = source.columns[0] if source.columns else None
+        if len(source.columns) != 1:
+            return False
+        (name,) = source.columns
         if only_declares_factor(source) or (
             not source.code and kind_of(X.column(name)) != "number"
         ):
@@ -108,6 +112,7 @@ def read_analysis(
         is_auxiliary &= np.abs(vectors - groups.means(vectors)[groups.codes]).max(axis=0) > 1e-9
     is_given = ~is_auxiliary & ~owners.isin([*incomplete, *targets])
     skewed = vectors[:, is_given & owners.isin(start.columns[list(imputer.bounds)])]
+    blocks = [block for block in blocks if len(block.incomplete)]
     complete = [
         vectors[:, is_given],
         special.ndtri(stats.rankdata(skewed, axis=0) / (len(start) + 1)),
@@ -138,7 +143,7 @@ def _within_range(start: pd.DataFrame, observed: pd.DataFrame, imputer: ImputerF
 def _levels(
     data: Training, start: pd.DataFrame, imputer: ImputerFit
 ) -> tuple[list[Groups], list[Matrix]]:
-    """Return the groups at each level and what varies by them. Subjects have intercepts."""
+    """Return the groups at each level and what varies by them."""
     schema = data.schema
     pairs = [
         (own, rows) for own, rows in zip(schema.groupings, data.grouped, strict=True) if own.column
@@ -151,8 +156,26 @@ def _levels(
     for name in dict.fromkeys(labels):
         if name not in [own.column for own, _ in pairs] and start[name].nunique() < len(start):
             levels.append(Groups(pd.factorize(start[name])[0]))
-            matrices.append(Matrix(Design((), (), (), True), np.empty((len(start), 0))))
+            n_others = len(start.columns) - len(schema.design.columns_used)
+            matrices.append(_varying_within(levels[-1], data, _MAX_VARYING // n_others - 1))
     return levels, matrices
+
+
+def _varying_within(groups: Groups, data: Training, most: int) -> Matrix:
+    """Return the main effects that vary within subjects or clusters, up to so many columns.
+
+    Such an analysis allows any covariance in a group. Effects of the group's own on these columns
+    stand for it, as those of the visits make it unstructured.
+    """
+    design, X, terms, columns = data.schema.design, data.X[:], [], list[int]()
+    varies = np.abs(X - groups.means(X)[groups.codes]).max(axis=0) > 1e-9 * np.abs(X).max(axis=0)
+    for term in design.terms:
+        own = [j - 1 for j in term.columns]
+        if len(term.variables) == 1 and varies[own].any() and len(columns) + len(own) <= most:
+            terms.append(term.variables)
+            columns += own
+    varying = Design.lay_out(design.variables, list(dict.fromkeys(terms)), True)
+    return Matrix(varying, np.array(varying.matrix(data.rows.X, "error")[:]))
 
 
 def _blocks(

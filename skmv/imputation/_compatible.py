@@ -39,9 +39,11 @@ Block: TypeAlias = OrderedBlock | FactorBlock
 #: What ``Matrix.part`` gives for each matrix.
 Parts: TypeAlias = list[tuple[list[Design], Integers]]
 
-# Sweeps before the first completion, and between two. Of the former, some take B and Σ from the
-# rows with complete predictors, since the additive start can make outliers of the others.
-_BURN_IN, _SPACING, _FROM_COMPLETE_ROWS = 28, 4, 10
+# Sweeps before the first completion, and between two. Groups' effects move slowly.
+_WITHOUT_GROUPS, _WITH_GROUPS = (28, 4), (120, 10)
+# The first sweeps take B and Σ from the rows with complete predictors, since the additive start can
+# make outliers of the others.
+_FROM_COMPLETE_ROWS = 10
 # The most outlying rows whose values one sweep searches for.
 _MAX_SEARCHED = 200
 # A row is far out if it has over this share of a column's sum of squares, and 15 rows' share.
@@ -115,15 +117,18 @@ class CompatibleChain:
         """Yield the columns that have imputed values."""
         analysis = self.analysis
         is_complete = self._complete_rows()
-        for sweep in range(-_BURN_IN, 1 + _SPACING * (count - 1)):
-            is_early = sweep < _FROM_COMPLETE_ROWS - _BURN_IN
+        burn_in, spacing = _WITH_GROUPS if analysis.levels else _WITHOUT_GROUPS
+        for sweep in range(-burn_in, 1 + spacing * (count - 1)):
+            is_early = sweep < _FROM_COMPLETE_ROWS - burn_in
             self._sweep(is_complete, is_early, tunes=sweep < 0)
-            if sweep >= 0 and sweep % _SPACING == 0:
+            if sweep >= 0 and sweep % spacing == 0:
                 names = [column.name for block in analysis.blocks for column in block.columns]
                 incomplete = np.flatnonzero(
                     analysis.missing[:, : len(analysis.targets)].any(axis=0)
                 )
-                targets = {analysis.targets[j]: self._imputed_target(j) for j in incomplete}
+                targets = {
+                    analysis.targets[j]: self._imputed_target(j) for j in incomplete.tolist()
+                }
                 yield {name: analysis.columns[name].copy() for name in names} | targets
 
     def _complete_rows(self) -> Booleans:
