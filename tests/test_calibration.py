@@ -11,6 +11,7 @@ from benchmarks.calibration.table import PAGE, REFUSED, measure
 
 SLICE = [
     ("Linear", "Few rows", 40),
+    ("Linear", "Many targets", 60),
     ("Linear, HC3", "Unequal", 60),
     ("Linear, CR2", "Unequal groups", 60),
     ("SUR", "Missing", 20),

@@ -10,6 +10,9 @@ Box, G. E. P. (1949). A general distribution theory for a class of likelihood cr
 
 Mardia, K. V. (1970). Measures of multivariate skewness and kurtosis with applications. Biometrika
 57, 519-530.
+
+Mardia, K. V. (1974). Applications of some measures of multivariate skewness and kurtosis in testing
+normality and robustness studies. Sankhyā B 36, 115-128.
 """
 
 from typing import Any
@@ -37,6 +40,8 @@ from skmv._typing import Data, Floats
 
 # A residual under this share of its target's size is rounding error.
 _EXACT = 1e-13
+# R's large-sample test gives way to exact moments where its 5% level is in truth over this.
+_MOST_LEVEL = 0.07
 
 
 def box_m_test(model: Any, X: Data, y: Data, by: Any, *, sample_weight: Data = None) -> TestResult:
@@ -58,7 +63,8 @@ def box_m_test(model: Any, X: Data, y: Data, by: Any, *, sample_weight: Data = N
     Returns
     -------
     TestResult
-        Box's chi-square approximation.
+        Box's chi-square approximation, as in R. Where the groups are too small for it to hold its
+        level, the chi-square that has the statistic's exact mean and variance.
     """
     table, residuals, noise = _residuals(model, X, y, sample_weight)
     if len(as_list(by)) >= len(residuals) > len(table.names):
@@ -82,13 +88,27 @@ def box_m_test(model: Any, X: Data, y: Data, by: Any, *, sample_weight: Data = N
     own = np.array(list(map(log_determinant, roots))) - p * np.log(nu)
     pooled = log_determinant(triangle(np.vstack(roots))) - p * np.log(nu.sum())
     c = (np.sum(1 / nu) - 1 / nu.sum()) * (2 * p**2 + 3 * p - 1) / (6 * (p + 1) * (len(nu) - 1))
-    return chi_square_test(max((1 - c) * nu @ (pooled - own), 0), (len(nu) - 1) * p * (p + 1) // 2)
+    M, df = max(nu @ (pooled - own), 0), (len(nu) - 1) * p * (p + 1) // 2
+    mean, variance = _moments_of_m(nu, p)
+    scale, matched_df = variance / (2 * mean), round(2 * mean**2 / variance)
+    if special.chdtrc(matched_df, special.chdtri(df, 0.05) / (1 - c) / scale) > _MOST_LEVEL:
+        return chi_square_test(M * matched_df / mean, matched_df)
+    return chi_square_test((1 - c) * M, df)
+
+
+def _moments_of_m(nu: Floats, p: int) -> tuple[float, float]:
+    """Return the mean and variance of Box's M, from those of Wisharts' log determinants."""
+    df = np.append(nu, nu.sum())
+    halves, signs = (df[:, None] - np.arange(p)) / 2, np.append(np.ones(len(nu)), -1)
+    mean = signs * df @ (p * np.log(df / 2) - special.digamma(halves).sum(axis=1))
+    return float(mean), float(signs * df**2 @ special.polygamma(1, halves).sum(axis=1))
 
 
 def mardia_test(model: Any, X: Data, y: Data, *, sample_weight: Data = None) -> pd.DataFrame:
     """Test that the residuals have the skewness and the kurtosis of a multivariate normal.
 
-    Both are large-sample tests, with divisor n and no small-sample factor.
+    Both are R's large-sample tests, with divisor n and no small-sample factor. Where the rows are
+    too few for the kurtosis's to hold its level, its z has the exact mean and variance.
 
     Parameters
     ----------
@@ -116,13 +136,24 @@ def mardia_test(model: Any, X: Data, y: Data, *, sample_weight: Data = None) -> 
         skewness += np.sum(np.square(sum((z * z[r]) @ z.T for z in blocks) / n))
     kurtosis = np.mean(column_norms(Z) ** 4)
     chi_square = chi_square_test(n * skewness / 6, p * (p + 1) * (p + 2) // 6)
-    z = (kurtosis - p * (p + 2)) / np.sqrt(8 * p * (p + 2) / n)
+    z = _kurtosis_z(kurtosis, n, p)
     rows = [
         [skewness, chi_square.statistic, chi_square.df, chi_square.p_value],
         [kurtosis, z, np.nan, 2 * special.ndtr(-abs(z))],
     ]
     index = pd.Index(["mardia_skewness", "mardia_kurtosis"], name="test")
     return pd.DataFrame(rows, index, ["estimate", "statistic", "df", "p_value"])
+
+
+def _kurtosis_z(kurtosis: float, n: int, p: int) -> float:
+    limit, sd = p * (p + 2), np.sqrt(8 * p * (p + 2) / n)
+    mean = limit * (n - 1) / (n + 1)
+    variance = 8 * limit * (n - 3) * (n - p - 1) * (n - p + 1) / ((n + 1) ** 2 * (n + 3) * (n + 5))
+    if variance > 0:
+        ends = (limit + np.array([-1.96, 1.96]) * sd - mean) / np.sqrt(variance)
+        if special.ndtr(ends[0]) + special.ndtr(-ends[1]) > _MOST_LEVEL:
+            return (kurtosis - mean) / np.sqrt(variance)
+    return (kurtosis - limit) / sd
 
 
 def _residuals(model: Any, X: Data, y: Data, sample_weight: Data) -> tuple[Table, Floats, Floats]:
