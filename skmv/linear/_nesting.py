@@ -8,7 +8,6 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from skmv._base._protocols import same_data
-from skmv._inputs._coding import INTERCEPT
 from skmv._inputs._design import Design
 from skmv._linalg._triangular import column_norms
 from skmv._messages import listing
@@ -55,16 +54,25 @@ def compare_fits(larger: LinearFit, smaller: LinearFit) -> tuple[Floats, int]:
 
 
 def nested_hypothesis(larger: LinearFit, smaller: LinearFit) -> Floats:
-    """Return rows that span the combinations of the effects which the smaller model sets to 0."""
-    names = [INTERCEPT, *larger.schema.design.names]
-    kept = [[INTERCEPT, *smaller.schema.design.names][j] for j in smaller.least_squares.kept]
-    if not (larger.schema.labelled and smaller.schema.labelled and set(kept) <= set(names)):
-        raise ValueError(
-            f"Under cov_type={larger.settings.cov_type!r} the smaller model must be this one less "
-            "some columns of a frame. State its restriction with linear_hypothesis."
-        )
-    spanned = larger.least_squares.root[:, [names.index(name) for name in kept]]
-    return np.linalg.qr(spanned, mode="complete").Q[:, len(kept) :].T
+    """Return rows that span the combinations of the effects which the smaller model sets to 0.
+
+    A column is known by its size and its products with the targets, since arrays have no names.
+    """
+    own, other = larger.least_squares, smaller.least_squares
+    sizes, other_sizes = column_norms(own.root), column_norms(other.root)
+    products = own.root.T @ own.effects
+    other_products = other.root.T @ other.effects[:, same_data(larger, smaller)]
+    columns = []
+    for j in other.kept:
+        rounding = 1e-9 * other_sizes[j] * column_norms(own.effects)
+        is_same = (np.abs(products - other_products[j]) <= rounding).all(axis=1)
+        if not (is_same := is_same & np.isclose(sizes, other_sizes[j], 1e-9, 0)).any():
+            raise ValueError(
+                f"Under cov_type={larger.settings.cov_type!r} the smaller model must be this one "
+                "less some design columns. State its restriction with linear_hypothesis."
+            )
+        columns.append(is_same.argmax())
+    return np.linalg.qr(own.root[:, columns], mode="complete").Q[:, len(columns) :].T
 
 
 def _foreign_term(larger: Design, smaller: Design) -> str | None:

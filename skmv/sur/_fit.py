@@ -141,7 +141,7 @@ class SystemFit:
             return df
         directions = self.basis.to_coefficients
         shares = [self.small_sample.df_shares(directions[at]) for at in row_blocks(len(df), 128)]
-        return df * np.nan_to_num(np.concatenate([df[:0], *shares]), nan=1.0)
+        return df * np.concatenate([df[:0], *shares])
 
     def coefficients(self) -> WaldCoefficients:
         """Return the coefficients. An error is NaN if aliased, and 0 if restrictions fix it."""

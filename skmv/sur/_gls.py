@@ -158,7 +158,11 @@ def iterate(
     for n_iter in range(1, max_iter + 1):
         old, precision = covariance, regular_precision(covariance)
         if formed_at is None or _change(formed_at, covariance, precision) > _STALE:
-            factor = cho_factor(feasible.reduce(system.information(precision / correction)))
+            try:
+                factor = cho_factor(feasible.reduce(system.information(precision / correction)))
+            except np.linalg.LinAlgError:  # rounding ends it before Σ itself counts as singular
+                axis = np.linalg.eigh(covariance)[1][:, 0]
+                raise SingularCovarianceError(np.flatnonzero(np.abs(axis) > 1e-3)) from None
             formed_at = covariance
         gradient = system.gradient(system.scores(shift, precision / correction))
         step = feasible.step(factor, gradient)

@@ -97,7 +97,9 @@ class SmallSample:
 
     def reference(self, directions: Floats, df: float) -> tuple[float, float]:
         """Return the scale and denominator df of F, for combinations of δ on ν = ``df``."""
-        basis = np.linalg.qr((directions @ self.root).T).Q.T
+        if not (white := directions @ self.root).any():
+            return 1.0, df
+        basis = np.linalg.qr(white.T).Q.T
         (q, _), p = basis.shape, len(self.covariance)
         whitener = np.linalg.inv(np.linalg.cholesky(self.covariance))
         loadings, rows = whitener[:, self.owner], basis @ self.root.T
@@ -108,22 +110,28 @@ class SmallSample:
             slopes = (slopes + slopes.mT) / 2
             total += slopes[s]
             A2 += 2 * np.sum(slopes**2) / df
-        n_targets, df = effective_targets(q, 2 * np.sum(total**2) / df, A2)
+        n_targets, matched = effective_targets(q, 2 * np.sum(total**2) / df, A2)
         # Equations that the hypothesis itself involves have already cost their df.
         others = max(1 - (n_targets - 1) / max(p - 1, 1), 0)
-        return hotelling_lawley(
-            q, n_targets, df * (1 - others * np.sum(basis**2 * self.lambdas) / q)
-        )
+        matched *= 1 - others * np.sum(basis**2 * self.lambdas) / q
+        return hotelling_lawley(q, n_targets, min(matched, df) if q == 1 else matched)
 
     def df_shares(self, directions: Floats) -> Floats:
-        """Return the df of ``reference`` for each single combination, as a share of ν."""
+        """Return the df of ``reference`` for each single combination, as a share of ν.
+
+        It is at most 1, as it is where restrictions leave no variance.
+        """
         white = directions @ self.root
-        white /= np.where(white.any(axis=1), np.linalg.norm(white, axis=1), np.nan)[:, None]
+        sizes = np.linalg.norm(white, axis=1)
+        white /= np.where(sizes > 1e-13 * np.linalg.norm(directions, axis=1), sizes, np.nan)[
+            :, None
+        ]
         rows, p = white @ self.root.T, len(self.covariance)
         membership = 1.0 * (self.owner[:, None] == np.arange(p))
         products = [(rows[:, own] @ self.gram[own] * rows) @ membership for own in membership.T > 0]
         slopes = np.stack(products, axis=1) @ np.linalg.inv(self.covariance)
-        return (1 - white**2 @ self.lambdas) / np.sum(slopes * slopes.mT, axis=(1, 2))
+        spread = np.sum(slopes * slopes.mT, axis=(1, 2))
+        return np.fmin((1 - white**2 @ self.lambdas) / np.where(spread > 0, spread, np.nan), 1.0)
 
 
 def _middle(gram: Floats, owner: Integers, precision: Floats, phi: Floats) -> Floats:

@@ -139,7 +139,8 @@ def solve_jointly(
         raise ValueError(
             f"The residual covariance of {listing(names[i] for i in error.targets)} is singular, "
             "and the likelihood unbounded: these targets are linearly dependent, as shares that "
-            "sum to 1 are, or too few rows observe them. Drop one equation."
+            "sum to 1 are, or too few rows observe them together. Drop one equation"
+            + (", or use BayesianSURRegressor." if system.gaps.any else ".")
         ) from None
 
     owner, is_auto = system.basis.owner, settings.cov_type == "auto"
@@ -178,7 +179,7 @@ def _observed(
         )
     raise ValueError(
         "The likelihood has no clear maximum, because too few rows observe some targets "
-        "together. Drop the targets that have the most missing values."
+        "together. Drop the targets that have the most missing values, or use BayesianSURRegressor."
     )
 
 

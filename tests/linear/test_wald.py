@@ -121,3 +121,11 @@ def test_robust_tests_and_regions_hold_with_a_small_noisy_group():
         region = model.predict_region(rows[:1], kind="confidence")
         wrong.append([model.wald_test("t").p_value < 0.05, not region.contains(np.zeros(4))[0]])
     holds_level(wrong, 0.05)
+
+
+def test_a_robust_comparison_of_arrays():
+    A, model = X[["x", "g", "z"]].to_numpy(), MultivariateLinearRegression(cov_type="HC3")
+    test = model.fit(A, Y).compare(MultivariateLinearRegression().fit(A[:, ::2], Y)).loc["wald"]
+    close(test["p_value"], model.wald_test("x1").p_value)
+    with pytest.raises(ValueError, match="State its restriction with linear_hypothesis"):
+        model.compare(MultivariateLinearRegression().fit(A[:, :1] + A[:, 1:2], Y))

@@ -115,3 +115,18 @@ def test_systems_that_the_data_cannot_identify_are_refused():
     for estimator in (SURRegressor, BayesianSURRegressor):
         with pytest.raises(ValueError, match="regressors in each other's equations"):
             estimator(["school + x", "wage + z"]).fit(data, y)
+
+
+def test_too_few_rows_with_every_target_are_sent_to_the_posterior():
+    rng = np.random.default_rng(0)
+    x, y, refused = rng.normal(size=(30, 3)), errors(rng, 30, 3), []
+    for _ in range(8):
+        some = np.where(rng.random(y.shape) < 0.5, np.nan, y)
+        try:
+            SURRegressor([[0], [1], [2]]).fit(x, some)
+        except ValueError as error:
+            refused.append((some, str(error)))
+    assert refused
+    assert all("BayesianSURRegressor" in message for _, message in refused)
+    posterior = BayesianSURRegressor([[0], [1], [2]], random_state=0).fit(x, refused[0][0])
+    assert posterior.coef_table()["std_error"].max() < 1
