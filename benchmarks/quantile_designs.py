@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import statsmodels.api as sm
+from scipy import special
 
 from skmv import PolyaTreeQuantileRegressor
 
@@ -57,6 +58,26 @@ def truth(name):
     return B[:, 1:] + quantiles[:, :, None] * gamma[:, 1:], np.array(changes)
 
 
+def responders(rng, n, correlation=None):
+    """Return two arms, and a target in which a fifth of the treated gain 3.
+
+    With a ``correlation``, it is the second of two targets, and the first has no effect.
+    """
+    arm, y = np.repeat([0.0, 1.0], n // 2), rng.normal(size=n)
+    gains = 3 * arm * (rng.random(n) < 0.2)
+    if correlation is None:
+        return arm[:, None], y + gains
+    second = correlation * y + np.sqrt(1 - correlation**2) * rng.normal(size=n)
+    return arm[:, None], np.c_[y, second + gains]
+
+
+def responder_effects():
+    """Return the effect at each level."""
+    axis = np.linspace(-5, 8, 10_000)
+    treated = np.interp(LEVELS, 0.8 * special.ndtr(axis) + 0.2 * special.ndtr(axis - 3), axis)
+    return treated - special.ndtri(LEVELS)
+
+
 def ordinary(X, y):
     return np.array([sm.QuantReg(y, sm.add_constant(X)).fit(level).params for level in LEVELS])
 
@@ -94,7 +115,7 @@ def study(name, n_replicates, estimator=PolyaTreeQuantileRegressor, **parameters
                 "their contrast mse": np.mean((their_changes - changes) ** 2),
                 "contrast coverage": np.mean((low < changes) & (changes < high)),
                 "alarms": "seems to change" in messages,
-                "joint alarms": "do not vary together" in str(model.summary()),
+                "joint alarms": "take it as constant" in str(model.summary()),
                 "unmixed": "chains disagree" in messages or whole["r_hat"].max() > 1.05,
             }
         )

@@ -176,7 +176,7 @@ class StoredTreeFit(SampledFit):
     smooth: bool
     draws: StoredTreeDraws
 
-    title, dependence = TITLE, None
+    title, shape, dependence = TITLE, None, None
     design, means, summary = QuantileFit.design, QuantileFit.means, QuantileFit.summary
 
     @property

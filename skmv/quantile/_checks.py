@@ -1,7 +1,6 @@
 """Signs that the data do not suit the model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -21,14 +20,7 @@ MAX_LEAP, OUTER_PART = 10, 8
 # Rounding does not make a value this many times as common as its two neighbours together.
 _POINT_MASS = 8
 
-
-@dataclass(frozen=True)
-class Advice:
-    """What a model has to say of rounded targets, of outliers, and of quantiles that do not fit."""
-
-    rounding: str
-    outliers: str
-    misfit: str
+_ROUNDING = "If they come from rounding, set jitter to its step."
 
 
 def check_fit(
@@ -37,13 +29,13 @@ def check_fit(
     draws: QuantileDraws,
     exact: Sequence[int],
     jitter: Floats,
-    advice: Advice,
+    effect_of_outliers: str,
 ) -> list[str]:
     """Describe all that is wrong with the targets, and with the quantiles that were fitted to them.
 
     ``completed`` holds one or more copies of the (n, q) targets as the sampler saw them, with the
-    gaps drawn from the posterior. Observed values alone would seem to misfit where the gaps depend
-    on other targets.
+    missing values drawn. Observed values alone would seem to misfit where being missing depends on
+    other targets.
     """
     names, X = data.schema.targets.names, with_constant(data.X)
     labels = data.table.row_labels
@@ -53,15 +45,15 @@ def check_fit(
     notes: list[str | None] = []
     continuous = []
     for k, (name, seen) in enumerate(zip(names, ~np.isnan(data.Y.T), strict=True)):
-        notes.append(tied := ties(name, data.Y[seen, k], jitter[k], advice.rounding))
+        notes.append(tied := ties(name, data.Y[seen, k], jitter[k]))
         if k in exact:
             notes.append(f"X fits the target {name!r} exactly, so its spread means nothing.")
         elif not tied:
-            notes.append(outliers(name, errors[seen, k], labels[seen], advice.outliers))
+            notes.append(outliers(name, errors[seen, k], labels[seen], effect_of_outliers))
             continuous.append(k)
     if found := worst_misfit(data, completed, draws, continuous):
         k = found.target
-        note = f"{found.describe(names[k])} {advice.misfit}"
+        note = found.describe(names[k])
         if scales[:, k].min() < 1.5 * SCALE_FLOOR:
             note += (
                 f" In some rows the spread of {names[k]!r} is near its floor, {SCALE_FLOOR:.0%} of "
@@ -69,12 +61,12 @@ def check_fit(
             )
         commonest = np.unique(completed[0, :, k], return_counts=True)[1].max()
         if commonest > max(4, len(X) * abs(found.share - found.level)):
-            note += f" Ties in {names[k]!r} could explain it too. {advice.rounding}"
+            note += f" Ties in {names[k]!r} could explain it too. {_ROUNDING}"
         notes.append(note)
     return list(filter(None, notes))
 
 
-def ties(name: str, values: Floats, step: float, remedy: str) -> str | None:
+def ties(name: str, values: Floats, step: float) -> str | None:
     """Describe a target whose values are tied too heavily for a continuous model."""
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) == 2:
@@ -87,7 +79,7 @@ def ties(name: str, values: Floats, step: float, remedy: str) -> str | None:
     mode = distinct[counts.argmax()]
     found = f"{counts.max() / len(values):.0%} of the target {name!r} equals {mode:g}"
     if not step:
-        return f"{found}, and such ties can pull slopes to zero. {remedy}"
+        return f"{found}, and such ties can pull slopes to zero. {_ROUNDING}"
     beside = (distinct != mode) & (np.abs(distinct - mode) < 1.5 * step)
     if counts.max() > _POINT_MASS * (1 + counts[beside].sum()):
         return (

@@ -1,14 +1,16 @@
 """Conditional quantiles under the posterior draws."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from skmv._linalg._blocks import row_blocks
 from skmv._messages import warn
 from skmv._typing import Floats, Integers
-from skmv.quantile._error_draws import ErrorDraws
+from skmv.quantile._correction import Correction
+from skmv.quantile._error_draws import GRID, ErrorDraws, at_levels
 
 #: The least scale xΓ that a training row may have, and that a new row is given.
 SCALE_FLOOR = 0.02
@@ -16,7 +18,9 @@ SCALE_FLOOR = 0.02
 
 @dataclass(frozen=True)
 class QuantileDraws:
-    """Under each draw, target k at x is x·median + unit · max(x·scale, floor) · e.
+    """Under each draw, the model's target k at x is x·median + unit · max(x·scale, floor) · e.
+
+    Its quantiles are the model's plus x times the correction.
 
     Attributes
     ----------
@@ -26,17 +30,25 @@ class QuantileDraws:
         Of the targets.
     errors : ErrorDraws
         The distribution of e, whose medians are zero.
+    correction : Correction or None
+        For a shape that changes with x.
     """
 
     median: Floats
     scale: Floats
     units: Floats
     errors: ErrorDraws
+    correction: Correction | None = None
+
+    def uncorrected(self) -> Self:
+        """Return the model's own draws."""
+        return replace(self, correction=None)
 
     def coefficients(self, levels: Floats) -> Floats:
         """Return the (draw, level, q, 1 + k) coefficients of these quantiles."""
         errors = np.moveaxis(self.errors.quantiles(levels), 2, 1) * self.units
-        return self.median[:, None] + errors[..., None] * self.scale[:, None]
+        lines = self.median[:, None] + errors[..., None] * self.scale[:, None]
+        return lines if self.correction is None else lines + self.correction.of_draws(lines, levels)
 
     def lines(
         self, X: Floats, draws: Integers | slice, per_row: int
@@ -48,7 +60,26 @@ class QuantileDraws:
             yield rows, centre, np.maximum(spread, SCALE_FLOOR) * self.units
 
     def mean_quantiles(self, X: Floats, levels: Floats) -> Floats:
-        """Return the (row, q, level) posterior means of the quantiles."""
+        """Return the (row, q, level) means of the quantiles.
+
+        Corrected lines can cross outside the training data. Such a row's quantiles are sorted
+        (Chernozhukov, Fernández-Val and Galichon 2010, Econometrica 78, 1093-1125).
+        """
+        if self.correction is None:
+            return self._model_means(X, levels)
+        means, shifts = np.empty((len(X), len(self.units), len(levels))), self._shifts(GRID)
+        for rows in row_blocks(len(X), 2**22 // (len(self.units) * max(len(GRID), len(levels)))):
+            grids = self._model_means(X[rows], GRID) + np.tensordot(X[rows], shifts, axes=(1, 2))
+            means[rows] = at_levels(np.sort(grids), levels)
+        return means
+
+    def _shifts(self, levels: Floats) -> Floats:
+        """Return the (q, level, 1 + k) correction of the mean lines."""
+        if self.correction is None:
+            return np.zeros((len(self.units), len(levels), self.median.shape[2]))
+        return self.correction.of_mean(levels)
+
+    def _model_means(self, X: Floats, levels: Floats) -> Floats:
         errors = self.errors.quantiles(levels)
         n_draws = len(self.median)
         means = np.empty((len(X), *errors.shape[1:]))
@@ -61,8 +92,16 @@ class QuantileDraws:
     def of_targets(self, X: Floats, levels: Floats) -> Iterator[Floats]:
         """Yield blocks of (row, draw, q, level) quantiles."""
         errors = self.errors.quantiles(levels)
-        for _, centre, spread in self.lines(X, slice(None), len(levels)):
-            yield centre[..., None] + spread[..., None] * errors
+        if self.correction is None:
+            for _, centre, spread in self.lines(X, slice(None), len(levels)):
+                yield centre[..., None] + spread[..., None] * errors
+            return
+        changes = self.correction.of_draws(self.uncorrected().coefficients(levels), levels)
+        means = self.mean_quantiles(X, levels)
+        for rows, centre, spread in self.lines(X, slice(None), len(levels)):
+            block = centre[..., None] + spread[..., None] * errors
+            block += np.tensordot(X[rows], changes, axes=(1, 3)).swapaxes(2, 3)
+            yield block + (means[rows] - block.mean(axis=1))[:, None]
 
     def of_contrast(self, X: Floats, levels: Floats, contrast: Floats) -> Iterator[Floats]:
         """Yield blocks of (row, draw, level) quantiles of a combination of the targets."""
@@ -71,10 +110,36 @@ class QuantileDraws:
         check_reach(levels, M)
         place = np.clip(levels * M - 0.5, 0, M - 1 - 1e-9)
         below = place.astype(int)
-        for _, centre, spread in self.lines(X, self.errors.joint_draws, M):
-            values = np.sort(((spread * contrast)[:, :, None] @ points)[:, :, 0], axis=2)
+        if self.correction is not None:
+            shifts = self.correction.of_mean((np.arange(M) + 0.5) / M) * contrast[:, None, None]
+            ranks, widening = self.errors.every_rank(), self._widening(X, levels, contrast)
+        for rows, centre, spread in self.lines(X, self.errors.joint_draws, M):
+            values = ((spread * contrast)[:, :, None] @ points)[:, :, 0]
+            if self.correction is not None:
+                for k in np.flatnonzero(contrast):
+                    values += (X[rows] @ shifts[k].T)[:, ranks[:, k]]
+            values.sort(axis=2)
             rise = values[..., below + 1] - values[..., below]
-            yield (centre @ contrast)[..., None] + values[..., below] + (place - below) * rise
+            block = (centre @ contrast)[..., None] + values[..., below] + (place - below) * rise
+            if self.correction is not None:
+                block += (block - block.mean(axis=1, keepdims=True)) * (widening[rows, None] - 1)
+            yield block
+
+    def _widening(self, X: Floats, levels: Floats, contrast: Floats) -> Floats:
+        """Return the (row, level) factor by which the correction widens these targets' bands.
+
+        Stretching each target apart would swamp the contrast of two that nearly agree.
+        """
+        variances = np.zeros((2, len(X), len(levels)))
+        for total, draws in zip(variances, (self, self.uncorrected()), strict=True):
+            for sign, own in ((1, levels), (-1, 1 - levels)):
+                lines = draws.coefficients(own)
+                for k in np.flatnonzero(np.sign(contrast) == sign):
+                    centred = (lines[:, :, k] - lines[:, :, k].mean(axis=0)).swapaxes(0, 1)
+                    for j, root in enumerate(np.linalg.qr(centred, mode="r")):
+                        total[:, j] += contrast[k] ** 2 * ((X @ root.T) ** 2).sum(axis=1)
+        wide, narrow = variances
+        return np.sqrt(np.divide(wide, narrow, out=np.ones_like(wide), where=narrow > 0))
 
 
 def check_reach(levels: Floats, n_samples: int) -> None:

@@ -4,7 +4,7 @@ A quantile function is stored at the levels of ``GRID``. Between and beyond them
 quantile of Student's t₄, which is called the level's *score* here.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -52,6 +52,19 @@ def joint_draws(n_draws: int) -> Integers:
     return np.linspace(0, n_draws - 1, min(N_JOINT_DRAWS, n_draws)).astype(int)
 
 
+def resampled_ranks(
+    errors: Floats, weights: Floats, noise: Floats, rng: np.random.Generator
+) -> Integers:
+    """Pick ``N_POINTS`` of the (q, n) errors by their weights, at even steps, and rank them.
+
+    The copies of a row are ranked by ``noise``, which should be correlated like the errors.
+    """
+    ends = weights.cumsum()
+    steps = (np.arange(N_POINTS) + rng.random()) / N_POINTS
+    picked = errors[:, np.searchsorted(ends[:-1] / ends[-1], steps)]
+    return np.lexsort((noise, picked)).argsort(axis=1)
+
+
 @dataclass(frozen=True)
 class ErrorDraws:
     """Each draw's quantile functions, and for some draws the copula that joins them.
@@ -77,10 +90,16 @@ class ErrorDraws:
     @classmethod
     def of(cls, grids: Floats, ranks: Integers, rng: np.random.Generator) -> Self:
         """Keep (draw, q, grid) quantiles, and the (S, q, N_POINTS) ranks of joint errors."""
-        log_steps = np.log(np.maximum(np.diff(grids), _LEAST_STEP)).astype(np.float16)
-        others = np.take_along_axis(ranks[:, 1:], ranks[:, :1].argsort(), axis=2)
         offsets = rng.uniform(0.001, 0.999, len(ranks))
-        return cls(log_steps, joint_draws(len(grids)), others.astype(np.uint16), offsets)
+        return cls(_log_steps(grids), joint_draws(len(grids)), _others(ranks), offsets)
+
+    def with_grids(self, grids: Floats) -> Self:
+        """Return the same copulas with other quantile functions."""
+        return replace(self, log_steps=_log_steps(grids))
+
+    def with_ranks(self, ranks: Integers) -> Self:
+        """Return the same quantile functions with other copulas."""
+        return replace(self, ranks=_others(ranks))
 
     def grids(self, draws: Integers | slice = slice(None)) -> Floats:
         """Return the (draw, q, grid) quantiles, with each median at zero."""
@@ -105,3 +124,11 @@ class ErrorDraws:
         """Return (S, q, N_POINTS) joint errors."""
         ordered = np.array(list(map(at_levels, self.grids(self.joint_draws), self.levels())))
         return np.take_along_axis(ordered, self.every_rank(), axis=2)
+
+
+def _log_steps(grids: Floats) -> Floats:
+    return np.log(np.maximum(np.diff(grids), _LEAST_STEP)).astype(np.float16)
+
+
+def _others(ranks: Integers) -> Integers:
+    return np.take_along_axis(ranks[:, 1:], ranks[:, :1].argsort(), axis=2).astype(np.uint16)

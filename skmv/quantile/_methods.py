@@ -67,7 +67,7 @@ class QuantileMethods:
     def predict_quantile_interval(
         self, X: Data, quantiles: Any, confidence_level: float = 0.95, *, contrast: Any = None
     ) -> tuple[Floats, Floats]:
-        """Return the credible band of each quantile.
+        """Return the band of each quantile.
 
         Parameters
         ----------
@@ -76,7 +76,7 @@ class QuantileMethods:
         quantiles : array-like of shape (m,)
             Levels strictly between 0 and 1.
         confidence_level : float, default=0.95
-            The posterior probability in each band.
+            The level of each band.
         contrast : array-like of shape (p,), optional
             Weights of a combination of the targets.
 
@@ -85,7 +85,11 @@ class QuantileMethods:
         lower, upper : ndarray
             Each shaped like the result of ``predict_quantiles``.
         """
-        return central(self._quantile_blocks(X, quantiles, contrast), check_level(confidence_level))
+        blocks = self._quantile_blocks(X, quantiles, contrast)
+        lower, upper = central(blocks, check_level(confidence_level))
+        # Sorted bounds cover as often (Chernozhukov, Fernández-Val and Galichon 2009).
+        ranks = read_levels(quantiles).argsort().argsort()
+        return np.sort(lower)[..., ranks], np.sort(upper)[..., ranks]
 
     def quantile_table(self: Any, quantiles: Any, confidence_level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients of any quantiles.
@@ -95,7 +99,7 @@ class QuantileMethods:
         quantiles : array-like of shape (m,)
             Levels strictly between 0 and 1.
         confidence_level : float, default=0.95
-            The posterior probability in each interval.
+            The level of each interval.
 
         Returns
         -------

@@ -1,22 +1,22 @@
-"""The check of the model's assumption: each fitted quantile has its share of rows under it.
+"""The checks of what is reported: each fitted quantile has its share of rows under it.
 
 The shares are taken in all rows and in parts of each column's range, and tested with Bonferroni's
 adjustment. No departure is too small to count, since the intervals narrow as fast as the test
 sharpens.
 """
 
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from skmv._inputs._training import Training
 from skmv._linalg._blocks import with_constant
-from skmv._linalg._mixtures import evenly
+from skmv._messages import listing
 from skmv._typing import Booleans, Floats, Integers
-from skmv.quantile._draws import SCALE_FLOOR, QuantileDraws
+from skmv.quantile._check_loss import group_sums
+from skmv.quantile._draws import QuantileDraws
 
 _LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
@@ -36,8 +36,9 @@ class Misfit(NamedTuple):
         """Say what was found."""
         return (
             f"{self.where}, {self.share:.1%} of {name!r} lies under its fitted {self.level:g} "
-            "quantile. The errors' shape seems to change with X, or a term is missing, so the "
-            "quantiles there are wrong and their intervals too narrow."
+            "quantile. A term is missing, or the errors' shape seems to change with X in a way "
+            "that no straight line follows, so the quantiles there are wrong. Add terms, such as "
+            "the spline bs(x, df=4); statsmodels' QuantReg would need them too."
         )
 
 
@@ -70,36 +71,44 @@ def worst_misfit(
     return None
 
 
-def misfit_of_pairs(data: Training, completed: Floats, draws: QuantileDraws) -> str | None:
-    """Describe the sum or difference of two errors that fits worst, unless chance explains it."""
-    X, names = with_constant(data.X), data.schema.targets.names
-    scales = np.maximum(X @ draws.scale.mean(axis=0).T, SCALE_FLOOR) * draws.units
-    errors = (completed - X @ draws.median.mean(axis=0).T) / scales
-    points = np.concatenate(evenly(draws.errors.points(), 20), axis=1)
-    found = []
-    for (a, b), sign in itertools.product(itertools.combinations(range(len(names)), 2), (-1, 1)):
-        fitted = np.quantile(points[a] + sign * points[b], _LEVELS)
-        shares = ((errors[..., a] + sign * errors[..., b])[..., None] < fitted).mean(axis=(0, 1))
-        z = np.abs(shares - _LEVELS) / np.sqrt(
-            _LEVELS * (1 - _LEVELS) * (1 / len(X) + 1 / points.shape[1])
-        )
-        found.append((z.max(), a, b, sign, _LEVELS[z.argmax()], shares[z.argmax()]))
-    if not found or max(found)[0] < -special.ndtri(_FALSE_ALARMS / (2 * len(found) * len(_LEVELS))):
+def changing_shape(names: Sequence[str], p_values: Floats) -> str | None:
+    """Name the targets whose errors change shape with X, and what keeps one shape all the same."""
+    if not (found := np.array(names)[p_values < _FALSE_ALARMS / len(names)].tolist()):
         return None
-    _, a, b, sign, level, share = max(found)
     return (
-        f"The targets do not vary together as one normal effect would make them: {share:.1%} of "
-        f"the {'sums' if sign > 0 else 'differences'} of the errors of {names[a]!r} and "
-        f"{names[b]!r} lie under their fitted {level:g} quantile. Contrasts, joint draws and the "
-        "allowance for gaps are not reliable. On complete rows, use PolyaTreeQuantileRegressor, or "
-        "fit the combination itself."
+        f"The shape of the errors of {listing(found)} changes with X. The quantiles, their "
+        "intervals, log_density and sample_y follow it. The change in spread, loo and the "
+        "predictive checks keep the model's one shape."
+    )
+
+
+def changing_dependence(names: Sequence[str], Z: Floats, scores: Floats) -> str | None:
+    """Name the pair whose rank correlation changes most with X, unless chance explains it.
+
+    Z is the whitened design, and ``scores`` holds the (imputation, n, q) errors' normal scores.
+    """
+    (n, P), q = Z.shape, len(names)
+    if q == 1 or P == 1:
+        return None
+    ranks, statistics = special.ndtr(scores[0]) - 0.5, np.zeros((q, q))
+    mean = ranks.T @ ranks / n
+    for column in Z.T[1:]:
+        weighted = ranks * column[:, None]
+        variances = (weighted**2).T @ ranks**2 - 2 * mean * (weighted.T @ weighted) + n * mean**2
+        statistics += (weighted.T @ ranks) ** 2 / np.maximum(variances, 1e-12)
+    a, b = divmod(int(np.triu(statistics, 1).argmax()), q)
+    if special.chdtrc(P - 1, statistics[a, b]) > _FALSE_ALARMS / (q * (q - 1) / 2):
+        return None
+    return (
+        f"The correlation of {names[a]!r} and {names[b]!r} changes with X, but contrasts and joint "
+        "draws take it as constant, so they are not reliable. Fit the combination itself."
     )
 
 
 def _clustered_variance(excess: Floats, groups: Integers) -> Floats:
     """Return the variance of the sum over rows, from each group's own sum."""
-    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-    return ((members @ excess.reshape(len(groups), -1)) ** 2).sum(axis=0).reshape(excess.shape[1:])
+    sums = group_sums(excess.reshape(len(groups), -1), groups)
+    return (sums**2).sum(axis=0).reshape(excess.shape[1:])
 
 
 def _ranges(X: Floats, columns: Sequence[str]) -> Iterator[tuple[str, Booleans]]:

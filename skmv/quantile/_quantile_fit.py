@@ -2,23 +2,29 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from skmv._base._aliasing import find_aliasing
 from skmv._base._coefficients import SampledFit, coefficient_parameters
 from skmv._base._protocols import Predictive
 from skmv._inputs._grouping import Grouping
 from skmv._inputs._schema import NewRows, Schema
+from skmv._inputs._training import Training
 from skmv._linalg._blocks import with_constant
 from skmv._mcmc._chains import Chains
 from skmv._mcmc._posterior import Parameter, Sample, disagreement
 from skmv._messages import CROSS_VALIDATION, Caution, listing, warn
 from skmv._report._summary import Summary, left_out
 from skmv._typing import Floats, Integers
+from skmv.quantile._checks import check_fit
 from skmv.quantile._copula import Copula
-from skmv.quantile._distribution import QuantilePredictive
+from skmv.quantile._distribution import QuantilePredictive, widened
 from skmv.quantile._draws import SCALE_FLOOR, QuantileDraws
+from skmv.quantile._jitter import Jittered
+from skmv.quantile._misfit import changing_dependence, changing_shape
+from skmv.quantile._shrinkage import Shrunk
 
 # These chains move slowly even when all is well, and no prior can be set to help them.
 _ORDINARY_AUTOCORRELATION, _MIXING_REMEDY = 8, "drop columns or targets that nearly repeat others"
@@ -45,7 +51,9 @@ class QuantileFit(SampledFit):
     """A ``JointFit`` with ``draws`` of every quantile. ``sample`` is that of one ``quantile``.
 
     ``title`` and ``facts`` are what a summary says of the model. ``dependence`` says how the joint
-    distribution misfits, which matters to contrasts more than to each target's own lines.
+    distribution misfits, which matters to contrasts more than to each target's own lines. ``shape``
+    names the targets whose errors change shape with x. ``steps`` and ``margins`` are as in
+    ``Jittered``.
     """
 
     quantile: float
@@ -55,6 +63,14 @@ class QuantileFit(SampledFit):
     facts: dict[str, object]
     dependence: str | None = None
     by_row: ByRow | None = None
+    shape: str | None = None
+    steps: Floats | float = 0.0
+    margins: Floats | float = 0.0
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the estimator's fitted attributes."""
+        steps = np.full(len(self.draws.units), self.steps)
+        return super().attributes() | {"jitter_": steps[0] if self.schema.targets.flat else steps}
 
     @property
     def has_likelihood_by_row(self) -> bool:  # type: ignore[override]
@@ -86,7 +102,7 @@ class QuantileFit(SampledFit):
     def predictive(self, rows: NewRows, noise: Floats) -> Predictive:
         """Return the distribution of new targets, or of the quantile's line."""
         line = None if noise.any() else self.quantile
-        return QuantilePredictive(self.draws, self.copula, self.design(rows), line)
+        return QuantilePredictive(self.draws, self.copula, self.design(rows), line, self.margins)
 
     def log_likelihoods(
         self, rows: NewRows, Y: Floats, draws: Integers
@@ -121,12 +137,47 @@ class QuantileFit(SampledFit):
         notes = [
             *left_out(self.counts.n_left_out),
             *self.cautions,
-            *filter(None, [self.dependence]),
+            *filter(None, [self.shape, self.dependence]),
         ]
         return Summary(self.title, facts | self.facts | self.sample.facts(), tables, notes)
 
 
-def quantile_sample(
+def quantile_fit(
+    data: Training,
+    jittered: Jittered,
+    shrunk: Shrunk,
+    quantile: float,
+    chains: Chains,
+    effect_of_outliers: str,
+    rng: np.random.Generator,
+    lost_df: int = 0,
+) -> QuantileFit:
+    """Widen and check the corrected draws. The model then adds its title and its facts."""
+    X, scaling, names = data.X[:], jittered.scaling, data.schema.targets.names
+    notes = check_fit(
+        data, shrunk.completed, shrunk.draws, scaling.exact, jittered.steps, effect_of_outliers
+    )
+    draws = widened(shrunk.draws, with_constant(np.ascontiguousarray(X)), scaling.X.T, lost_df)
+    sample, mixing = _sample(data.schema, draws, quantile, chains)
+    return QuantileFit(
+        data.schema,
+        data.paired_counts,
+        sample,
+        cautions=[*scaling.cautions, *mixing, *notes],
+        aliasing=find_aliasing(data.schema, X, jittered.Y),
+        quantile=quantile,
+        draws=draws,
+        copula=Copula.of(draws.errors, len(X), rng),
+        title="",
+        facts=jittered.facts(names),
+        dependence=changing_dependence(names, scaling.X.T, shrunk.scores),
+        shape=changing_shape(names, shrunk.p_values),
+        steps=jittered.steps,
+        margins=jittered.margins,
+    )
+
+
+def _sample(
     schema: Schema, draws: QuantileDraws, quantile: float, chains: Chains
 ) -> tuple[Sample, list[Caution]]:
     """Return the draws of one quantile's line and of the scale, and whether the chains disagree."""

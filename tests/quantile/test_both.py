@@ -114,7 +114,7 @@ def test_the_progress_bar_counts_the_warm_up(estimator, capsys):
     assert totals[1] - totals[0] >= 2 * 40
 
 
-def test_a_shape_that_changes_with_x_is_reported(estimator):
+def test_quantiles_that_no_line_follows_are_reported(estimator):
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (1000, 1))
     with pytest.warns(UserWarning, match="Where 'x0' is from.*shape seems to change.*QuantReg"):

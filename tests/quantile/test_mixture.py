@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 from benchmarks.quantile_designs import LEVELS, ordinary, simulate, study
-from skmv import MixtureQuantileRegressor
+from skmv import MixtureQuantileRegressor, MultivariateLinearRegression
 from skmv.plots import plot_quantiles
 from tests.support import close, holds_level, load_data
 
@@ -56,10 +56,33 @@ def test_the_interval_of_a_group_level_slope_holds_its_level():
 
 
 @unmixed_is_fine
-def test_a_contrast_warns_when_the_targets_are_skewed_together():
-    model = fit(*simulate("Skew", np.random.default_rng(0)))
-    with pytest.warns(UserWarning, match="do not vary together.*PolyaTreeQuantileRegressor"):
-        model.predict_quantiles(X[:1], [0.5], contrast=[-1, 1])
+@pytest.mark.parametrize("missing", [0, 0.3])
+def test_the_contrast_of_targets_that_are_skewed_together(missing):
+    rng, levels = np.random.default_rng(0), [0.1, 0.25, 0.75, 0.9]
+    errors = np.exp(rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 200_000))
+    x = rng.uniform(-1, 1, (1500, 1))
+    y = x * [1, 2] + errors[:1500]
+    y[rng.random(1500) < missing, 1] = np.nan
+    found = fit(x, y, **SHORT).predict_quantiles([[0]], levels, contrast=[-1, 1])[0]
+    truth = np.quantile(errors @ [-1, 1], levels)
+    close((found[::-1] - found) / (truth[::-1] - truth), np.ones(4), 0.2)
+
+
+@unmixed_is_fine
+@pytest.mark.filterwarnings("ignore:(These 95% intervals are expected|The fitted scale)")
+def test_prediction_intervals_hold_on_30_rows():
+    rng, shortfalls = np.random.default_rng(0), []
+    for _ in range(25):
+        x = rng.normal(size=(1030, 3))
+        y, shares = x[:, 0] + rng.normal(size=1030), []
+        for model in (
+            MultivariateLinearRegression().fit(x[:30], y[:30]),
+            fit(x[:30], y[:30], **SHORT),
+        ):
+            lower, upper = model.predict_interval(x[30:])
+            shares.append(np.mean((lower < y[30:]) & (y[30:] < upper)))
+        shortfalls.append(shares[0] - shares[1])  # the linear model's are exact
+    assert np.mean(shortfalls) < 0.03
 
 
 def test_each_way_to_name_the_groups_is_the_same_and_prediction_needs_none():
@@ -89,14 +112,9 @@ def test_separate_errors_take_many_targets_with_loadings_of_either_sign():
 
 
 @unmixed_is_fine
-def test_ties_and_a_binary_target_are_named_and_the_remedy_works():
+def test_a_binary_target_is_named():
     with pytest.warns(UserWarning, match="two values.*MultivariateProbitClassifier"):
         fit(Y=1.0 * (Y[:, 0] > 1), **SHORT)
-    rounded = 2 * np.round(Y[:, 1] / 2)
-    with pytest.warns(UserWarning, match="add uniform noise as wide as its step"):
-        fit(Y=rounded, **SHORT)
-    noise = np.random.default_rng(0).uniform(-1, 1, len(Y))
-    close(fit(Y=rounded + noise, **SHORT).coef_, [1, 1], atol=0.5)
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,7 @@ def test_ties_and_a_scale_that_runs_out():
     with pytest.warns(UserWarning, match="two values.*MultivariateProbitClassifier"):
         fit(Y=1.0 * (Y[:, 0] > 1), n_draws=20, n_warmup=50)
     with pytest.warns(UserWarning, match="set jitter"):
-        fit(Y=np.round(Y[:, 1] / 2), n_draws=20, n_warmup=50)
+        fit(Y=np.round(Y[:, 1] / 2), jitter=None, n_draws=20, n_warmup=50)
     close(fit(Y=2 * np.round(Y[:, 1] / 2), jitter=2, **SHORT).coef_, [1, 1], atol=0.5)
     fanned = fit(*simulate("Skew", np.random.default_rng(0), 500), **SHORT)
     with pytest.warns(UserWarning, match="scale of 'y0' is not positive"):
@@ -112,11 +112,15 @@ def test_jitter_does_not_hide_a_point_mass():
 
 
 @unmixed_is_fine
-def test_a_spread_that_meets_its_floor_is_named():
+def test_quantiles_hold_where_the_spread_meets_its_floor():
     group = np.repeat([0.0, 1.0], 200)
     y = np.random.default_rng(0).standard_normal(400) * 1000**group
-    with pytest.warns(UserWarning, match="spread of 'y0' is near its floor"):
-        fit(group[:, None], y, **SHORT)
+    found = fit(group[:, None], y, **SHORT).predict_quantiles([[0], [1]], [0.1, 0.9])
+    close(
+        found / [[1], [1000]],
+        np.quantile(y.reshape(2, -1) / [[1], [1000]], [0.1, 0.9], 1).T,
+        atol=0.3,
+    )
 
 
 @unmixed_is_fine

@@ -3,11 +3,10 @@
 import math
 
 import numpy as np
-from scipy import special, stats
 
 from skmv._kernels._compile import entry
 from skmv._typing import Floats, Integers
-from skmv.quantile._error_draws import GRID, N_POINTS, joint_draws
+from skmv.quantile._error_draws import GRID, N_POINTS, joint_draws, resampled_ranks
 from skmv.quantile._mixture._chain import Draws
 
 
@@ -47,20 +46,19 @@ def _invert(weights: Floats, means: Floats, sds: Floats, levels: Floats, out: Fl
             lowest = low
 
 
-def error_ranks(draws: Draws, mixture_of: Integers, rng: np.random.Generator) -> Integers:
-    """Return the (S, q, N_POINTS) ranks of quasi-random errors under the joint draws."""
-    q, ranks = len(mixture_of), []
-    sobol = stats.qmc.Sobol(1 + q, seed=rng).random(N_POINTS).T
-    for draw in joint_draws(len(draws.theta)):
-        uniforms = ((sobol + rng.random((1 + q, 1))) % 1).clip(1e-9, 1 - 1e-9)
-        errors = draws.loadings[draw, mixture_of, None] * special.ndtri(uniforms[0])
-        for k, m in enumerate(mixture_of):
-            # A uniform picks the component, and its place within that one's weight is uniform too.
-            weights = draws.weights[draw, m]
-            ends = weights.cumsum()
-            h = np.searchsorted(ends[:-1], uniforms[1 + k])
-            within = ((ends[h] - uniforms[1 + k]) / weights[h]).clip(1e-9, 1 - 1e-9)
-            sds = np.sqrt(draws.variances[draw, m, h])
-            errors[k] += draws.means[draw, m, h] - sds * special.ndtri(within)
-        ranks.append(errors.argsort(axis=1).argsort(axis=1))
+def error_ranks(scores: Floats, n_draws: int, rng: np.random.Generator) -> Integers:
+    """Return the (S, q, N_POINTS) ranks of the joint draws, from (imputation, n, q) normal scores.
+
+    One normal effect cannot describe targets that are skewed or heavy-tailed together. So the
+    copula is the rows' own, under a Bayesian bootstrap (Rubin 1981).
+    """
+    _, n, q = scores.shape
+    values, axes = np.linalg.eigh(scores[0].T @ scores[0] / n)
+    root, ranks = axes * np.sqrt(np.maximum(values, 0)), []
+    # Neighbours in this order are alike, so that even steps through it leave little noise.
+    ordered = [own[np.lexsort((own[:, -1], np.round(4 * own[:, 0])))].T for own in scores]
+    for draw in range(len(joint_draws(n_draws))):
+        noise = root @ rng.standard_normal((q, N_POINTS))
+        weights = rng.standard_exponential((n,))
+        ranks.append(resampled_ranks(ordered[draw % len(scores)], weights, noise, rng))
     return np.array(ranks)

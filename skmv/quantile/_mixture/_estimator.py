@@ -1,6 +1,6 @@
 """Quantile regression of several targets, or of groups of rows, with a mixture of normals."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,11 +19,12 @@ from skmv.quantile._quantile_fit import QuantileFit
 class MixtureQuantileRegressor(
     QuantileMethods, CoefficientMethods, JointMethods, RegressorMethods, Estimator[QuantileFit]
 ):
-    """Every quantile from one fit, for targets with gaps or for rows in groups.
+    """Every quantile from one fit, for targets with missing values or for rows in groups.
 
     The model is y = xB + (xΓ)(λa + ε), after Reich, Bondell and Wang (2010). Location and scale
-    are linear in x, a is a normal subject effect, and ε is a mixture of normals whose shape is the
-    same at every x. The quantiles are the population's, not one subject's.
+    are linear in x, a is a normal subject effect, and ε is a mixture of normals. Where the errors'
+    shape changes with x, the lines move toward those of check-loss regression.
+    The quantiles are the population's, not one subject's.
 
     Parameters
     ----------
@@ -39,6 +40,10 @@ class MixtureQuantileRegressor(
         errors have one shape, and one positive correlation for every pair of targets.
     n_components : int, default=10
         The most normals in a mixture. Those that the data do not need get almost no weight.
+    jitter : "auto", float, array-like of shape (p,) or None, default="auto"
+        The step to which each target was rounded, across which its values are spread. "auto"
+        finds it from the values, and None takes them as exact. A Series is matched to the
+        targets by name.
     handle_unknown : {"error", "warn"}, default="error"
         Whether a factor level unseen in ``fit`` raises, or is treated as the most
         frequent level under a warning.
@@ -64,6 +69,8 @@ class MixtureQuantileRegressor(
         Its intercepts.
     scale_coef_ : ndarray shaped like ``coef_``
         The spread at x is 1 + ``scale_coef_`` · (x − the training mean).
+    jitter_ : ndarray of shape (p,), or float for a 1-D y
+        The rounding step that was used, or 0.
     design_names_, target_names_ : list of str
         Names of the k design columns and the p targets.
     n_samples_, n_features_in_ : int
@@ -89,6 +96,7 @@ class MixtureQuantileRegressor(
         group_column: str | int | None = None,
         errors: str = "separate",
         n_components: int = 10,
+        jitter: Any = "auto",
         handle_unknown: str = "error",
         n_draws: int | str = "auto",
         n_warmup: int | str = "auto",
@@ -102,13 +110,14 @@ class MixtureQuantileRegressor(
         self.group_column = group_column
         self.errors = errors
         self.n_components = n_components
+        self.jitter = jitter
         self.handle_unknown = handle_unknown
         self.n_draws, self.n_warmup, self.n_chains = n_draws, n_warmup, n_chains
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
     @announcing_compilation
     def fit(self, X: Data, y: Data) -> Self:
-        """Draw from the posterior, and check the model's assumption.
+        """Draw from the posterior, and check the fitted quantiles.
 
         Parameters
         ----------

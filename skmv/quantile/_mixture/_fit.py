@@ -6,18 +6,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from skmv._arguments import as_generator
-from skmv._base._aliasing import find_aliasing
 from skmv._inputs._training import Training
 from skmv._mcmc._chains import Advance, Chains
 from skmv._typing import Floats
-from skmv.quantile._checks import Advice, check_fit
-from skmv.quantile._copula import Copula
-from skmv.quantile._error_draws import GRID
-from skmv.quantile._misfit import misfit_of_pairs
+from skmv.quantile._error_draws import GRID, N_POINTS, joint_draws
+from skmv.quantile._jitter import Jittered
 from skmv.quantile._mixture._settings import MixtureSettings
-from skmv.quantile._quantile_fit import QuantileFit, quantile_sample
+from skmv.quantile._quantile_fit import QuantileFit, quantile_fit
 from skmv.quantile._reading import design_and_targets
-from skmv.quantile._scaling import Scaling
+from skmv.quantile._shrinkage import shrink
 
 if TYPE_CHECKING:
     from skmv.quantile._mixture._model import MixtureData
@@ -25,13 +22,7 @@ if TYPE_CHECKING:
 # Multiplications that the chains may spend, a few seconds' worth, and the most sweeps to a draw.
 _BUDGET, _MAX_THINNING = 1e10, 8
 
-_ADVICE = Advice(
-    rounding="If they come from rounding, add uniform noise as wide as its step to y, as "
-    "PolyaTreeQuantileRegressor's jitter does. For a point mass, use ordinary quantile regression.",
-    outliers="It takes a component of its own, and distorts the outer quantiles on that side.",
-    misfit="Add terms, or use ordinary quantile regression: statsmodels' QuantReg. If the targets "
-    "are skewed together or share no shape, PolyaTreeQuantileRegressor may fit.",
-)
+_OUTLIERS = "It takes a component of its own, and distorts the outer quantiles on that side."
 
 
 def fit_mixture(data: Training, settings: MixtureSettings, chains: Chains) -> QuantileFit:
@@ -42,8 +33,9 @@ def fit_mixture(data: Training, settings: MixtureSettings, chains: Chains) -> Qu
 
     X, Y = design_and_targets(data)
     rng = as_generator(chains.random_state)
-    scaling = Scaling.of(data.schema, X, Y)
-    model = _mixture_data(data, scaling, settings.shared)
+    jittered = Jittered.of(data.schema, X, Y, settings.jitter, rng)
+    scaling = jittered.scaling
+    model = _mixture_data(data, jittered, settings.shared)
     q, n = model.Y.shape
     P = len(model.X)
     M = len(model.least_variances)
@@ -67,27 +59,23 @@ def fit_mixture(data: Training, settings: MixtureSettings, chains: Chains) -> Qu
     pooled = Draws(*map(np.concatenate, drawn))
     B, scale = np.moveaxis(pooled.theta.reshape(-1, q, 2, P), 2, 0)
     grids = np.exp(scale[..., :1]) * error_quantiles(pooled)[:, model.mixture_of]
-    ranks = error_ranks(pooled, model.mixture_of, rng)
-    draws = scaling.restore(B, scale[..., 1:], grids, ranks, rng)
+    unranked = np.broadcast_to(np.arange(N_POINTS), (len(joint_draws(len(B))), q, N_POINTS))
+    draws = scaling.restore(B, scale[..., 1:], grids, unranked, rng)
 
-    sample, mixing = quantile_sample(data.schema, draws, settings.quantile, chains)
-    residuals = np.array([chain.completed_targets().T for chain in started]) * scaling.units
-    completed = np.where(
-        np.isnan(Y), scaling.pilot[:, 0] + X @ scaling.pilot[:, 1:].T + residuals, Y
-    )
-    notes = check_fit(data, completed, draws, scaling.exact, np.zeros(q), _ADVICE)
-    return QuantileFit(
-        replace(data.schema, grouping=None, needed=_needed(data)),
-        data.paired_counts,
-        sample,
-        cautions=[*scaling.cautions, *mixing, *notes],
-        aliasing=find_aliasing(data.schema, X, Y),
-        quantile=settings.quantile,
-        draws=draws,
-        copula=Copula.of(draws.errors, n, rng),
+    drawn_y = scaling.pilot[:, 0] + X @ scaling.pilot[:, 1:].T
+    drawn_y += started[0].completed_targets().T * scaling.units
+    groups = data.groups if data.schema.level_names else None
+    shrunk = shrink(X, jittered, draws, np.where(np.isnan(Y), drawn_y, jittered.Y), groups, rng)
+    if q > 1:
+        errors = draws.errors.with_ranks(error_ranks(shrunk.scores, len(B), rng))
+        shrunk = shrunk._replace(draws=replace(shrunk.draws, errors=errors))
+    # The spread's slopes fit the residuals too closely. The tree's longer tails make up for that.
+    fit = quantile_fit(data, jittered, shrunk, settings.quantile, chains, _OUTLIERS, rng, P - 1)
+    return replace(
+        fit,
+        schema=replace(data.schema, grouping=None, needed=_needed(data)),
         title="Mixture quantile regression",
-        facts=_facts(data, settings),
-        dependence=misfit_of_pairs(data, completed, draws),
+        facts=_facts(data, settings) | fit.facts,
         by_row=MixtureDraws.of(
             scaling,
             pooled.theta,
@@ -105,9 +93,9 @@ def prior_targets(
     """Return (n, q, count) draws from the priors, for every row that was passed."""
     from skmv.quantile._mixture._pointwise import prior_draws
 
-    scaling = Scaling.of(data.schema, *design_and_targets(data))
-    model = _mixture_data(data, scaling, settings.shared)
-    draws = prior_draws(scaling, model, data.schema.grouping, settings.n_components, count, rng)
+    jittered = Jittered.of(data.schema, *design_and_targets(data), settings.jitter, rng)
+    model, H = _mixture_data(data, jittered, settings.shared), settings.n_components
+    draws = prior_draws(jittered.scaling, model, data.schema.grouping, H, count, rng)
     return draws.replicates(data.every_row(), np.arange(count), rng)
 
 
@@ -117,12 +105,13 @@ def _needed(data: Training) -> tuple[str, ...] | None:
     return data.schema.design.columns_used if by_name else None
 
 
-def _mixture_data(data: Training, scaling: Scaling, shared: bool) -> "MixtureData":
+def _mixture_data(data: Training, jittered: Jittered, shared: bool) -> "MixtureData":
     from skmv.quantile._mixture._model import MixtureData, prior_sds
 
+    scaling = jittered.scaling
     q, n = scaling.Y.shape
     grouped = bool(data.schema.level_names)
-    least = np.array(list(map(_least_variance, data.Y.T, scaling.units)))
+    least = np.array(list(map(_least_variance, jittered.Y.T, scaling.units)))
     return MixtureData(
         scaling.X,
         np.nan_to_num(scaling.Y),

@@ -5,17 +5,20 @@ from typing import Any, NamedTuple, Self
 from skmv._arguments import check_choice, check_count, check_probability
 from skmv._inputs._schema import Schema
 from skmv._messages import listing
+from skmv._typing import Floats
+from skmv.quantile._jitter import read_jitter
 from skmv.quantile._reading import check_design
 
 _MAX_COEFFICIENTS, _MAX_COMPONENTS = 1000, 100
 
 
 class MixtureSettings(NamedTuple):
-    """The quantile that is reported, whether the errors are shared, and their components."""
+    """The quantile that is reported, the errors' kind and components, and any given steps."""
 
     quantile: float
     shared: bool
     n_components: int
+    jitter: Floats | None
 
     @classmethod
     def of(cls, estimator: Any, schema: Schema) -> Self:
@@ -26,7 +29,8 @@ class MixtureSettings(NamedTuple):
         if (H := check_count("n_components", estimator.n_components)) > _MAX_COMPONENTS:
             raise ValueError(f"n_components may be at most {_MAX_COMPONENTS}, not {H:,}.")
         quantile = check_probability("quantile", estimator.quantile, 0.5)
-        return cls(quantile, estimator.errors == "shared", H)
+        steps = read_jitter(estimator.jitter, schema.targets.names)
+        return cls(quantile, estimator.errors == "shared", H, steps)
 
 
 def _check_groups(schema: Schema) -> None:

@@ -10,7 +10,7 @@ from scipy import special
 
 from skmv._typing import Floats, Integers
 from skmv.quantile._checks import MAX_LEAP, OUTER_PART
-from skmv.quantile._error_draws import GRID, N_POINTS, joint_draws
+from skmv.quantile._error_draws import GRID, N_POINTS, joint_draws, resampled_ranks
 from skmv.quantile._student import t4_cdf
 from skmv.quantile._tree._layout import TreeData, errors_under, interleaving, mixing_matrix
 
@@ -65,12 +65,8 @@ def _resampled_ranks(
     places = (t4_cdf(np.clip(matrix @ errors, -1e3, 1e3)) * 2**depth).astype(int)
     cells = np.take_along_axis(interleaving(q, depth), places, axis=1).sum(axis=0)
     order = np.argsort(cells.astype(np.int16), kind="stable")
-    ends = weights[order].cumsum()
-    steps = (np.arange(N_POINTS) + rng.random()) / N_POINTS
-    picked = errors[:, order[np.searchsorted(ends[:-1] / ends[-1], steps)]]
-    # The copies of a row are ranked by noise that is correlated like the errors.
     noise = np.linalg.solve(matrix, rng.standard_normal((q, N_POINTS)))
-    return np.lexsort((noise, picked)).argsort(axis=1)
+    return resampled_ranks(errors[:, order], weights[order], noise, rng)
 
 
 def _capped(ordered: Floats) -> Floats:

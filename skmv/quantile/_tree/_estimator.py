@@ -20,7 +20,8 @@ class PolyaTreeQuantileRegressor(
     """Every quantile of every target, and of any combination of them, from one fit.
 
     The model is y = xB + (xΓ)∘e: location and scale are linear in x, and the errors' joint
-    shape is learned by a Pólya tree. It assumes that this shape is the same at every x.
+    shape is learned by a Pólya tree. Where that shape changes with x, the lines move toward
+    those of check-loss regression.
 
     Parameters
     ----------
@@ -33,9 +34,10 @@ class PolyaTreeQuantileRegressor(
     smooth : bool, default=True
         Whether to share each row among neighbouring leaves. That gives a generalised
         posterior, which mixes well. The exact tree mixes badly unless errors are near normal.
-    jitter : float or array-like of shape (p,), optional
-        The rounding step of tied targets, across which they are spread uniformly. A Series
-        is matched to the targets by name.
+    jitter : "auto", float, array-like of shape (p,) or None, default="auto"
+        The step to which each target was rounded, across which its values are spread. "auto"
+        finds it from the values, and None takes them as exact. A Series is matched to the
+        targets by name.
     handle_unknown : {"error", "warn"}, default="error"
         Whether a factor level unseen in ``fit`` raises, or is treated as the most
         frequent level under a warning.
@@ -60,6 +62,8 @@ class PolyaTreeQuantileRegressor(
         Its intercepts.
     scale_coef_ : ndarray shaped like ``coef_``
         The spread at x is 1 + ``scale_coef_`` · (x − the training mean).
+    jitter_ : ndarray of shape (p,), or float for a 1-D y
+        The rounding step that was used, or 0.
     design_names_, target_names_ : list of str
         Names of the k design columns and the p targets, of which there may be up to 6.
     n_samples_, n_features_in_ : int
@@ -84,7 +88,7 @@ class PolyaTreeQuantileRegressor(
         formula: str | None = None,
         tree_depth: int | str = "auto",
         smooth: bool = True,
-        jitter: Any = None,
+        jitter: Any = "auto",
         handle_unknown: str = "error",
         n_draws: int | str = "auto",
         n_warmup: int | str = "auto",
@@ -104,14 +108,14 @@ class PolyaTreeQuantileRegressor(
 
     @announcing_compilation
     def fit(self, X: Data, y: Data) -> Self:
-        """Draw from the posterior, and check the model's assumption.
+        """Draw from the posterior, and check the fitted quantiles.
 
         Parameters
         ----------
         X : array-like, sparse matrix or frame of shape (n, n_features)
             The predictors.
         y : array-like or frame of shape (n, p) or (n,)
-            Up to 6 targets, without gaps.
+            Up to 6 targets, without missing values.
 
         Returns
         -------

@@ -1,17 +1,17 @@
 """The posterior of every quantile, under a Pólya tree."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from skmv._arguments import as_generator
-from skmv._base._aliasing import find_aliasing
 from skmv._inputs._training import Training
 from skmv._mcmc._chains import MAX_BYTES, Chains
-from skmv.quantile._checks import Advice, check_fit
-from skmv.quantile._copula import Copula
 from skmv.quantile._error_draws import GRID
-from skmv.quantile._quantile_fit import QuantileFit, quantile_sample
+from skmv.quantile._jitter import Jittered
+from skmv.quantile._quantile_fit import QuantileFit, quantile_fit
 from skmv.quantile._reading import design_and_targets
-from skmv.quantile._scaling import Scaling
+from skmv.quantile._shrinkage import shrink
 from skmv.quantile._tree._bootstrap import CAPPED_ROWS, bootstrap
 from skmv.quantile._tree._layout import TreeData, parts
 from skmv.quantile._tree._settings import TreeSettings
@@ -21,11 +21,9 @@ TITLE = "Pólya tree quantile regression"
 # Multiplications that an automatic length may spend: a few seconds' worth.
 _BUDGET = 1e10
 
-_ADVICE = Advice(
-    rounding="If they come from rounding, set jitter to its step.",
-    outliers=f"Up to {CAPPED_ROWS} on a side are capped, and more count in full; both distort the "
-    "quantiles on that side.",
-    misfit="Add terms, or use ordinary quantile regression: statsmodels' QuantReg.",
+_OUTLIERS = (
+    f"Up to {CAPPED_ROWS} on a side are capped, and more count in full; both distort the quantiles "
+    "on that side."
 )
 
 
@@ -38,8 +36,8 @@ def fit_tree(data: Training, settings: TreeSettings, chains: Chains) -> Quantile
     """Run the sampler, bootstrap the errors under each draw, and check the model's assumption."""
     X, Y = design_and_targets(data)
     rng = as_generator(chains.random_state)
-    Y = Y + settings.jitter * rng.uniform(-0.5, 0.5, Y.shape)
-    scaling = Scaling.of(data.schema, X, Y)
+    jittered = Jittered.of(data.schema, X, Y, settings.jitter, rng)
+    scaling = jittered.scaling
     tree = TreeData.of(scaling.X, scaling.Y, settings.depth)
     chains, thinning = _plan(chains, tree, 1 + X.shape[1])
     from skmv.quantile._tree._warm_up import run_sampler
@@ -51,20 +49,9 @@ def fit_tree(data: Training, settings: TreeSettings, chains: Chains) -> Quantile
         for part, width in zip(parts(q, P), (P, P - 1), strict=False)
     )
     draws = scaling.restore(B, slopes, *bootstrap(tree, thetas, rng), rng)
-    sample, mixing = quantile_sample(data.schema, draws, settings.quantile, chains)
-    notes = check_fit(data, Y[None], draws, scaling.exact, settings.jitter, _ADVICE)
-    return QuantileFit(
-        data.schema,
-        data.paired_counts,
-        sample,
-        cautions=[*scaling.cautions, *mixing, *notes],
-        aliasing=find_aliasing(data.schema, X, Y),
-        quantile=settings.quantile,
-        draws=draws,
-        copula=Copula.of(draws.errors, len(Y), rng),
-        title=TITLE,
-        facts=tree_facts(settings.smooth),
-    )
+    shrunk = shrink(X, jittered, draws, jittered.Y, None, rng)
+    fit = quantile_fit(data, jittered, shrunk, settings.quantile, chains, _OUTLIERS, rng)
+    return replace(fit, title=TITLE, facts=tree_facts(settings.smooth) | fit.facts)
 
 
 def _plan(chains: Chains, tree: TreeData, n_columns: int) -> tuple[Chains, int]:
