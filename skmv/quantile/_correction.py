@@ -1,6 +1,6 @@
 """What is added to the model's lines so that they hold where the errors' shape changes with x.
 
-``_shrinkage.py`` estimates it.
+``_shrinkage.py`` and ``_contrast_shrinkage.py`` estimate it.
 """
 
 from dataclasses import dataclass
@@ -41,11 +41,11 @@ class Correction:
 
     def of_mean(self, levels: Floats) -> Floats:
         """Return the (q, level, 1 + k) change in the mean lines."""
-        return self._weights(levels) @ self.shifts @ self.to_raw.T
+        return _weights(self.places, levels) @ self.shifts @ self.to_raw.T
 
     def of_draws(self, lines: Floats, levels: Floats) -> Floats:
         """Return the change in (draw, level, q, 1 + k) lines."""
-        weights = self._weights(levels)
+        weights = _weights(self.places, levels)
         white = (lines - lines.mean(axis=0)) @ self.to_white.T
         for j, k in np.ndindex(lines.shape[1:3]):
             near = np.flatnonzero(weights[k, j])
@@ -53,7 +53,51 @@ class Correction:
             white[:, j, k] = weights[k, j] @ self.shifts[k] + white[:, j, k] @ stretch.T
         return white @ self.to_raw.T
 
-    def _weights(self, levels: Floats) -> Floats:
-        """Return the (q, level, knot) weights of linear interpolation."""
-        places = at_levels(self.places, levels)
-        return np.maximum(1 - np.abs(places[..., None] - np.arange(len(KNOTS))), 0)
+
+@dataclass(frozen=True)
+class ContrastCorrection:
+    """The same for one combination of the targets, in multiples of ``unit``.
+
+    Attributes
+    ----------
+    weights : ndarray of shape (q,)
+        The combination.
+    unit, extra : float
+        Its typical spread, and the share that its draws take of the check loss's extra variance.
+    shifts, remainders : ndarray of shape (knot, P)
+        The parts of the check loss's difference from the model that are taken, and that are not.
+    variances : ndarray of shape (knot, P, P)
+        The check loss's.
+    places : ndarray of shape (grid,)
+        As in ``Correction``.
+    """
+
+    weights: Floats
+    unit: float
+    extra: float
+    shifts: Floats
+    remainders: Floats
+    variances: Floats
+    places: Floats
+
+    def multiple(self, contrast: Floats) -> float:
+        """Return ``contrast`` over these weights, or 0 if it is another combination."""
+        factor = contrast @ self.weights / (self.weights @ self.weights)
+        is_same = np.abs(contrast - factor * self.weights).max() < 1e-3 * abs(factor)
+        return float(factor) if is_same else 0.0
+
+    def shift(self, Z: Floats, levels: Floats) -> Floats:
+        """Return the (row, level) change in the quantiles at whitened rows."""
+        return self.unit * Z @ (_weights(self.places, levels) @ self.shifts).T
+
+    def widening(self, Z: Floats, levels: Floats, own: Floats) -> Floats:
+        """Return the (row, level) factor for draws whose ``own`` variances these are."""
+        weights, own = _weights(self.places, levels), np.maximum(own / self.unit**2, 1e-12)
+        theirs = ((Z @ self.variances) * Z).sum(axis=2).T @ weights.T
+        left = Z @ (weights @ self.remainders).T
+        return np.sqrt(1 + (self.extra * np.maximum(theirs - own, 0) + left**2) / own)
+
+
+def _weights(places: Floats, levels: Floats) -> Floats:
+    """Return the (..., level, knot) weights of linear interpolation."""
+    return np.maximum(1 - np.abs(at_levels(places, levels)[..., None] - np.arange(len(KNOTS))), 0)

@@ -9,7 +9,7 @@ import numpy as np
 from skmv._linalg._blocks import row_blocks
 from skmv._messages import warn
 from skmv._typing import Floats, Integers
-from skmv.quantile._correction import Correction
+from skmv.quantile._correction import ContrastCorrection, Correction
 from skmv.quantile._error_draws import GRID, ErrorDraws, at_levels
 
 #: The least scale xΓ that a training row may have, and that a new row is given.
@@ -32,6 +32,8 @@ class QuantileDraws:
         The distribution of e, whose medians are zero.
     correction : Correction or None
         For a shape that changes with x.
+    contrasts : tuple of ContrastCorrection
+        For a dependence that changes with x.
     """
 
     median: Floats
@@ -39,10 +41,11 @@ class QuantileDraws:
     units: Floats
     errors: ErrorDraws
     correction: Correction | None = None
+    contrasts: tuple[ContrastCorrection, ...] = ()
 
     def uncorrected(self) -> Self:
         """Return the model's own draws."""
-        return replace(self, correction=None)
+        return replace(self, correction=None, contrasts=())
 
     def coefficients(self, levels: Floats) -> Floats:
         """Return the (draw, level, q, 1 + k) coefficients of these quantiles."""
@@ -67,13 +70,13 @@ class QuantileDraws:
         """
         if self.correction is None:
             return self._model_means(X, levels)
-        means, shifts = np.empty((len(X), len(self.units), len(levels))), self._shifts(GRID)
+        means, shifts = np.empty((len(X), len(self.units), len(levels))), self.shifts(GRID)
         for rows in row_blocks(len(X), 2**22 // (len(self.units) * max(len(GRID), len(levels)))):
             grids = self._model_means(X[rows], GRID) + np.tensordot(X[rows], shifts, axes=(1, 2))
             means[rows] = at_levels(np.sort(grids), levels)
         return means
 
-    def _shifts(self, levels: Floats) -> Floats:
+    def shifts(self, levels: Floats) -> Floats:
         """Return the (q, level, 1 + k) correction of the mean lines."""
         if self.correction is None:
             return np.zeros((len(self.units), len(levels), self.median.shape[2]))
@@ -103,26 +106,40 @@ class QuantileDraws:
             block += np.tensordot(X[rows], changes, axes=(1, 3)).swapaxes(2, 3)
             yield block + (means[rows] - block.mean(axis=1))[:, None]
 
+    def correction_of(self, contrast: Floats) -> ContrastCorrection | None:
+        """Return this combination's own correction, if it has one."""
+        return next((own for own in self.contrasts if own.multiple(contrast)), None)
+
     def of_contrast(self, X: Floats, levels: Floats, contrast: Floats) -> Iterator[Floats]:
         """Yield blocks of (row, draw, level) quantiles of a combination of the targets."""
         points = self.errors.points()
         M = points.shape[2]
         check_reach(levels, M)
         place = np.clip(levels * M - 0.5, 0, M - 1 - 1e-9)
-        below = place.astype(int)
-        if self.correction is not None:
-            shifts = self.correction.of_mean((np.arange(M) + 0.5) / M) * contrast[:, None, None]
-            ranks, widening = self.errors.every_rank(), self._widening(X, levels, contrast)
+        below, every = place.astype(int), (np.arange(M) + 0.5) / M
+        if correction := self.correction:
+            shifts, ranks = self.shifts(every) * contrast[:, None, None], self.errors.every_rank()
+            Z, own = X @ correction.to_raw, self.correction_of(contrast)
+            factor = own.multiple(contrast) if own else 0.0
+            widening = np.ones(0) if own else self._widening(X, levels, contrast)
         for rows, centre, spread in self.lines(X, self.errors.joint_draws, M):
             values = ((spread * contrast)[:, :, None] @ points)[:, :, 0]
-            if self.correction is not None:
-                for k in np.flatnonzero(contrast):
-                    values += (X[rows] @ shifts[k].T)[:, ranks[:, k]]
+            for k in np.flatnonzero(contrast) if correction else ():
+                values += (X[rows] @ shifts[k].T)[:, ranks[:, k]]
             values.sort(axis=2)
+            if correction and own and own.shifts.any():
+                values += factor * own.shift(Z[rows], every if factor > 0 else 1 - every)[:, None]
+                values.sort(axis=2)
             rise = values[..., below + 1] - values[..., below]
             block = (centre @ contrast)[..., None] + values[..., below] + (place - below) * rise
-            if self.correction is not None:
-                block += (block - block.mean(axis=1, keepdims=True)) * (widening[rows, None] - 1)
+            if correction:
+                mirrored, variances = levels if factor > 0 else 1 - levels, block.var(axis=1)
+                by = (
+                    own.widening(Z[rows], mirrored, variances / factor**2)
+                    if own
+                    else widening[rows]
+                )
+                block += (block - block.mean(axis=1, keepdims=True)) * (by[:, None] - 1)
             yield block
 
     def _widening(self, X: Floats, levels: Floats, contrast: Floats) -> Floats:

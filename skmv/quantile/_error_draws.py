@@ -44,7 +44,10 @@ def interpolate(x: Floats, knots: Floats, values: Floats) -> tuple[Floats, Float
 
 def at_levels(grids: Floats, levels: Floats) -> Floats:
     """Read quantile functions, the last axis, at any levels."""
-    return interpolate(special.stdtrit(4, levels), SCORES, grids)[0]
+    scores = special.stdtrit(4, levels)
+    piece = np.searchsorted(SCORES[1:-1], scores)
+    low, high = grids[..., piece], grids[..., piece + 1]
+    return low + (high - low) * ((scores - SCORES[piece]) / np.diff(SCORES)[piece])
 
 
 def joint_draws(n_draws: int) -> Integers:
@@ -55,14 +58,16 @@ def joint_draws(n_draws: int) -> Integers:
 def resampled_ranks(
     errors: Floats, weights: Floats, noise: Floats, rng: np.random.Generator
 ) -> Integers:
-    """Pick ``N_POINTS`` of the (q, n) errors by their weights, at even steps, and rank them.
+    """Pick ``N_POINTS`` of (q, n) scaled errors by their weights, at even steps, and rank them.
 
     The copies of a row are ranked by ``noise``, which should be correlated like the errors.
     """
     ends = weights.cumsum()
     steps = (np.arange(N_POINTS) + rng.random()) / N_POINTS
     picked = errors[:, np.searchsorted(ends[:-1] / ends[-1], steps)]
-    return np.lexsort((noise, picked)).argsort(axis=1)
+    order, ranks = (picked + 1e-10 * noise / noise.std()).argsort(), np.empty(picked.shape, int)
+    np.put_along_axis(ranks, order, np.arange(N_POINTS), axis=1)
+    return ranks
 
 
 @dataclass(frozen=True)
@@ -131,4 +136,6 @@ def _log_steps(grids: Floats) -> Floats:
 
 
 def _others(ranks: Integers) -> Integers:
-    return np.take_along_axis(ranks[:, 1:], ranks[:, :1].argsort(), axis=2).astype(np.uint16)
+    others = np.empty(ranks[:, 1:].shape, np.uint16)
+    np.put_along_axis(others, ranks[:, :1], ranks[:, 1:], axis=2)
+    return others

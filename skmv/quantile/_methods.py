@@ -35,7 +35,11 @@ class QuantileMethods:
                 f"contrast must hold {len(names)} weights, not all zero, for {listing(names)}, not "
                 f"{contrast!r}."
             )
-        if fit.dependence and np.count_nonzero(weights) > 1:
+        if (
+            fit.dependence
+            and np.count_nonzero(weights) > 1
+            and not fit.draws.correction_of(weights)
+        ):
             warn(fit.dependence)
         return fit.draws.of_contrast(rows, levels, weights)
 

@@ -100,8 +100,9 @@ def changing_dependence(names: Sequence[str], Z: Floats, scores: Floats) -> str 
     if special.chdtrc(P - 1, statistics[a, b]) > _FALSE_ALARMS / (q * (q - 1) / 2):
         return None
     return (
-        f"The correlation of {names[a]!r} and {names[b]!r} changes with X, but contrasts and joint "
-        "draws take it as constant, so they are not reliable. Fit the combination itself."
+        f"The correlation of {names[a]!r} and {names[b]!r} changes with X. The quantiles of "
+        "changes between targets, and of their total, follow it. Other contrasts, joint draws and "
+        "the joint density take it as constant, and are not reliable: fit the combination itself."
     )
 
 

@@ -19,6 +19,7 @@ from skmv._messages import CROSS_VALIDATION, Caution, listing, warn
 from skmv._report._summary import Summary, left_out
 from skmv._typing import Floats, Integers
 from skmv.quantile._checks import check_fit
+from skmv.quantile._contrast_shrinkage import shrink_contrasts
 from skmv.quantile._copula import Copula
 from skmv.quantile._distribution import QuantilePredictive, widened
 from skmv.quantile._draws import SCALE_FLOOR, QuantileDraws
@@ -152,12 +153,13 @@ def quantile_fit(
     rng: np.random.Generator,
     lost_df: int = 0,
 ) -> QuantileFit:
-    """Widen and check the corrected draws. The model then adds its title and its facts."""
+    """Check the corrected draws, and finish them. The model then adds its title and its facts."""
     X, scaling, names = data.X[:], jittered.scaling, data.schema.targets.names
     notes = check_fit(
         data, shrunk.completed, shrunk.draws, scaling.exact, jittered.steps, effect_of_outliers
     )
-    draws = widened(shrunk.draws, with_constant(np.ascontiguousarray(X)), scaling.X.T, lost_df)
+    design, Z = with_constant(np.ascontiguousarray(X)), np.ascontiguousarray(scaling.X.T)
+    draws = widened(shrink_contrasts(design, Z, ~np.isnan(jittered.Y), shrunk), design, Z, lost_df)
     sample, mixing = _sample(data.schema, draws, quantile, chains)
     return QuantileFit(
         data.schema,
@@ -170,7 +172,7 @@ def quantile_fit(
         copula=Copula.of(draws.errors, len(X), rng),
         title="",
         facts=jittered.facts(names),
-        dependence=changing_dependence(names, scaling.X.T, shrunk.scores),
+        dependence=changing_dependence(names, Z, shrunk.scores),
         shape=changing_shape(names, shrunk.p_values),
         steps=jittered.steps,
         margins=jittered.margins,

@@ -45,7 +45,7 @@ _EXTRA_VARIANCE = 0.6
 _LEAST_ROWS = 5
 
 # Missing values are drawn so many times in each of so many rounds.
-_IMPUTATIONS, _ROUNDS = 6, 6
+_IMPUTATIONS, _ROUNDS = 4, 6
 
 # In every training row, a step between two knots keeps this share of the model's.
 _LEAST_STEP = 0.05
@@ -72,7 +72,7 @@ class Shrunk(NamedTuple):
     p_values: Floats
 
 
-class _Target(NamedTuple):
+class Target(NamedTuple):
     """One target in its typical residuals, with the model's mean fit to it.
 
     ``y`` is less the model's median, and ``lines`` are the model's at the knots, less the same.
@@ -136,10 +136,8 @@ def shrink(
         scales = draws.scale[:, k] @ to_white.T
         lines = grids[:, k, KNOTS].T @ scales / len(scales)
         spreads = np.maximum(Z @ scales.mean(axis=0), SCALE_FLOOR)
-        beyond = np.count_nonzero(~np.isnan(y)) * GRID[KNOTS]
-        first = min(int(np.searchsorted(beyond, max(_LEAST_ROWS, P) - 1e-9)), len(KNOTS) // 2)
-        used = slice(first, len(KNOTS) - first)
-        targets.append(_Target(Z, y, spreads, grids[:, k].mean(axis=0), lines, used))
+        used = usable_knots(y, P)
+        targets.append(Target(Z, y, spreads, grids[:, k].mean(axis=0), lines, used))
 
     observed = ~np.isnan(jittered.Y)
     start = ((completed - medians) / draws.units).T[:, None]
@@ -153,11 +151,11 @@ def shrink(
     p_values = np.ones(q)
     for k, target in enumerate(targets):
         if k not in scaling.exact:
-            share, p_values[k] = _stein_share(Z, special.ndtr(modelled[..., k]), groups)
+            share, p_values[k] = stein_share(Z, special.ndtr(modelled[..., k]), groups)
             shifts[k] = _uncrossed(target, differences[k] @ share)
             white = (draws.median[:, k] / draws.units[k], draws.scale[:, k]) @ to_white.T
-            variances = _check_loss_variances(target, differences[k], filled[k], groups)
-            extra = _EXTRA_VARIANCE + (1 - _EXTRA_VARIANCE) * share[0, 0]
+            variances = check_loss_variances(target, differences[k], filled[k], groups)
+            extra = extra_variance(share)
             stretch = _stretches(
                 target, white, grids[:, k], variances, extra, differences[k], shifts[k]
             )
@@ -173,13 +171,25 @@ def shrink(
     return Shrunk(replace(draws, correction=correction), scores, completed, p_values)
 
 
-def _scores(targets: list[_Target], values: Floats, shifts: Floats) -> Floats:
+def usable_knots(y: Floats, P: int) -> slice:
+    """Return the knots that have enough observed rows beyond them. The median always counts."""
+    beyond = np.count_nonzero(~np.isnan(y)) * GRID[KNOTS]
+    first = min(int(np.searchsorted(beyond, max(_LEAST_ROWS, P) - 1e-9)), len(KNOTS) // 2)
+    return slice(first, len(KNOTS) - first)
+
+
+def extra_variance(share: Floats) -> float:
+    """Return the share of the check loss's extra variance that goes with Stein's ``share``."""
+    return float(_EXTRA_VARIANCE + (1 - _EXTRA_VARIANCE) * share[0, 0])
+
+
+def _scores(targets: list[Target], values: Floats, shifts: Floats) -> Floats:
     """Return the (imputation, n, q) normal scores of (q, imputation, n) values."""
-    return np.stack(list(map(_Target.convert, targets, values, shifts)), axis=2)
+    return np.stack(list(map(Target.convert, targets, values, shifts)), axis=2)
 
 
 def _check_loss_fit(
-    targets: list[_Target], scores: Floats, rng: np.random.Generator
+    targets: list[Target], scores: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Return the (q, imputation, n) completed targets, and the (q, knot, P) differences.
 
@@ -202,7 +212,7 @@ def _check_loss_fit(
     return filled, differences
 
 
-def _stein_share(Z: Floats, levels: Floats, groups: Integers | None) -> tuple[Floats, float]:
+def stein_share(Z: Floats, levels: Floats, groups: Integers | None) -> tuple[Floats, float]:
     """Return the (P, P) share of the difference to take, and the smooth test's p-value.
 
     One column among many may misfit, so a direction that stands out takes a share of its own.
@@ -236,7 +246,7 @@ def _stein_share(Z: Floats, levels: Floats, groups: Integers | None) -> tuple[Fl
     return share, p_value
 
 
-def _uncrossed(target: _Target, shifts: Floats) -> Floats:
+def _uncrossed(target: Target, shifts: Floats) -> Floats:
     """Part the lines where they cross in a training row, by projecting on the worst row in turn."""
     Z, shifts = target.Z, shifts.copy()
     steps = np.diff(target.lines, axis=0) @ Z.T
@@ -257,8 +267,8 @@ def _uncrossed(target: _Target, shifts: Floats) -> Floats:
     return shifts
 
 
-def _check_loss_variances(
-    target: _Target, differences: Floats, filled: Floats, groups: Integers | None
+def check_loss_variances(
+    target: Target, differences: Floats, filled: Floats, groups: Integers | None
 ) -> dict[int, Floats]:
     """Return the covariance of the check loss's line at each knot that has one."""
     Z, y, spreads = target[:3]
@@ -273,7 +283,7 @@ def _check_loss_variances(
 
 
 def _stretches(
-    target: _Target,
+    target: Target,
     white: Floats,
     grids: Floats,
     variances: dict[int, Floats],

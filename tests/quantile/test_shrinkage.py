@@ -82,8 +82,14 @@ def test_copies_of_a_row_in_one_group_add_no_precision():
 
 
 @both
-def test_a_contrast_warns_of_a_correlation_that_changes(estimator):
-    X, (a, b) = np.arange(400)[:, None] % 2, np.random.default_rng(0).normal(size=(2, 400))
+def test_a_change_follows_a_correlation_that_changes_and_other_contrasts_warn(estimator):
+    X, (a, b) = np.arange(1000)[:, None] % 2, np.random.default_rng(0).normal(size=(2, 1000))
     model = estimator(**SHORT).fit(X, np.c_[a, 0.6 * b + np.where(X[:, 0], 0.8, -0.8) * a])
+    for contrast, variances in {(-1, 1): [3.6, 0.4], (-0.5, -0.5): [0.1, 0.9]}.items():
+        truth = np.outer(np.sqrt(variances), special.ndtri(LEVELS))
+        lower, upper = model.predict_quantile_interval(ARMS, LEVELS, 0.999, contrast=contrast)
+        assert ((lower < truth) & (truth < upper)).all()
+        found = model.predict_quantiles(ARMS, LEVELS, contrast=contrast)
+        close(np.ptp(found, axis=1), np.ptp(truth, axis=1), 0.15)
     with pytest.warns(UserWarning, match="correlation of 'y0' and 'y1' changes with X"):
-        model.predict_quantiles(ARMS, [0.5], contrast=[-1, 1])
+        model.predict_quantiles(ARMS, [0.5], contrast=[-1, 2])

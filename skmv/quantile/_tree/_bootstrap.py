@@ -5,6 +5,8 @@ bends the tails. The targets share each row's weight, which keeps their quantile
 as their errors.
 """
 
+import math
+
 import numpy as np
 from scipy import special
 
@@ -19,6 +21,8 @@ CAPPED_ROWS = 3
 
 # A tail is extended with the slope of this many of its rows.
 _TAIL_ROWS = 5
+
+_LOGITS = special.logit(GRID)
 
 
 def bootstrap(data: TreeData, thetas: Floats, rng: np.random.Generator) -> tuple[Floats, Integers]:
@@ -44,15 +48,15 @@ def _weighted_quantiles(errors: Floats, weights: Floats, unseen: float) -> Float
     values, weights = _capped(errors[order]), weights[order]
     ends = weights.cumsum()
     levels = (unseen + ends - weights / 2) / (ends[-1] + 2 * unseen)
-    after = np.clip(np.searchsorted(levels, GRID), 1, len(values) - 1)
-    rows = np.unique(np.r_[after - 1, after])
+    after = np.searchsorted(levels[1:-1], GRID) + 1
+    low, high = special.logit(levels[after - 1]), special.logit(levels[after])
+    shares = np.minimum(np.maximum((_LOGITS - low) / (high - low), 0), 1)
+    quantiles = values[after - 1] + shares * (values[after] - values[after - 1])
     inner = min(_TAIL_ROWS, len(values) - 1)
-    wanted = special.logit(GRID)
-    quantiles = np.interp(wanted, special.logit(levels[rows]), values[rows])
     for end, inside, beyond in ((0, inner, np.minimum), (-1, ~inner, np.maximum)):
-        at_end, at_inside = special.logit(levels[[end, inside]])
+        at_end, at_inside = (math.log(levels[i] / (1 - levels[i])) for i in (end, inside))
         slope = (values[inside] - values[end]) / (at_inside - at_end)
-        quantiles += slope * beyond(wanted - at_end, 0)
+        quantiles += slope * beyond(_LOGITS - at_end, 0)
     return quantiles
 
 
