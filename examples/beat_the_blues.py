@@ -15,7 +15,7 @@ from skmv.plots import plot_quantiles
 
 trial = load("btheb")
 X, y = trial[["bdi_pre", "treatment"]], trial[["bdi_2m", "bdi_4m"]]
-model = PolyaTreeQuantileRegressor(jitter=1, random_state=0).fit(X, y)  # scores are whole numbers
+model = PolyaTreeQuantileRegressor(random_state=0).fit(X, y)
 save(plot_quantiles(model, X, y, "bdi_pre"), "beat_the_blues")
 
 # %%

@@ -25,7 +25,7 @@ def plot_quantiles(
     quantiles: Sequence[float] = (0.1, 0.5, 0.9),
     confidence_level: float = 0.95,
 ) -> Axes:
-    """Plot quantile lines with their credible bands over the data, in a panel for each target.
+    """Plot quantile lines with their bands over the data, in a panel for each target.
 
     The other columns are held at their middle or most frequent value, while the points are
     the data as they are.
@@ -43,7 +43,7 @@ def plot_quantiles(
     quantiles : list of float, default=(0.1, 0.5, 0.9)
         The lines.
     confidence_level : float, default=0.95
-        The posterior probability in each band.
+        The level of each band.
 
     Returns
     -------

@@ -86,13 +86,15 @@ class ContrastCorrection:
         is_same = np.abs(contrast - factor * self.weights).max() < 1e-3 * abs(factor)
         return float(factor) if is_same else 0.0
 
-    def shift(self, Z: Floats, levels: Floats) -> Floats:
-        """Return the (row, level) change in the quantiles at whitened rows."""
-        return self.unit * Z @ (_weights(self.places, levels) @ self.shifts).T
+    def shift(self, Z: Floats, levels: Floats, multiple: float) -> Floats:
+        """Return the (row, level) change in a multiple's quantiles, at whitened rows."""
+        weights = _weights(self.places, levels if multiple > 0 else 1 - levels)
+        return multiple * self.unit * Z @ (weights @ self.shifts).T
 
-    def widening(self, Z: Floats, levels: Floats, own: Floats) -> Floats:
-        """Return the (row, level) factor for draws whose ``own`` variances these are."""
-        weights, own = _weights(self.places, levels), np.maximum(own / self.unit**2, 1e-12)
+    def widening(self, Z: Floats, levels: Floats, multiple: float, draws: Floats) -> Floats:
+        """Return the (row, level) factor for a multiple's (row, draw, level) quantiles."""
+        weights = _weights(self.places, levels if multiple > 0 else 1 - levels)
+        own = np.maximum(draws.var(axis=1) / (multiple * self.unit) ** 2, 1e-12)
         theirs = ((Z @ self.variances) * Z).sum(axis=2).T @ weights.T
         left = Z @ (weights @ self.remainders).T
         return np.sqrt(1 + (self.extra * np.maximum(theirs - own, 0) + left**2) / own)

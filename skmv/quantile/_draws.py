@@ -117,28 +117,25 @@ class QuantileDraws:
         check_reach(levels, M)
         place = np.clip(levels * M - 0.5, 0, M - 1 - 1e-9)
         below, every = place.astype(int), (np.arange(M) + 0.5) / M
-        if correction := self.correction:
-            shifts, ranks = self.shifts(every) * contrast[:, None, None], self.errors.every_rank()
-            Z, own = X @ correction.to_raw, self.correction_of(contrast)
-            factor = own.multiple(contrast) if own else 0.0
-            widening = np.ones(0) if own else self._widening(X, levels, contrast)
+        shifts, ranks = self.shifts(every) * contrast[:, None, None], np.empty((0, 0), int)
+        if self.correction is not None:
+            ranks, Z = self.errors.every_rank(), X @ self.correction.to_raw
+        if own := self.correction_of(contrast):
+            factor = own.multiple(contrast)
+        elif self.correction is not None:
+            widening = self._widening(X, levels, contrast)
         for rows, centre, spread in self.lines(X, self.errors.joint_draws, M):
             values = ((spread * contrast)[:, :, None] @ points)[:, :, 0]
-            for k in np.flatnonzero(contrast) if correction else ():
+            for k in np.flatnonzero(shifts.any(axis=(1, 2))):
                 values += (X[rows] @ shifts[k].T)[:, ranks[:, k]]
             values.sort(axis=2)
-            if correction and own and own.shifts.any():
-                values += factor * own.shift(Z[rows], every if factor > 0 else 1 - every)[:, None]
+            if own and own.shifts.any():
+                values += own.shift(Z[rows], every, factor)[:, None]
                 values.sort(axis=2)
             rise = values[..., below + 1] - values[..., below]
             block = (centre @ contrast)[..., None] + values[..., below] + (place - below) * rise
-            if correction:
-                mirrored, variances = levels if factor > 0 else 1 - levels, block.var(axis=1)
-                by = (
-                    own.widening(Z[rows], mirrored, variances / factor**2)
-                    if own
-                    else widening[rows]
-                )
+            if self.correction is not None:
+                by = own.widening(Z[rows], levels, factor, block) if own else widening[rows]
                 block += (block - block.mean(axis=1, keepdims=True)) * (by[:, None] - 1)
             yield block
 

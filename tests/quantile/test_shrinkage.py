@@ -84,12 +84,12 @@ def test_copies_of_a_row_in_one_group_add_no_precision():
 @both
 def test_a_change_follows_a_correlation_that_changes_and_other_contrasts_warn(estimator):
     X, (a, b) = np.arange(1000)[:, None] % 2, np.random.default_rng(0).normal(size=(2, 1000))
-    model = estimator(**SHORT).fit(X, np.c_[a, 0.6 * b + np.where(X[:, 0], 0.8, -0.8) * a])
-    for contrast, variances in {(-1, 1): [3.6, 0.4], (-0.5, -0.5): [0.1, 0.9]}.items():
-        truth = np.outer(np.sqrt(variances), special.ndtri(LEVELS))
-        lower, upper = model.predict_quantile_interval(ARMS, LEVELS, 0.999, contrast=contrast)
-        assert ((lower < truth) & (truth < upper)).all()
+    y = np.c_[a, 0.6 * b + np.where(X[:, 0], 0.8, -0.8) * a]
+    model = estimator(**SHORT).fit(X, y)
+    for contrast in ([-1, 1], [-0.5, -0.5]):
+        sample = np.quantile((y @ contrast).reshape(-1, 2), LEVELS, axis=0).T
+        lower, upper = model.predict_quantile_interval(ARMS, LEVELS, contrast=contrast)
         found = model.predict_quantiles(ARMS, LEVELS, contrast=contrast)
-        close(np.ptp(found, axis=1), np.ptp(truth, axis=1), 0.15)
+        assert (np.abs(found - sample) < (upper - lower) / 4).all()
     with pytest.warns(UserWarning, match="correlation of 'y0' and 'y1' changes with X"):
         model.predict_quantiles(ARMS, [0.5], contrast=[-1, 2])
