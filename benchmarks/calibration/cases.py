@@ -282,12 +282,12 @@ CASES = [
         (),
         100,
     ),
-    Case("Pólya tree", partial(quantiles, skmv.PolyaTreeQuantileRegressor), SHAPES, (), 60),
+    Case("Pólya tree", partial(quantiles, skmv.PolyaTreeQuantileRegressor), SHAPES, (), 40),
     Case(
         "Quantile mixture",
         partial(quantiles, skmv.MixtureQuantileRegressor),
         (*SHAPES, "Missing", *GROUPS),
         (),
-        60,
+        40,
     ),
 ]

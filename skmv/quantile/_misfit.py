@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from skmv._base._aliasing import find_aliasing
 from skmv._inputs._training import Training
 from skmv._linalg._blocks import with_constant
 from skmv._messages import listing
@@ -51,6 +52,10 @@ def worst_misfit(
     X = with_constant(data.X)
     fitted = np.einsum("np,lkp->nkl", X, draws.coefficients(_LEVELS).mean(axis=0)[:, targets])
     excess = (completed[:, :, targets, None] < fitted).mean(axis=0) - _LEVELS
+    # Where a target was never seen, as at some level, its drawn values show the prior alone.
+    for k, fit in find_aliasing(data.schema, data.X, data.Y):
+        if k in targets:
+            excess[fit.extrapolates(X[:, 1:]), list(targets).index(k)] = 0.0
     found = []
     for where, rows in _ranges(X[:, 1:], data.schema.design.names):
         if (size := rows.sum()) < _LEAST_ROWS:

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,3 +135,26 @@ def test_a_binary_target_is_named():
 def test_refusals(request_, message):
     with pytest.raises(ValueError, match=message):
         request_()
+
+
+@pytest.mark.parametrize("slope", [0, 2])
+def test_a_target_without_spread_in_its_groups_is_refused(slope):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(20), 6)
+    rows = pd.DataFrame({"g": g, "x": rng.normal(size=120), "y": rng.normal(size=20)[g]})
+    rows["y"] += slope * rows["x"]
+    with pytest.raises(ValueError, match=r"constant within each group.*drop_duplicates\('g'\)"):
+        MixtureQuantileRegressor(formula="x + (1 | g)").fit(rows, rows["y"])
+    single = rows.drop_duplicates("g")
+    model = MixtureQuantileRegressor(formula="x", random_state=0).fit(single, single["y"])
+    assert model.coef_table()["std_error"].iloc[0] > 0.7 * (single["y"] - slope * single["x"]).sem()
+
+
+def test_rows_in_which_a_target_was_never_seen_are_not_blamed():
+    rng, rows = np.random.default_rng(0), pd.DataFrame({"f": np.repeat([*"abcd"], 30)})
+    y = pd.DataFrame(rng.normal(size=(120, 2)) + rng.normal(size=(120, 1)), columns=["u", "v"])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        MixtureQuantileRegressor(random_state=0).fit(
+            rows, y.assign(v=y["v"].mask(rows["f"] == "d"))
+        )
+    assert not [one for one in caught if "of 'v' lies under" in str(one.message)]

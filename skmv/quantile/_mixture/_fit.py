@@ -4,9 +4,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from skmv._arguments import as_generator
 from skmv._inputs._training import Training
+from skmv._linalg._least_squares import LeastSquares
+from skmv._linalg._moments import Moments
 from skmv._mcmc._chains import Advance, Chains
 from skmv._typing import Floats
 from skmv.quantile._error_draws import GRID, N_POINTS, joint_draws
@@ -32,6 +35,8 @@ def fit_mixture(data: Training, settings: MixtureSettings, chains: Chains) -> Qu
     from skmv.quantile._mixture._pointwise import MixtureDraws
 
     X, Y = design_and_targets(data)
+    if data.schema.level_names:
+        _refuse_no_spread_in_groups(data, X, Y)
     rng = as_generator(chains.random_state)
     jittered = Jittered.of(data.schema, X, Y, settings.jitter, rng)
     scaling = jittered.scaling
@@ -97,6 +102,22 @@ def prior_targets(
     model, H = _mixture_data(data, jittered, settings.shared), settings.n_components
     draws = prior_draws(jittered.scaling, model, data.schema.grouping, H, count, rng)
     return draws.replicates(data.every_row(), np.arange(count), rng)
+
+
+def _refuse_no_spread_in_groups(data: Training, X: Floats, Y: Floats) -> None:
+    """Raise if X leaves nothing of the target within groups, so that its rows are mere copies."""
+    rows = pd.DataFrame(np.hstack([X, Y]))
+    within = (rows - rows.groupby(data.groups).transform("first")).to_numpy()
+    fit = LeastSquares.solve(Moments.of(within[:, :-1], within[:, -1:]), 1, intercept=False)
+    n_spare = len(Y) - len(np.unique(data.groups)) - fit.rank
+    if n_spare > 0 and np.linalg.norm(fit.residual_root) <= 1e-6 * np.linalg.norm(Y - Y.mean()):
+        column = data.schema.level_names[0]
+        raise ValueError(
+            f"The target {data.schema.targets.names[0]!r} is constant within each group of "
+            f"{column!r}, or X gives all its changes there, so a group's rows say no more than "
+            f"one. Keep one row of each, as with drop_duplicates({column!r}), and fit without the "
+            "group."
+        )
 
 
 def _needed(data: Training) -> tuple[str, ...] | None:
