@@ -1,5 +1,7 @@
 """Clustered errors: 200,000 rows, 50 features and 10 targets, in shuffled clusters."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -48,3 +50,35 @@ def run(report):
         "MB",
         at_most=50,
     )
+    wide_designs(report)
+
+
+def panel(n_rows, n_levels, n_clusters, n_targets=3):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=n_rows)})
+    X["f"] = [f"L{i}" for i in rng.permutation(n_rows) % n_levels]
+    X["g"] = [f"G{i}" for i in rng.permutation(n_rows) % n_clusters]
+    return X, X[["x"]].to_numpy() + rng.normal(size=(n_rows, n_targets))
+
+
+def wide_designs(report):
+    """CR2 with 5 or 10 rows to a cluster, and 3 targets."""
+
+    def figure(name, job, at_most):
+        report.figure(f"CR2, {name}", seconds(job, repeats=1), "s", at_most=at_most)
+
+    def fitted(formula, *sizes):
+        return clustered("CR2", "g").set_params(formula=formula).fit(*panel(*sizes))
+
+    fifty, wide = fitted("x + f", 5000, 50, 500), fitted("x + f", 10_000, 200, 2000)
+    figure("wald_test of 50 levels, 500 clusters", lambda: fifty.wald_test("f"), 1)
+    figure("wald_test of 200 levels, 2,000 clusters", lambda: wide.wald_test("f"), 5)
+    report.figure("  memory", peak_bytes(lambda: wide.wald_test("f")) / 1e6, "MB", at_most=200)
+    figure("its anova", wide.anova, 5)
+    figure("its manova", wide.manova, 5)
+    for levels, model, limit in ((50, fifty, 3), (200, wide, 15)):
+        rows = panel(100_000, levels, 500)[0]
+        intervals = partial(model.predict_interval, rows, kind="confidence")
+        figure(f"100,000 confidence intervals, {levels} levels", intervals, limit)
+    own = fitted("x + g", 5000, 2, 500)
+    figure("coef_table with 500 clusters' own effects", own.coef_table, 1)

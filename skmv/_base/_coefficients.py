@@ -72,13 +72,19 @@ class WaldCoefficients:
 
 @dataclass(frozen=True, kw_only=True)
 class SmallSampleCoefficients(WaldCoefficients):
-    """Coefficients in which each combination has degrees of freedom of its own."""
+    """Coefficients in which each combination has degrees of freedom of its own.
+
+    ``each_df`` gives those of many combinations at once, where that is cheaper.
+    """
 
     reference: Callable[[Floats], tuple[float, float]] = field()
+    each_df: Callable[[Floats], Floats] | None = None
     shows_df: bool = True
 
     def df_of(self, weights: Floats) -> Floats:
         """Return those of each row's t statistic."""
+        if self.each_df is not None:
+            return self.each_df(weights)
         return np.array([self.reference(row[None])[1] if row.any() else np.nan for row in weights])
 
 

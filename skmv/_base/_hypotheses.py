@@ -1,5 +1,6 @@
 """Reading the hypotheses that users pass: L, M and C, or restrictions for a Wald test."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,17 @@ def read_wald_hypothesis(
     padded[:, :, columns] = weights.reshape(len(weights), p, -1)
     tested = testable_rows(padded, values, design, fit)
     return weights[tested], values[tested]
+
+
+def leading_counts(n_restrictions: int, n_rows: int) -> Iterator[int]:
+    """Yield how many of the first restrictions to try, where they far outnumber the rows.
+
+    Their covariance is then seldom regular, and a singular part shows that at a part of the cost.
+    """
+    count = n_rows
+    while 2 * count < n_restrictions:
+        yield count
+        count *= 2
 
 
 def named_rows(names: list[str], design: Design, fit: LeastSquares) -> Floats:

@@ -32,10 +32,13 @@ def read_restrictions(
             f"{restrictions!r}."
         )
     position = {label: j for j, label in enumerate(labels)}
+    names: dict[str, list[str]] = {}
+    for target, coefficient in labels:
+        names.setdefault(target, []).append(coefficient)
     matrix, values = np.zeros((len(restrictions), len(labels))), np.zeros(len(restrictions))
     for i, (weights, value) in enumerate(restrictions):
         for key, weight in weights.items():
-            matrix[i, position[_label(key, labels)]] += _number("A restriction's weight", weight)
+            matrix[i, position[_label(key, names)]] += _number("A restriction's weight", weight)
         if not matrix[i].any():
             raise ValueError(f"Restriction {i} gives no coefficient a weight. Remove it.")
         values[i] = _number("A restriction's value", value)
@@ -49,22 +52,21 @@ def _number(name: str, value: Any) -> float:
     return float(array)
 
 
-def _label(key: Any, labels: Sequence[tuple[str, str]]) -> tuple[str, str]:
+def _label(key: Any, targets: Mapping[str, list[str]]) -> tuple[str, str]:
     if not (isinstance(key, tuple) and len(key) == 2):
         raise ValueError(
             f"A restriction's weights are keyed by (target, coefficient), as in {_FORM}, not by "
             f"{key!r}."
         )
     target, coefficient = key
-    targets = list(dict.fromkeys(name for name, _ in labels))
     if isinstance(target, int | np.integer):
         by_position = str(target) not in targets and 0 <= target < len(targets)
-        target = targets[target] if by_position else str(target)
+        target = list(targets)[target] if by_position else str(target)
     if target not in targets:
         raise ValueError(
             f"A restriction names the target {target!r}. The targets are {listing(targets)}."
         )
-    valid = [name for owner, name in labels if owner == target]
+    valid = targets[target]
     if coefficient not in valid:
         raise ValueError(
             f"A restriction names the coefficient {coefficient!r}, which the equation of "

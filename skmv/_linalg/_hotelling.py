@@ -17,8 +17,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skmv._typing import Floats
-
 
 def hotelling(q: int, df: float) -> tuple[float, float]:
     """Return the exact reference of T², whose covariance is a Wishart on so many df."""
@@ -48,15 +46,6 @@ def effective_targets(q: int, A1: float, A2: float) -> tuple[float, float]:
     """
     n_targets = float(np.clip((np.sqrt(1 + 8 * q * A2 / A1) - 1) / 2, 1, q))
     return n_targets, q * (n_targets + 1) / A2
-
-
-def wishart_variance(blocks: Floats) -> float:
-    """Return Σ tr(Ω²) + tr(Ω)² over symmetric blocks.
-
-    That is the total variance of Σ zz′ for independent z ~ N(0, Ω). A Wishart matrix on η df whose
-    mean is the identity has q(q + 1)/η.
-    """
-    return float((blocks**2).sum() + (np.trace(blocks, axis1=1, axis2=2) ** 2).sum())
 
 
 def hotelling_radius(p: int, df: Any, level: float) -> Any:

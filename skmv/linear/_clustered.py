@@ -15,9 +15,10 @@ estimation and hypothesis testing in fixed effects models. Journal of Business a
 Statistics 36, 672-683.
 """
 
+import itertools
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -28,12 +29,17 @@ from skmv._base._clustering import (
     stata_factor,
 )
 from skmv._inputs._training import TrainingData
-from skmv._linalg._hotelling import hotelling, wishart_variance
+from skmv._linalg._blocks import block_length, row_blocks
+from skmv._linalg._hotelling import hotelling
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._triangular import column_norms
 from skmv._typing import Floats, Integers
 from skmv.linear._covariance import Sandwich
 from skmv.linear._influence import EXACT_FIT
+from skmv.linear._satterthwaite import Batch, expected_covariance, satterthwaite, trace_sums
+
+#: Some clusters' V′ and Λ, and how many axes each has.
+_Spectrum: TypeAlias = tuple[Floats, Floats, Integers]
 
 
 @dataclass(frozen=True)
@@ -45,57 +51,63 @@ class Leverages:
     axes : ndarray of shape (m, rank)
         The columns of V, one cluster after another.
     values : ndarray of shape (m,)
-        Λ, with 0 in place of 1, since CR2 drops those directions.
+        Λ. Those of 0 and 1 count for nothing.
     starts : ndarray of shape (G,)
         Where each cluster's begin.
+    span : ndarray of shape (rank, fewer) or None
+        The basis in which ``axes`` are given, if they leave out some directions, as they do those
+        of the clusters' own fixed effects.
     """
 
     axes: Floats
     values: Floats
     starts: Integers
+    span: Floats | None = None
 
     def reference(self, directions: Floats) -> tuple[float, float]:
         """Return the scale and denominator df of F, for (q, p, rank) combinations of the effects.
 
-        The p targets must have been made uncorrelated, with variance 1. Under that working model
-        the combinations' CR2 covariance is matched to a Wishart on η df, which for q = 1 are
-        Satterthwaite's. This is Pustejovsky and Tipton's approximate Hotelling test.
+        The p targets must have been made uncorrelated, with variance 1, and the combinations
+        orthonormal. Under that working model their CR2 covariance is matched to a Wishart on η df,
+        which for q = 1 are Satterthwaite's. This is Pustejovsky and Tipton's approximate Hotelling
+        test.
         """
-        q, values = len(directions), self.values
-        along = directions @ self.axes.T
-        expected = np.tensordot(along * values, along, axes=([1, 2], [1, 2]))
-        variances, axes = np.linalg.eigh(expected)
-        if not variances[0] > 1e-13 * max(variances[-1], (directions**2).sum() / q):
+        q, p, rank = directions.shape
+        copies = 1
+        if p > 1:
+            _, sizes, effects = np.linalg.svd(directions.reshape(-1, rank), full_matrices=False)
+            if p * len(effects := effects[sizes > 1e-5]) == q:
+                # Each target has the same combinations, so every Ω repeats one block p times.
+                copies, directions = p, effects[:, None]
+        directions, batches = self._in_span(directions), self._batches()
+        variances, axes = np.linalg.eigh(expected_covariance(batches, directions))
+        if not variances[0] > 1e-13:
             return np.nan, np.nan
-        along = np.tensordot((axes / np.sqrt(variances)).T, along, axes=1)
-        # Clusters i and j give adjusted scores with covariance Ωᵢⱼ: −bᵢbⱼ′, or ``own`` if i = j.
-        own, b = np.empty((len(self.starts), q, q)), np.empty((len(self.starts), *directions.shape))
-        for s, one in enumerate(along):
-            own[:, s] = self._totals((one * values * along).sum(axis=1).T)
-            for k, weights in enumerate(one * values / np.sqrt(1 - values)):
-                b[:, s, k] = self._totals(weights[:, None] * self.axes)
-        b = b.reshape(len(b), q, -1)
-        total_variance = wishart_variance(own) - wishart_variance(b @ b.mT) + _all_pairs(b)
-        return hotelling(q, q * (q + 1) / total_variance)
+        directions = np.tensordot((axes / np.sqrt(variances)).T, directions, axes=1)
+        return hotelling(q, q * (q + 1) / (trace_sums(batches, directions) @ [copies, copies**2]))
 
     def df(self, directions: Floats) -> Floats:
         """Return Satterthwaite's df for each of the (m, rank) combinations of one target."""
-        distinct, places = np.unique(directions, axis=0, return_inverse=True)
-        return np.array([self.reference(one)[1] for one in distinct[:, None, None]])[places.ravel()]
+        df, sizes = np.full(len(directions), np.nan), column_norms(directions.T)
+        if (varies := sizes > 0).any() and len(self.values):
+            units = self._in_span(directions)[varies] / sizes[varies, None]
+            expected, squares = satterthwaite(self._batches(), units).T
+            df[varies] = expected**2 / np.where(expected > 1e-13, squares, np.nan)
+        return df
 
-    def _totals(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self.starts)
+    def _in_span(self, directions: Floats) -> Floats:
+        return directions if self.span is None else np.tensordot(directions, self.span, axes=1)
 
-
-def _all_pairs(b: Floats) -> float:
-    """Return Σ tr(Ω²) + tr(Ω)² over every Ω = bᵢbⱼ′, by way of the smaller cross-products."""
-    flat = b.reshape(len(b), -1)
-    total = ((flat @ flat.T if len(flat) < flat.shape[1] else flat.T @ flat) ** 2).sum()
-    slices = np.ascontiguousarray(b.swapaxes(0, 1) if len(b) < b.shape[2] else b.transpose(1, 2, 0))
-    for one in slices:
-        products = slices @ one.T
-        total += (products * products.swapaxes(1, 2)).sum()
-    return float(total)
+    def _batches(self) -> list[Batch]:
+        """Return views of the successive clusters that have equally many axes."""
+        edges = np.r_[self.starts, len(self.values)]
+        counts = np.diff(edges)
+        batches = []
+        for first, last in itertools.pairwise(np.flatnonzero(np.diff(np.r_[0, counts, 0]))):
+            rows, shape = slice(edges[first], edges[last]), (last - first, counts[first])
+            axes = self.axes[rows].reshape(*shape, -1)
+            batches.append(Batch(axes, self.values[rows].reshape(shape)))
+        return batches
 
 
 class Clustered(NamedTuple):
@@ -112,7 +124,7 @@ class Clustered(NamedTuple):
         meat = np.zeros((p * rank, p * rank))
         variances = np.zeros((p, width))
         n_clusters = 0
-        spectra: list[tuple[Floats, Floats]] = []
+        spectra: list[_Spectrum] = []
         summarise = partial(_adjusted_scores, spectra) if cov_type == "CR2" else _scores
         for scores in data.over_clusters(partial(summarise, fit)):
             flat = scores.reshape(len(scores), p * rank)
@@ -151,7 +163,7 @@ def _scores(fit: LeastSquares, X: Floats, Y: Floats, weights: Floats | None, siz
 
 
 def _adjusted_scores(
-    spectra: list[tuple[Floats, Floats]],
+    spectra: list[_Spectrum],
     fit: LeastSquares,
     X: Floats,
     Y: Floats,
@@ -163,13 +175,24 @@ def _adjusted_scores(
     U = U.reshape(len(X) // size, size, fit.rank)
     _, roots, axes = np.linalg.svd(np.linalg.qr(U, mode="r"), full_matrices=False)
     is_free = roots**2 < 1 - EXACT_FIT
-    spectra.append((axes, values := is_free * roots**2))
+    kept = (values := is_free * roots**2) > 1e-20
+    spectra.append((axes[kept], values[kept], kept.sum(axis=1)))
     along = _scores(fit, X, Y, weights, size) @ axes.swapaxes(1, 2)
     return along * (is_free / np.sqrt(1 - values))[:, None, :] @ axes
 
 
-def _join(spectra: list[tuple[Floats, Floats]]) -> Leverages:
-    counts = np.concatenate([np.full(*values.shape) for _, values in spectra])
-    axes = np.vstack([np.concatenate(own) for own, _ in spectra])
-    values = np.concatenate([own.ravel() for _, own in spectra])
-    return Leverages(axes, values, np.cumsum(counts) - counts)
+def _join(spectra: list[_Spectrum]) -> Leverages:
+    """Move the spectra into one, with the clusters in the order of how many axes they have."""
+    axes, values, counts = map(np.concatenate, zip(*spectra, strict=True))
+    spectra.clear()
+    order = np.argsort(np.repeat(counts, counts), kind="stable")
+    axes, values, counts = axes[order], values[order], np.sort(counts[counts > 0])
+    # Σ VΛV′ projects away from the directions that a single cluster fits exactly.
+    projection = np.zeros((axes.shape[1],) * 2)
+    for rows in row_blocks(len(axes), block_length(axes.shape[1])):
+        projection += axes[rows].T * values[rows] @ axes[rows]
+    shares, basis = np.linalg.eigh(projection)
+    span = None if shares[0] > 0.5 else basis[:, shares > 0.5]
+    return Leverages(
+        axes if span is None else axes @ span, values, np.cumsum(counts) - counts, span
+    )

@@ -110,7 +110,7 @@ class Sandwich:
 
     def undefined(self, directions: Floats) -> np.ndarray:
         """Tell which (m, p, rank) combinations of standardised effects have no variance."""
-        unseen = ((directions @ self.blind.T) ** 2).sum(axis=(1, 2))
+        unseen = (np.tensordot(directions, self.blind.T, axes=1) ** 2).sum(axis=(1, 2))
         return unseen > LONE_SHARE * (directions**2).sum(axis=(1, 2))
 
     def rests_on_blind(self, basis: Floats) -> bool:
@@ -172,7 +172,9 @@ class CoefficientCovariance:
     def _between(self, directions: Floats) -> Floats:
         """Return the covariance of (m, p, rank) combinations of the effects Q'Y."""
         if self.sandwich is None:
-            spread = self.residual_covariance @ directions
+            used = np.flatnonzero(directions.any(axis=(0, 2)))
+            directions = directions[:, used]
+            spread = self.residual_covariance[np.ix_(used, used)] @ directions
         else:
             spread = np.tensordot(directions, self.sandwich.meat, axes=2)
         return np.tensordot(spread, directions, axes=([1, 2], [1, 2]))

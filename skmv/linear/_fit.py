@@ -181,7 +181,9 @@ class LinearFit:
         matrices = spread.matrix, spread.of_combinations
         if self.leverages is not None:
             df = np.tile(self._satterthwaite_df, len(self.covariance))
-            return SmallSampleCoefficients(*values, df, *matrices, reference=self.reference)
+            return SmallSampleCoefficients(
+                *values, df, *matrices, reference=self.reference, each_df=self.wald.each_df
+            )
         return WaldCoefficients(
             *values, self._df, *matrices, shows_df=bool(self.n_clusters), reference=self.reference
         )

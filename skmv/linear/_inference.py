@@ -1,5 +1,6 @@
 """The linear model's methods for tables and tests."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -7,9 +8,10 @@ import pandas as pd
 
 from skmv._arguments import check_choice
 from skmv._base._estimator import fit_of
-from skmv._base._hypotheses import read_hypothesis, read_wald_hypothesis
+from skmv._base._hypotheses import leading_counts, read_hypothesis, read_wald_hypothesis
 from skmv._base._terms import general_root
 from skmv._inputs._restrictions import Restrictions
+from skmv._linalg._constraints import wald_statistic
 from skmv._linalg._least_squares import dependent_targets
 from skmv._linalg._multivariate_tests import four_tests
 from skmv._linalg._triangular import triangle
@@ -68,23 +70,12 @@ class LinearInference:
             scaled down as Hotelling's T² is, and under ``"CR2"`` as in R's clubSandwich.
         """
         fit: LinearFit = fit_of(self)
-        weights, values = read_wald_hypothesis(restrictions, fit.schema, fit.least_squares)
-        departure = weights @ fit.coefficients().estimate - values
-        _, result = fit.wald.test(fit.wald.directions(weights), departure)
-        if np.isnan(result.statistic) and fit.n_clusters:
-            raise ValueError(
-                f"The {fit.n_clusters} clusters are too few for these {len(weights)} "
-                "restriction(s), or too few of them bear on those, as when one cluster alone has a "
-                "level. Test fewer coefficients at once, or merge rare levels."
-            )
-        if np.isnan(result.statistic):
+        if isinstance(restrictions, str):
             fit.regular_root()
-            raise ValueError(
-                f"The robust covariance of these {len(weights)} restriction(s) is singular or "
-                "undefined: too few rows bear on them, or a row has leverage 1. Test fewer "
-                "coefficients at once, merge rare levels, or use cov_type='classical'."
-            )
-        return result
+        elif isinstance(restrictions, list | tuple):
+            for count in leading_counts(len(restrictions), fit.counts.n_used):
+                _wald_test(fit, restrictions[:count])
+        return _wald_test(fit, restrictions)
 
     def manova(self: Any, ss_type: int = 2, *, within: Any = None) -> pd.DataFrame:
         """Test each term on all targets at once.
@@ -133,7 +124,8 @@ class LinearInference:
         ----------
         within : dict or frame
             The levels of each within-subject factor, with the last varying fastest over the
-            columns of y. Or a frame of the factors, with a row for each target.
+            columns of y. Or a frame of the factors, with a row for each target. Rows that have
+            the labels of y's columns are matched by those, and others by position.
         ss_type : {1, 2, 3}, default=2
             As in ``manova``.
 
@@ -269,6 +261,30 @@ class LinearInference:
         if fit.sandwich is not None:
             tests = fit.with_wald(tests, nested_hypothesis(fit, smaller), np.eye(p))
         return _tests_table(fit, tests)
+
+
+def _wald_test(fit: LinearFit, restrictions: Restrictions | str) -> TestResult:
+    """Return the test, or raise with the reason why there is none."""
+    weights, values = read_wald_hypothesis(restrictions, fit.schema, fit.least_squares)
+    departure = weights @ fit.coefficients().estimate - values
+    directions = fit.wald.directions(weights)
+    _, result = fit.wald.test(directions, departure)
+    if not np.isnan(result.statistic):
+        return result
+    classical = replace(fit.coef_covariance(), sandwich=None)
+    if np.isnan(wald_statistic(*classical.whitened_contrasts(directions, departure))):
+        fit.regular_root()
+    if fit.n_clusters:
+        raise ValueError(
+            f"The {fit.n_clusters} clusters are too few for these restrictions, or too few of them "
+            "bear on those, as when one cluster alone has a level. Test fewer coefficients at "
+            "once, or merge rare levels."
+        )
+    raise ValueError(
+        "The robust covariance of these restrictions is singular or undefined: too few rows bear "
+        "on them, or a row has leverage 1. Test fewer coefficients at once, merge rare levels, or "
+        "use cov_type='classical'."
+    )
 
 
 def _tests_table(fit: LinearFit, tests: Floats) -> pd.DataFrame:

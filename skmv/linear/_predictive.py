@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from skmv._base._clustering import warn_of_lone_means
-from skmv._linalg._blocks import by_blocks
+from skmv._linalg._blocks import by_blocks, row_patterns
 from skmv._linalg._hotelling import hotelling_radius
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._normal import inverse_wishart_roots, observed_distances
@@ -16,6 +16,7 @@ from skmv._report._tables import t_quantile
 from skmv._typing import Floats, Rows
 from skmv.linear._clustered import Leverages
 from skmv.linear._covariance import Sandwich
+from skmv.linear._satterthwaite import MAX_PRODUCTS
 
 
 @dataclass(frozen=True)
@@ -93,16 +94,30 @@ class RobustMeans(StudentPredictive):
     @cached_property
     def _basis(self) -> Floats:
         """The rows' u, with NaN for those that have no robust error."""
-        U = by_blocks(self.fit.whiten, self.X)
-        if (undefined := self.sandwich.undefined(U[:, None])).any():
-            warn_of_lone_means(int(undefined.sum()))
-        return np.where(undefined[:, None], np.nan, U)
+
+        def whitened(X: Floats) -> Floats:
+            U = self.fit.whiten(X)
+            return np.where(self.sandwich.undefined(U[:, None])[:, None], np.nan, U)
+
+        U = by_blocks(whitened, self.X)
+        if count := np.isnan(U[:, :1]).sum():
+            warn_of_lone_means(int(count))
+        return U
 
     def _row_df(self) -> Floats:
-        df = np.full(len(self._basis), self.df, dtype=np.float64)
-        if self.leverages is not None:
-            varies = (self._basis**2).sum(axis=1) > 0
-            df[varies] = self.leverages.df(self._basis[varies])
+        U = self._basis
+        df = np.full(len(U), self.df, dtype=np.float64)
+        if self.leverages is None:
+            return df
+        varies = np.einsum("ij,ij->i", U, U) > 0
+        # The rows of one cell of the factors span few directions, which makes their df cheaper.
+        rank = self.leverages.axes.shape[1]
+        nonzero = np.asarray(by_blocks(lambda X: X != 0, self.X), dtype=bool)
+        cells = [rows for _, rows in row_patterns(nonzero)]
+        apart = len(cells) <= 2 * rank or rank**4 > MAX_PRODUCTS
+        for rows in cells if apart else [np.arange(len(U))]:
+            own = rows[varies[rows]]
+            df[own] = self.leverages.df(U[own])
         return df
 
     def covariance(self) -> Floats:
@@ -115,8 +130,8 @@ class RobustMeans(StudentPredictive):
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         """Return t intervals, as in the table of coefficients."""
-        U, meats = self._basis, np.einsum("kakb->kab", self.sandwich.meat)
-        variances = np.column_stack([(U @ meat * U).sum(axis=1) for meat in meats])
+        meats = np.ascontiguousarray(np.einsum("kakb->kab", self.sandwich.meat))
+        variances = by_blocks(lambda U: np.einsum("kna,na->nk", U @ meats, U), self._basis)
         half_width = t_quantile(level, self._row_df())[:, None] * np.sqrt(np.maximum(variances, 0))
         return self.center - half_width, self.center + half_width
 

@@ -48,6 +48,16 @@ class Wald:
             return hotelling(q, min(self.df, sandwich.wishart_df(basis)))
         return _classical_reference(_on_fewest(basis.mT).mT, self.df)
 
+    def each_df(self, weights: Floats) -> Floats:
+        """Return CR2's df for each combination of the coefficients."""
+        assert self.leverages is not None
+        directions = self.directions(weights)
+        n_targets = directions.any(axis=2).sum(axis=1)
+        df = np.full(len(directions), np.nan)
+        df[n_targets == 1] = self.leverages.df(directions[n_targets == 1].sum(axis=1))
+        df[n_targets > 1] = [self.reference(one[None])[1] for one in directions[n_targets > 1]]
+        return df
+
     def test(self, directions: Floats, departure: Floats) -> tuple[float, TestResult]:
         """Return Wald's statistic and its F test, which are NaN if they are undefined."""
         q = len(directions)
