@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from skmv._inputs._design import Design, Term
+from skmv._inputs._identifiers import identifiers as identifiers
 from skmv._linalg._blocks import by_blocks
 from skmv._linalg._least_squares import LeastSquares, rotate_onto
 from skmv._linalg._moments import Moments
@@ -12,23 +13,8 @@ from skmv._linalg._triangular import ROUNDING, column_norms
 from skmv._messages import listing, warn
 from skmv._typing import Booleans, Floats, Rows
 
-# A factor with more levels than this share of the rows is an id. Pairs of rows make a half.
-_ID_SHARE = 0.75
-
 # Means this many standard deviations from zero can cost a high power its digits, or a square.
 _FAR, _VERY_FAR = 100, 1e6
-
-
-def identifiers(design: Design) -> list[str]:
-    """Describe the factors that have a level for nearly every row."""
-    return [
-        f"The factor {variable.source.label!r} has {len(counts):,} levels in {sum(counts):,} rows, "
-        "as an id has. It fits those rows exactly and takes the place of the real predictors, so "
-        "the fit means nothing. Drop it from X, or leave it out of the formula."
-        for variable in design.variables
-        if variable.levels
-        and len(counts := variable.levels.counts) > max(3, _ID_SHARE * sum(counts))
-    ]
 
 
 def saturated(n_coefficients: int, rank: int, n_rows: int) -> list[str]:

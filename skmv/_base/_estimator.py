@@ -8,6 +8,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
 from skmv._base._protocols import Fit
+from skmv._inputs._identifiers import identifiers
+from skmv._inputs._schema import Schema
 from skmv._messages import warn
 
 #: The layout of pickled state. A change to a released fit's fields raises it, unless it merely adds
@@ -69,8 +71,11 @@ def keep_fit(estimator: Any, fit: Fit) -> Any:
 
     Nothing has changed before this, so a fit that fails or is interrupted loses nothing.
     """
+    # Reading the rows has warned of ids, before the work began.
+    given = identifiers(fit.schema.design) if isinstance(fit.schema, Schema) else []
     for caution in fit.cautions:
-        warn(caution)
+        if caution not in given:
+            warn(caution)
     attributes = {"_fit": fit, **fit.schema.attributes(), **fit.attributes()}
     for name in [name for name in vars(estimator) if name.endswith("_") and name[0] != "_"]:
         delattr(estimator, name)

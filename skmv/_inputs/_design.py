@@ -13,6 +13,7 @@ from skmv._inputs._coding import INTERCEPT, Product, code_terms, name_columns, p
 from skmv._inputs._columns import as_numbers
 from skmv._inputs._formula import Formula, Source, each_column, parse_formula, sources_of
 from skmv._inputs._limits import MAX_COLUMNS
+from skmv._inputs._rounding import has_rounded_constant
 from skmv._inputs._table import MatrixRows, Table
 from skmv._inputs._two_values import TwoValues, two_values
 from skmv._inputs._variables import Variable, too_wide
@@ -62,7 +63,7 @@ class Design:
         cls, table: Table, formula: Formula, *, in_batches: bool = False
     ) -> tuple["Design", Rows]:
         """Learn the design from training rows, and return their design matrix too."""
-        if table.is_numeric_matrix and formula is each_column(table.names, formula.intercept):
+        if _is_plain_matrix(table) and formula is each_column(table.names, formula.intercept):
             design = _numeric_design(table.names, formula.intercept)
             return _having_read(design, table, None), design.matrix(table, "error")
         variables, values = _learn_variables(table, sources_of([formula]), in_batches)
@@ -225,7 +226,7 @@ class Design:
 
     def _copied_columns(self, table: Table) -> list[int] | None:
         """Return the columns of a numeric matrix that the design merely copies, if it does."""
-        plain = all(v.source.code is None and v.levels is None for v in self.variables)
+        plain = not any(v.source.code or v.levels or v.constants for v in self.variables)
         if not (
             table.is_numeric_matrix and plain and all(len(t.variables) == 1 for t in self.terms)
         ):
@@ -304,6 +305,10 @@ def _having_read(
     return replace(design, two_values=two_values(table, [*names], read, earlier))
 
 
+def _is_plain_matrix(table: Table) -> bool:
+    return table.is_numeric_matrix and not has_rounded_constant(table)
+
+
 @lru_cache(maxsize=16)
 def _numeric_design(names: tuple[str, ...], intercept: bool) -> Design:
     variables = [Variable(source) for (source,) in each_column(names, intercept).terms]
@@ -316,7 +321,7 @@ def _learn_variables(
     """Return the variables and their values. Columns of a numeric matrix need no reading."""
     if len(sources) > MAX_COLUMNS:
         raise too_wide([], len(sources))
-    if table.is_numeric_matrix and all(source.code is None for source in sources):
+    if all(source.code is None for source in sources) and _is_plain_matrix(table):
         return [Variable(source) for source in sources], None
     learned = [Variable.learn(source, table, in_batches=in_batches) for source in sources]
     return [variable for variable, _ in learned], [values for _, values in learned]

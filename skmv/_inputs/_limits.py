@@ -8,3 +8,7 @@ MAX_DEGREE, MAX_SPLINE_COLUMNS = 100, 1_000
 
 #: The most variables whose covariance matrix a sampler draws. A sweep costs their cube.
 MAX_VARIABLES = 2_000
+
+#: The most levels of a factor that no formula names, if it has one for nearly every row, and if
+#: they have a few rows each.
+MAX_ID_LEVELS, MAX_SMALL_LEVELS = 500, 1_000

@@ -1,18 +1,21 @@
 """The arguments of ``fit``, read once into one record."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from skmv._arguments import check_choice, check_flag
 from skmv._inputs._clusters import OverClusters, by_cluster, read_ids, read_labels
+from skmv._inputs._copies import own_regressors, refuse_copies
 from skmv._inputs._design import Design, read_formula
 from skmv._inputs._equations import read_equations
 from skmv._inputs._formula import Formula
 from skmv._inputs._grouping import GroupedRows, learn_groupings
+from skmv._inputs._identifiers import check_identifiers
 from skmv._inputs._mixed_formula import MixedFormula, read_mixed_formula
 from skmv._inputs._schema import NewRows, Schema, read_features
 from skmv._inputs._table import Table
@@ -55,6 +58,13 @@ def handle_unknown(estimator: Any) -> str:
     value = vars(estimator).get("handle_unknown", "error")
     check_choice("handle_unknown", value, ("error", "warn"))
     return value
+
+
+def is_named(estimator: Any, column: str) -> bool:
+    """Tell whether ``formula`` or ``equations`` spells out a column."""
+    stated = (vars(estimator).get(name) for name in ("formula", "equations"))
+    word = re.compile(rf"(?<!\w){re.escape(column)}(?!\w)")
+    return any(word.search(str(own)) for own in stated if own is not None)
 
 
 @dataclass(frozen=True)
@@ -202,11 +212,14 @@ def read_training(
     flatten: bool = False,
     in_batches: bool = False,
     constant: bool = False,
+    least_squares: bool = False,
+    renamed: bool = True,
 ) -> Training:
     """Check the data, and learn the design that the estimator's parameters state.
 
     ``flatten`` takes a single column of y as one-dimensional. ``in_batches`` refuses transforms
     that need all rows at once. ``constant`` gives every equation one, whatever its formula says.
+    ``least_squares`` is as in ``check_identifiers``, and ``renamed`` as in ``own_regressors``.
     """
     (table, features), (y, targets) = read_features(X), target_table(y)
     rows, Y = usable(TrainingRows.of(table, y, sample_weight))
@@ -226,4 +239,9 @@ def read_training(
     groupings = [own for own, _ in learned]
     grouped = [own for _, own in learned]
     schema = Schema.of(features, targets, design, terms.by_name, equations, groupings, terms.ids)
+    refuse_copies(own_regressors(schema, rows.X, matrix, Y, renamed))
+    if not in_batches:
+        groups = [own.columns[0] for own in groupings if len(own.columns) == 1]
+        groups += [name for role, name in terms.ids if role == "subject"]
+        check_identifiers(design, rows.X, partial(is_named, estimator), groups, least_squares)
     return Training(schema, table, rows, matrix, Y, grouped)

@@ -24,6 +24,7 @@ from skmv._inputs._formulaic import contrast_matrix
 from skmv._inputs._levels import Levels
 from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._operands import Operand
+from skmv._inputs._rounding import Constant, restored, rounded_constants
 from skmv._inputs._table import Table
 from skmv._messages import listing, warn
 from skmv._typing import Floats
@@ -72,6 +73,8 @@ class Variable:
         Which of the expression's columns must hold numbers.
     operands : tuple of Operand
         The types of those columns, where the expression computes with them.
+    constants : tuple of Constant
+        Its columns that varied only by rounding.
     """
 
     source: Source
@@ -81,15 +84,19 @@ class Variable:
     state: State = ()
     numeric_inputs: tuple[bool, ...] = ()
     operands: tuple[Operand, ...] = ()
+    constants: tuple[Constant, ...] = ()
 
     @classmethod
     def learn(cls, source: Source, table: Table, *, in_batches: bool) -> tuple[Self, Any]:
         """Learn a variable from training rows, and return their values as ``read`` does."""
         raw = list(map(table.column if declares_factor(source) else table.variable, source.columns))
+        raw = restored(raw, constants := rounded_constants(raw))
         shared = _shared_states.get({})
         variable, value = cls.before_levels(
             source, raw, in_batches=in_batches, known=shared.get(source)
         )
+        if constants:
+            variable = replace(variable, constants=constants)
         if source in shared:  # these are training rows too, even where they pass the knots
             value = replace(value, extended=False)
         shared.setdefault(source, variable.state)
@@ -128,6 +135,10 @@ class Variable:
         """Return a factor's level positions, or the list of a numeric variable's columns."""
         return self.values_of(self._evaluate(table, handle_unknown), handle_unknown)
 
+    def numbers(self, table: Table) -> Floats:
+        """Return a numeric variable's (columns, n) values, which may be undefined in some rows."""
+        return np.array(self._evaluate(table, "error").columns, dtype=np.float64)
+
     def check_batch(self, table: Table) -> None:
         """Raise for what ``learn`` refuses and these training rows can show on their own.
 
@@ -153,7 +164,7 @@ class Variable:
         return self.suffixes
 
     def _evaluate(self, table: Table, handle_unknown: str, *, training: bool = False) -> Evaluated:
-        raw = [table.column(name) for name in self.source.columns]
+        raw = restored([table.column(name) for name in self.source.columns], self.constants)
         if self.source.code is None:
             return Evaluated((raw[0],))
         columns = prepare(self.source, raw, self.numeric_inputs)

@@ -43,7 +43,7 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
     ----------
     estimator : regressor or pipeline, optional
         It must predict every target. By default, ``MultivariateLinearRegression``.
-    cv : int, splitter or "prefit", default=5
+    cv : int, splitter, iterable of splits or "prefit", default=5
         The folds that give the errors. A number shuffles the rows, always in the same way.
         ``"prefit"`` takes a fitted estimator, and rows that it has not seen.
     group_column : str or int, optional
@@ -158,7 +158,8 @@ class ConformalRegressor(RegressorMixin, Estimator[ConformalFit]):
         if _is_one_column(X) and not adaptive and column is None:  # documents, for a pipeline
             check_consistent_length(X, Y)
             groups = read_groups(groups, len(Y), None, None)
-            return CalibrationRows(X, y, Y, targets, Features(("x0",), False, None), None, groups)
+            features = Features(("x0",), False, None)
+            return CalibrationRows(X, y, Y, targets, features, None, groups, is_table=False)
         table, features = read_features(X)
         check_paired(table, labelled)
         name = None if column is None else table.resolve(column, "group_column")

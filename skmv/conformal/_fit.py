@@ -17,6 +17,7 @@ from skmv._inputs._targets import Targets
 from skmv._messages import silenced
 from skmv._typing import Data, Floats, Integers
 from skmv.conformal._group_column import Withheld
+from skmv.conformal._own_targets import refuse_own_targets
 from skmv.conformal._spread import Spread
 
 # The fewest rows from which a prefit model's shape and radius are both learned.
@@ -42,6 +43,12 @@ class CalibrationRows:
     groups: Integers | None = None
     group_column: str | None = None
     withheld: Withheld | None = None
+    is_table: bool = True
+
+    def refuse_own_targets(self, regressor: Any) -> None:
+        """Raise if a fitted regressor reads a target from X."""
+        if self.is_table:
+            refuse_own_targets(regressor, self.X, self.Y, self.targets.names)
 
 
 @dataclass(frozen=True)
@@ -115,6 +122,7 @@ def out_of_fold(
     groups = rows.groups
     params = {} if labels is None else dict.fromkeys(group_parameters(regressor), labels)
     fitted = clone(regressor).fit(rows.X, rows.y, **params)
+    rows.refuse_own_targets(fitted)
     try:
         with silenced():  # the fit to all rows has given the warnings that concern the data
             predictions = cross_val_predict(
@@ -145,6 +153,7 @@ def prefit(regressor: Any, rows: CalibrationRows) -> ConformalFit:
     """
     (n, p), spread = rows.Y.shape, None
     center = checked(regressor.predict(rows.X), p)
+    rows.refuse_own_targets(regressor)
     residuals = rows.Y - center
     order = np.random.default_rng(0).permutation(n)
     shaping = ranked = order

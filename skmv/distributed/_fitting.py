@@ -1,15 +1,22 @@
 """The fit of each classical estimator, from passes over the partitions."""
 
+from functools import partial
+from itertools import compress
 from typing import Any, TypeVar
 
+import numpy as np
+
 from skmv._base._estimator import keep_fit
+from skmv._inputs._copies import namesakes, refuse_copies
 from skmv._inputs._design import Design
 from skmv._inputs._formula import sources_of
+from skmv._inputs._identifiers import check_identifiers
 from skmv._inputs._schema import Schema, read_features
 from skmv._inputs._table import is_dask
 from skmv._inputs._targets import target_table
-from skmv._inputs._training import Terms, Usable, observed_rows
-from skmv._typing import Data
+from skmv._inputs._training import Terms, Usable, is_named, observed_rows
+from skmv._linalg._blocks import by_blocks
+from skmv._typing import Booleans, Data, Floats, Rows
 from skmv.distributed._partitions import Partitions
 from skmv.distributed._passes import PartitionedTraining, Passes
 from skmv.distributed._survey import learn_variables
@@ -116,4 +123,26 @@ def _read_training(
         design = Design.of(variables, terms.formulas[0])
         equations = None
     schema = Schema.of(features, targets, design, terms.by_name, equations, ids=terms.ids)
-    return PartitionedTraining(schema, passes)
+    check_identifiers(design, table, partial(is_named, estimator), (), least_squares=True)
+    data = PartitionedTraining(schema, passes)
+    _refuse_own_targets(data)
+    return data
+
+
+def _refuse_own_targets(data: PartitionedTraining) -> None:
+    """Raise if a target's column is among its regressors. Only a shared name costs a pass."""
+    names, targets = data.schema.design.names, data.schema.targets.names
+    pairs = [
+        (j, names.index(term.names[0]))
+        for j, term in namesakes(data.schema)
+        if term.names == (targets[j],)
+    ]
+    if pairs:
+        equal = data.over_rows(partial(_are_equal, pairs), np.logical_and)
+        refuse_copies([(targets[j], targets[j]) for j, _ in compress(pairs, equal)])
+
+
+def _are_equal(pairs: list[tuple[int, int]], X: Rows, Y: Floats, _: Floats | None) -> Booleans:
+    targets, columns = map(list, zip(*pairs, strict=True))
+    x, y = by_blocks(lambda block: block[:, columns], X), Y[:, targets]
+    return np.asarray(((x == y) | np.isnan(y)).all(axis=0))

@@ -127,7 +127,7 @@ class MultivariateLinearRegression(
         self
         """
         settings = LinearSettings.of(self)
-        data = read_training(self, X, y, sample_weight, usable=usable_rows)
+        data = read_training(self, X, y, sample_weight, usable=usable_rows, least_squares=True)
         return keep_fit(self, fit_linear(data, settings).with_rows(data))
 
     def partial_fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skmv._arguments import check_choice, check_probability
-from skmv._base._design_checks import identifiers
 from skmv._base._singular import why_singular
 from skmv._inputs._measurements import check_range
 from skmv._inputs._schema import Features
@@ -100,7 +99,7 @@ def select(data: Training, settings: SearchSettings) -> Selection:
     groups = [[j - 1 for j in term.columns] for term in design.terms]
     path = settings.search(Subsets(moments, groups, p), n)
     chosen = (lowest(path) if settings.direction == "exhaustive" else path[-1]).subset
-    cautions = identifiers(design)
+    cautions = []
     if not chosen.members:
         cautions.append(
             f"No column was selected: none improves on the intercept by {settings.criterion}. "

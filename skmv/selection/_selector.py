@@ -82,7 +82,9 @@ class StepwiseSelector(SelectorMixin, Estimator[Selection]):
         """
         usable = partial(complete_rows, "Selection needs complete rows: drop the others.")
         settings = SearchSettings(self.criterion, self.direction, self.significance)
-        return keep_fit(self, select(read_training(self, X, y, usable=usable), settings))
+        # The search itself names a candidate that fits a target exactly.
+        data = read_training(self, X, y, usable=usable, least_squares=True, renamed=False)
+        return keep_fit(self, select(data, settings))
 
     @property
     def path_(self) -> pd.DataFrame:

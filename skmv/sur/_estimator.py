@@ -137,7 +137,7 @@ class SURRegressor(
         self
         """
         settings = SystemSettings.of(self)
-        data = read_training(self, X, y, sample_weight, usable=observed_rows)
+        data = read_training(self, X, y, sample_weight, usable=observed_rows, least_squares=True)
         return keep_fit(self, fit_system(data, settings))
 
     def wald_test(self, restrictions: Restrictions) -> TestResult:
