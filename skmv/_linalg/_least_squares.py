@@ -128,7 +128,8 @@ class LeastSquares:
         implied = combinations @ self.whitener @ self.root
         bound = np.abs(combinations) @ np.abs(self.whitener) @ np.abs(self.root)
         noise = np.outer(column_norms((combinations @ self.whitener).T), column_norms(self.root))
-        return (np.abs(combinations - implied) <= 1e-8 * bound + _QR_ERROR * noise).all(axis=1)
+        agrees = np.abs(combinations - implied) <= 1e-8 * bound + _QR_ERROR * noise
+        return agrees[:, int(0 not in self.kept) :].all(axis=1)  # the model may have no constant
 
 
 def rotate_onto(

@@ -1,7 +1,7 @@
 """The rows of a table of estimates: a set for each target, or for each level of an ordered one."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,14 +15,16 @@ from skmv.effects._quantities import Quantities
 
 
 def labelled(
-    predictors: Predictors, quantities: Quantities, names: list[str], axes: Sequence[Sequence[Any]]
+    predictors: Predictors,
+    quantities: Quantities,
+    names: list[str],
+    cells: Sequence[tuple[Any, ...]],
 ) -> tuple[pd.MultiIndex, Quantities]:
-    """Label quantities that run over these axes within each target.
+    """Label quantities that run over these cells within each target.
 
     A level's probability is that of reaching it, less that of reaching the next.
     """
     categories = predictors.categories
-    cells = list(itertools.product(*axes))
     leading = ["target"] if categories is None else ["target", "category"]
     # A level of the index cannot share its name with the first ones.
     names = leading + [f"{name} (factor)" if name in leading else name for name in names]
@@ -34,6 +36,18 @@ def labelled(
     index = labelled_index([(*category, *cell) for category in categories for cell in cells], names)
     of_levels = quantities.combined(sparse.kron(differences, sparse.eye_array(len(cells)), "csr"))
     return index, replace(of_levels, by_category=True)
+
+
+def resolve_level(index: pd.Index, level: Hashable) -> Hashable:
+    """Return the index's name for a level, where a factor may be named as the targets' level is."""
+    if (factor := f"{level} (factor)") in index.names and level in index.names:
+        if len(index.unique(level)) == 1:
+            return factor
+        raise ValueError(
+            f"{level!r} names both your factor and the level of the index that comes from y. Write "
+            f"{factor!r} for the factor, or '{level} (y)' for the other."
+        )
+    return {"target (y)": "target", "category (y)": "category"}.get(str(level), level)
 
 
 def on_mean_level(index: pd.Index, quantities: Quantities) -> Quantities:

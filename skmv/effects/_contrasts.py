@@ -29,9 +29,7 @@ class Family(NamedTuple):
     members: Integers
 
 
-def contrasts(
-    index: pd.Index, level: Hashable, method: Any, n_draws: int
-) -> tuple[pd.Index, Any, Family]:
+def contrasts(index: pd.Index, level: Hashable, method: Any) -> tuple[pd.Index, Any, Family]:
     """Return the new index, the sparse weights on the old rows, and the new rows' families."""
     if level not in index.names:
         raise ValueError(
@@ -45,7 +43,7 @@ def contrasts(
     for row, key in enumerate(keys):
         families.setdefault(key[:at] + key[at + 1 :], {})[key[at]] = row
     if method == "pairwise":
-        check_size(sum(math.comb(len(rows), 2) for rows in families.values()), n_draws)
+        check_size(sum(math.comb(len(rows), 2) for rows in families.values()))
 
     # Targets with their own sets of labels get the contrasts that they can have.
     weights = {own: _weights(own, level, method) for own in set(map(tuple, families.values()))}

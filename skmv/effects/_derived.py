@@ -72,7 +72,7 @@ def derived(model: Any, function: Callable[[pd.Series], Any]) -> Estimates:
         values[:, gradient[:, aliased].any(axis=1)] = np.nan
     undefined = ~np.isfinite(values).all(axis=0) | ~np.isfinite(gradient).all(axis=1)
     values[:, undefined], gradient[undefined] = np.nan, 0.0
-    return Estimates(index, Quantities(fit, values, sparse.csr_array(gradient)))
+    return Estimates(index, Quantities.of(fit, values.T, sparse.csr_array(gradient), []))
 
 
 def _read(result: object) -> pd.Series:

@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from skmv._arguments import check_level
+from skmv._base._hypotheses import leading_counts
+from skmv._base._protocols import LikelihoodFit
 from skmv._inputs._limits import MAX_COLUMNS
 from skmv._linalg._constraints import Constraints, wald_statistic
 from skmv._messages import listing
 from skmv._report._formats import Grid
 from skmv._report._results import TestResult, chi_square_test
 from skmv._report._tables import square_table
-from skmv.effects._categories import on_mean_level
+from skmv.effects._categories import on_mean_level, resolve_level
 from skmv.effects._contrasts import Family, contrasts
 from skmv.effects._intervals import check_adjustment, classical_table, posterior_table
 from skmv.effects._quantities import Quantities
@@ -71,7 +74,8 @@ class Estimates:
         Parameters
         ----------
         level : str
-            The level's name, which may be ``"target"``.
+            The level's name, which may be ``"target"``. If a factor has that name too, write
+            ``"target (factor)"`` or ``"target (y)"``, and likewise for ``"category"``.
         method : {"pairwise", "control", "poly"} or dict, default="pairwise"
             Each value less each earlier one; each less the first; trends over equally spaced
             values, with R's whole-number weights; or for each label, the weights by value.
@@ -81,7 +85,8 @@ class Estimates:
         Estimates
             In which the level keeps its name and place.
         """
-        index, weights, family = contrasts(self._index, level, method, len(self._quantities.values))
+        level = resolve_level(self._index, level)
+        index, weights, family = contrasts(self._index, level, method)
         are_means = self._are_means and np.allclose(weights.sum(axis=1), 1)
         quantities = self._quantities.combined(weights)
         if level in ("target", "category"):
@@ -125,24 +130,12 @@ class Estimates:
             )
         if quantities.by_category:
             quantities = on_mean_level(self._index, quantities)
-        quantities = quantities.distinct()
-        values = quantities.values
-        estimate = quantities.values.mean(axis=0)
-        directions = (values - estimate).T if quantities.is_drawn else quantities.gradient.toarray()
-        own = Constraints.of(directions, np.zeros(len(estimate))).independent
-        if not len(own):
-            raise ValueError("The estimates do not vary, so there is nothing to test.")
-        if quantities.is_drawn:
-            covariance = np.atleast_2d(np.cov(directions[own]))
-            result = chi_square_test(wald_statistic(estimate[own], covariance), len(own))
-        else:
-            result = quantities.classical.test_of(directions[own], estimate[own])
-        if np.isnan(result.statistic) or (quantities.is_drawn and len(own) >= len(values) - 1):
-            raise ValueError(
-                f"The covariance of these {len(own)} estimates is singular or undefined: the rows, "
-                "clusters or draws are too few for them, or restrictions fix some. Test fewer."
-            )
-        return result
+        if isinstance(fit := quantities.fit, LikelihoodFit):
+            every = sparse.eye_array(quantities.gradient.shape[0], format="csr")
+            for count in leading_counts(every.shape[0], fit.likelihood.n):
+                if (first := quantities.combined(every[:count])).gradient.count_nonzero():
+                    _joint_test(first)
+        return _joint_test(quantities.distinct())
 
     def to_latex(self, confidence_level: float = 0.95, *, adjust: str | None = None) -> str:
         """Return ``table`` as a LaTeX tabular, in which names stay text.
@@ -179,3 +172,25 @@ class Estimates:
                 f"{MAX_COLUMNS:,}. Contrasts with a control test the same as all pairs."
             )
         return self._quantities
+
+
+def _joint_test(quantities: Quantities) -> TestResult:
+    values = quantities.values
+    estimate = values.mean(axis=0)
+    directions = (values - estimate).T if quantities.is_drawn else quantities.gradient.toarray()
+    own = Constraints.of(directions, np.zeros(len(estimate))).independent
+    if not len(own):
+        raise ValueError("The estimates do not vary, so there is nothing to test.")
+    if quantities.is_drawn:
+        covariance = np.atleast_2d(np.cov(directions[own]))
+        result = chi_square_test(wald_statistic(estimate[own], covariance), len(own))
+    else:
+        result = quantities.classical.test_of(directions[own], estimate[own])
+    if np.isnan(result.statistic) or (quantities.is_drawn and len(own) >= len(values) - 1):
+        fit = quantities.fit
+        raise ValueError(
+            (isinstance(fit, LikelihoodFit) and fit.likelihood.singular)
+            or "The covariance of these estimates is singular or undefined: the rows, clusters or "
+            "draws are too few for them, or restrictions fix some. Test fewer."
+        )
+    return result

@@ -12,7 +12,7 @@ from skmv._linalg._normal import correlation
 from skmv._linalg._simultaneous import dunnett_tail, tukey_tail
 from skmv._report._multiplicity import adjusted_p_values, single_step
 from skmv._report._tables import t_quantile, wald_table
-from skmv._typing import Booleans, Floats, Integers
+from skmv._typing import Booleans, Integers
 from skmv.effects._contrasts import Family
 from skmv.effects._quantities import Quantities
 
@@ -73,21 +73,24 @@ def posterior_table(
     quantities: Quantities, index: pd.Index, family: Family, level: float, adjust: str | None
 ) -> pd.DataFrame:
     """Return posterior means, standard deviations and central intervals."""
-    draws, estimable = quantities.values, quantities.estimable()
-    tail = (1 - level) / 2
-    errors = draws.std(axis=0, ddof=min(1, len(draws) - 1))
-    bounds = np.quantile(draws, [tail, 1 - tail], axis=0)
-    for own in _families(family, estimable & (errors > 0), adjust):
-        joint = _joint_tail(draws[:, own], level) if adjust in _MADE_FOR else tail / len(own)
-        bounds[:, own] = np.quantile(draws[:, own], [joint, 1 - joint], axis=0)
-    values = np.where(estimable, [draws.mean(axis=0), errors, *bounds], np.nan)
+    values, tail = np.full((4, len(index)), np.nan), (1 - level) / 2
+    for rows, draws in quantities.in_blocks(np.flatnonzero(quantities.estimable())):
+        errors = draws.std(axis=1, ddof=min(1, draws.shape[1] - 1))
+        values[:, rows] = draws.mean(axis=1), errors, *np.quantile(draws, [tail, 1 - tail], axis=1)
+    for own in _families(family, values[1] > 0, adjust):
+        joint = _joint_tail(quantities, own, level) if adjust in _MADE_FOR else tail / len(own)
+        for rows, draws in quantities.in_blocks(own):
+            values[2:, rows] = np.quantile(draws, [joint, 1 - joint], axis=1)
     return pd.DataFrame(values.T, index, ["estimate", "std_error", "lower", "upper"])
 
 
-def _joint_tail(draws: Floats, level: float) -> float:
+def _joint_tail(quantities: Quantities, rows: Integers, level: float) -> float:
     """Return the tail at which all central intervals hold this share of the draws at once.
 
     The method is that of Besag, Green, Higdon and Mengersen (1995), Statistical Science 10, p. 30.
     """
-    places = draws.argsort(axis=0).argsort(axis=0) / max(len(draws) - 1, 1)
-    return float(np.quantile(np.minimum(places, 1 - places).min(axis=1), 1 - level))
+    depths = np.ones(quantities.sources.shape[1])
+    for _, draws in quantities.in_blocks(rows):
+        places = draws.argsort(axis=1).argsort(axis=1) / max(len(depths) - 1, 1)
+        depths = np.minimum(depths, np.minimum(places, 1 - places).min(axis=0))
+    return float(np.quantile(depths, 1 - level))

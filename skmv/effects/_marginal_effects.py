@@ -1,7 +1,6 @@
 """Average marginal effects (Greene 2018, Econometric Analysis, section 17.2.4)."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,11 @@ from skmv._typing import Data, Floats, Rows
 from skmv.effects._categories import labelled
 from skmv.effects._estimates import Estimates
 from skmv.effects._indicators import indicators
-from skmv.effects._predictors import Predictors, crossing
+from skmv.effects._predictors import Predictors, cell_table
 from skmv.effects._probabilities import Average, Probabilities
 from skmv.effects._quantities import Quantities
 from skmv.effects._slopes import design_slope
+from skmv.effects._steps import step_levels
 
 
 def marginal_effects(model: Any, X: Data, features: Any = None) -> Estimates:
@@ -25,8 +25,9 @@ def marginal_effects(model: Any, X: Data, features: Any = None) -> Estimates:
 
     That is the slope in a numeric column, and the change from the reference level for a factor,
     averaged over the rows of X. For a numeric column that held only 0 and 1 in ``fit``, it is the
-    change from 0 to 1. It runs through every term that uses the column. A classifier's are changes
-    in probability.
+    change from 0 to 1. A column that enters only through a step between two values counts as a
+    factor of those. The effect runs through every term that uses the column. A classifier's are
+    changes in probability.
 
     Parameters
     ----------
@@ -59,20 +60,24 @@ def marginal_effects(model: Any, X: Data, features: Any = None) -> Estimates:
     given = predictors.readers if features is None else features
     names = list(dict.fromkeys(predictors.resolve(name, "features") for name in as_list(given)))
     changes = {name: _changes(predictors, name) for name in names if predictors.is_factor(name)}
-    labels = [label for name in names for label in _labels(predictors, name, changes)]
+    covariates = [name for name in names if name not in changes]
+    switches = indicators(model, X, predictors, covariates)
+    for name in covariates:
+        if name not in switches and (levels := step_levels(predictors, name)) is not None:
+            changes[name] = levels
+    labels = [(label,) for name in names for label in _labels(predictors, name, changes)]
     if not labels:
         raise ValueError(
             "There is no effect to estimate: no numeric predictor, and no factor with two levels."
         )
-    covariates = [name for name in names if name not in changes]
-    for name, values in indicators(model, X, predictors, covariates).items():
+    for name, values in switches.items():
         changes[name] = pd.Series(values, name=name)
     if isinstance(fit := predictors.fit, LinkedFit):
         quantities = _in_probability(predictors, fit, names, changes)
     else:
         rows = np.vstack([_mean_rows(predictors, name, changes.get(name)) for name in names])
         quantities = Quantities.linear(fit, rows, predictors.aliasing())
-    return Estimates(*labelled(predictors, quantities, ["feature"], [labels]))
+    return Estimates(*labelled(predictors, quantities, ["feature"], labels))
 
 
 def _changes(predictors: Predictors, name: str) -> pd.Series:
@@ -115,7 +120,7 @@ def _mean_rows(predictors: Predictors, name: str, levels: pd.Series | None) -> F
         return rows
     for term in predictors.terms_of(name):
         if (part := design.of_term(term)).columns_used == (name,):
-            rows[:, term.columns] = part.matrix(crossing({name: levels}), "error")[:]
+            rows[:, term.columns] = part.matrix(cell_table({name: levels.array}), "error")[:]
         else:
             tables = predictors.at_each(name, levels, part.columns_used)
             rows[:, term.columns] = [_column_means(part.matrix(t, "error")) for t in tables]
@@ -131,7 +136,7 @@ def _in_probability(
     frame = pd.DataFrame({name: predictors.table.column(name).array for name in predictors.readers})
     alike = frame.groupby(list(frame), sort=False, dropna=False, observed=True).ngroup()
     _, distinct, counts = np.unique(alike, return_index=True, return_counts=True)
-    predictors = replace(predictors, table=predictors.table.take(distinct))
+    predictors = predictors.at_rows(distinct)
     X = design.matrix(predictors.table, "error")
     weights = counts / counts.sum()
 
@@ -144,4 +149,5 @@ def _in_probability(
     slopes = [design_slope(predictors, name) for name in names if name not in changes]
     numeric = iter(probabilities.mean_slopes(X, slopes, weights) if slopes else ())
     effects = [differences(name) if name in changes else [next(numeric)] for name in names]
-    return probabilities.quantities([one for own in effects for one in own], aliasing)
+    averages = [one for own in effects for one in own]
+    return probabilities.quantities(averages, len(averages), aliasing)

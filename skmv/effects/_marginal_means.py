@@ -6,7 +6,6 @@ Searle, S. R., Speed, F. M. and Milliken, G. A. (1980). Population marginal mean
 model: an alternative to least squares means. The American Statistician 34, 216-221.
 """
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,10 +16,11 @@ from skmv._arguments import as_list, finite_array
 from skmv._base._protocols import LinkedFit
 from skmv._inputs._design import Design
 from skmv._messages import listing
-from skmv._typing import Data, Floats
+from skmv._typing import Data, Floats, Integers
 from skmv.effects._categories import labelled
 from skmv.effects._estimates import Estimates
-from skmv.effects._predictors import Predictors, Settings, crossing
+from skmv.effects._grid import Part, count_cells, crossed_cells, split_grid
+from skmv.effects._predictors import Predictors, Settings, crossed
 from skmv.effects._probabilities import Probabilities
 from skmv.effects._quantities import Quantities, check_size
 
@@ -34,8 +34,9 @@ def marginal_means(
     """Return the prediction at each level of some factors, adjusted for the other predictors.
 
     The levels of other factors count equally, and covariates are held at their means, as in R's
-    emmeans. A classifier's probabilities are averaged. A hierarchical model's means are for a
-    typical group, and a quantile model's are its ``quantile``.
+    emmeans. A factor that is nested in another is averaged within each nest. A classifier's
+    probabilities are averaged. A hierarchical model's means are for a typical group, and a quantile
+    model's are its ``quantile``.
 
     Parameters
     ----------
@@ -52,7 +53,8 @@ def marginal_means(
     -------
     Estimates
         Under the index ``(target, *factors)``, with ``category`` after ``target`` for ordered
-        targets. A mean that needs an empty cell is NaN.
+        targets. A mean that needs an empty cell is NaN. Nested factors have a row for each
+        combination that exists.
 
     Examples
     --------
@@ -70,15 +72,17 @@ def marginal_means(
     predictors = Predictors.of(model, X)
     fit = predictors.fit
     shown, grid = _reference_grid(predictors, factors, at)
-    axes = [fit.schema.targets.names, *(grid[name].labels for name in shown)]
-    check_size(math.prod(map(len, axes)))
-    values = {name: grid[name].values for name in [*shown, *grid]}
+    parts = split_grid(predictors, grid, shown)
+    check_size(len(fit.schema.targets.names) * (count := count_cells(parts)[0]))
+    means = crossed([part.means for part in parts])
+    order = np.lexsort([np.zeros(count), *(means[name] for name in reversed(shown))])
     if isinstance(fit, LinkedFit):
-        quantities = _mean_probabilities(predictors, fit, values, math.prod(map(len, axes[1:])))
+        quantities = _mean_probabilities(predictors, fit, parts, grid, order)
     else:
-        rows = _mean_rows(predictors.design, values, shown)
+        rows = _mean_rows(predictors.design, parts, grid)[order]
         quantities = Quantities.linear(fit, rows, predictors.aliasing())
-    return Estimates(*labelled(predictors, quantities, shown, axes[1:]), _are_means=True)
+    cells = [tuple(grid[name].labels[means[name][j]] for name in shown) for j in order]
+    return Estimates(*labelled(predictors, quantities, shown, cells), _are_means=True)
 
 
 def _reference_grid(
@@ -123,32 +127,38 @@ def _chosen(predictors: Predictors, name: str, labels: list[Any]) -> Settings:
     return Settings(pd.Series([known[known.index(label)] for label in labels], name=name), labels)
 
 
-def _mean_rows(design: Design, values: dict[str, pd.Series], shown: list[str]) -> Floats:
+def _mean_rows(design: Design, parts: list[Part], grid: dict[str, Settings]) -> Floats:
     """Return the row of [1 X] for each mean.
 
     Each term is averaged over its own factors, so that many factors need no crossing of them all.
     """
-    rows = np.ones((*(len(values[name]) for name in shown), 1 + len(design.names)))
+    shown = [part for part in parts if part.means]
+    rows = np.ones((*(part.weights.shape[0] for part in shown), 1 + len(design.names)))
     for term in design.terms:
-        part = design.of_term(term)
-        own = {name: column for name, column in values.items() if name in part.columns_used}
-        shape = [len(own[name]) if name in own else 1 for name in shown]
-        cells = part.matrix(crossing(own), "error")[:]
-        means = cells.reshape(math.prod(shape), len(cells) // math.prod(shape), -1).mean(axis=1)
+        alone = design.of_term(term)
+        used = set(alone.columns_used)
+        table, weights = crossed_cells([p for p in parts if not used.isdisjoint(p.cells)], grid)
+        shape = [1 if used.isdisjoint(part.cells) else part.weights.shape[0] for part in shown]
+        means = weights @ alone.matrix(table, "error")[:]
         rows[..., term.columns] = means.reshape(*shape, len(term.columns))
     return rows.reshape(-1, rows.shape[-1])
 
 
 def _mean_probabilities(
-    predictors: Predictors, fit: LinkedFit, values: dict[str, pd.Series], n_means: int
+    predictors: Predictors,
+    fit: LinkedFit,
+    parts: list[Part],
+    grid: dict[str, Settings],
+    order: Integers,
 ) -> Quantities:
-    if (n_cells := math.prod(map(len, values.values()))) > _MAX_CELLS:
+    if (n_cells := count_cells(parts)[1]) > _MAX_CELLS:
         raise ValueError(
             f"The factors have {n_cells:,} combinations of levels, and a classifier's means take "
             f"at most {_MAX_CELLS:,}. Hold some at one level with at=, or use marginal_effects."
         )
-    X = predictors.design.matrix(crossing(values), "error")
-    size = n_cells // n_means
+    table, weights = crossed_cells(parts, grid)
+    X = predictors.design.matrix(table, "error")
     probabilities = Probabilities.of(fit)
-    means = [probabilities.mean(X[start : start + size]) for start in range(0, n_cells, size)]
-    return probabilities.quantities(means, predictors.aliasing())
+    spans = (slice(*weights.indptr[j : j + 2]) for j in order)
+    means = (probabilities.mean(X[weights.indices[own]], weights.data[own]) for own in spans)
+    return probabilities.quantities(means, len(order), predictors.aliasing())

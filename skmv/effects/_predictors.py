@@ -1,6 +1,6 @@
 """The columns of X as a fit uses them: factors with levels, and covariates."""
 
-import itertools
+import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,7 +22,7 @@ from skmv._inputs._spelling import why_absent
 from skmv._inputs._table import Table, as_table, is_frame
 from skmv._inputs._variables import Variable
 from skmv._messages import listing, warn
-from skmv._typing import Data, Floats
+from skmv._typing import Data, Floats, Integers
 
 
 class Settings(NamedTuple):
@@ -152,6 +152,10 @@ class Predictors:
                 terms[name].append(term)
         return terms
 
+    def at_rows(self, rows: Integers) -> Self:
+        """Return the predictors with just these rows of X."""
+        return replace(self, table=self.table.take(rows))
+
     def at_each(self, name: str, values: pd.Series, columns: Sequence[str]) -> Iterator[Table]:
         """Yield these columns of X, with every row at one value of a factor after another."""
         for j in range(len(values)):
@@ -163,12 +167,20 @@ class Predictors:
         return as_table(pd.DataFrame(frame, self.table.row_labels, copy=False))
 
 
-def crossing(settings: Mapping[str, pd.Series]) -> Table:
-    """Return a row for each combination of the columns' values, the last varying fastest."""
-    shape = list(map(len, settings.values()))
-    cells = np.array(list(itertools.product(*map(range, shape))), dtype=np.intp)
-    frame = {name: values.array[cells[:, j]] for j, (name, values) in enumerate(settings.items())}
-    return replace(as_table(pd.DataFrame(frame, range(len(cells)))), index=None)
+def crossed(parts: Sequence[Mapping[str, Integers]]) -> dict[str, Integers]:
+    """Combine each row of each part with every row of the others, the last varying fastest."""
+    sizes = [max(map(len, part.values()), default=1) for part in parts]
+    return {
+        name: np.tile(np.repeat(column, math.prod(sizes[j + 1 :])), math.prod(sizes[:j]))
+        for j, part in enumerate(parts)
+        for name, column in part.items()
+    }
+
+
+def cell_table(columns: Mapping[str, Any]) -> Table:
+    """Return these arrays as the rows of X, or a single row if there are none."""
+    n_rows = max(map(len, columns.values()), default=1)
+    return replace(as_table(pd.DataFrame(columns, range(n_rows))), index=None)
 
 
 def _passed_through(X: Data, table: Table, names: Sequence[str]) -> bool:

@@ -1,6 +1,6 @@
 """Averages of a classifier's probabilities F(xβ), and of their slopes, over rows of the design."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -63,9 +63,8 @@ class Probabilities:
         p, n_draws, width = self.coefficients.shape
         return Average(np.zeros((p, n_draws)), np.zeros((p, width)), np.zeros((p, width)))
 
-    def mean(self, X: Rows, weights: Floats | None = None) -> Average:
+    def mean(self, X: Rows, weights: Floats) -> Average:
         """Return the mean of F(xβ), whose gradient is that of F′(xβ) x. Weights sum to 1."""
-        weights = np.full(X.shape[0], 1 / X.shape[0]) if weights is None else weights
         total = self._zero()
         centres = self.coefficients.mean(axis=1)
         for rows, x in self._blocks(X):
@@ -98,12 +97,13 @@ class Probabilities:
                 totals[j].values[k] = (own * draws[:, columns]).sum(axis=1)
         return totals
 
-    def quantities(self, averages: Sequence[Average], aliasing: Aliasing) -> Quantities:
-        """Join averages, for one target after another."""
-        p, n_draws, _ = self.coefficients.shape
-        check_size(p * len(averages), n_draws)
-        values, gradients, latents = (
-            np.stack(parts, axis=1) for parts in zip(*averages, strict=True)
-        )
+    def quantities(self, averages: Iterable[Average], count: int, aliasing: Aliasing) -> Quantities:
+        """Join so many averages, for one target after another."""
+        p, n_draws, width = self.coefficients.shape
+        check_size(p * count, n_draws)
+        values = np.empty((p, count, n_draws))
+        gradients, latents = np.empty((2, p, count, width))
+        for j, average in enumerate(averages):
+            values[:, j], gradients[:, j], latents[:, j] = average
         gradient, latent = by_target(self.fit, gradients), by_target(self.fit, latents)
-        return Quantities(self.fit, values.reshape(-1, n_draws).T, gradient, aliasing, latent)
+        return Quantities.of(self.fit, values.reshape(-1, n_draws), gradient, aliasing, latent)

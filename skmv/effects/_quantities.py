@@ -1,6 +1,7 @@
 """Functions of a fit's coefficients, with all that their uncertainty needs."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
 import numpy as np
@@ -8,9 +9,10 @@ from scipy import sparse
 
 from skmv._base._aliasing import Aliasing, is_estimable
 from skmv._base._protocols import ClassicalCoefficients, DesignFit, DrawnFit
+from skmv._linalg._blocks import block_length, row_blocks
 from skmv._linalg._constraints import Constraints
 from skmv._mcmc._chains import MAX_BYTES
-from skmv._typing import Booleans, Floats
+from skmv._typing import Booleans, Floats, Integers
 
 _MAX_QUANTITIES = 100_000
 
@@ -24,8 +26,10 @@ class Quantities:
 
     Attributes
     ----------
-    values : ndarray of shape (draw, m)
-        At each posterior draw, or in a single row at a classical fit's estimates.
+    sources : ndarray of shape (r, draw)
+        Values at each posterior draw, or in a single column at a classical fit's estimates.
+    weights : sparse array of shape (m, r)
+        The functions as combinations of those, so that the draws of many need not be held at once.
     gradient : sparse array of shape (m, K)
         At the estimates. It gives a classical fit's errors by the delta method, which is exact for
         linear functions.
@@ -38,23 +42,43 @@ class Quantities:
     """
 
     fit: DesignFit
-    values: Floats
+    sources: Floats
+    weights: Any
     gradient: Any
-    aliasing: Aliasing = field(default_factory=list)
+    aliasing: Aliasing
     latent: Any = None
     by_category: bool = False
 
     @classmethod
+    def of(
+        cls, fit: DesignFit, values: Floats, gradient: Any, aliasing: Aliasing, latent: Any = None
+    ) -> Self:
+        """Return the functions that have these (m, draw) values."""
+        weights = sparse.eye_array(len(values), format="csr")
+        return cls(fit, np.ascontiguousarray(values), weights, gradient, aliasing, latent)
+
+    @classmethod
     def linear(cls, fit: DesignFit, rows: Floats, aliasing: Aliasing) -> Self:
         """Return each target's predictions at these rows of [1 X], one target after another."""
+        check_size(len(rows) * len(fit.schema.equations))
         gradient = by_target(fit, [rows] * len(fit.schema.equations))
-        check_size(gradient.shape[0], len(coefficients := coefficient_values(fit)))
-        return cls(fit, coefficients @ gradient.T, gradient, aliasing)
+        coefficients = np.ascontiguousarray(coefficient_values(fit).T)
+        return cls(fit, coefficients, gradient, gradient, aliasing)
 
     @property
     def is_drawn(self) -> bool:
         """Whether they are posterior draws."""
-        return isinstance(self.fit, DrawnFit) or len(self.values) > 1
+        return isinstance(self.fit, DrawnFit) or self.sources.shape[1] > 1
+
+    @property
+    def values(self) -> Floats:
+        """The (draw, m) values."""
+        return (self.weights @ self.sources).T
+
+    def in_blocks(self, rows: Integers) -> Iterator[tuple[Integers, Floats]]:
+        """Yield a few of these functions at a time, with their (function, draw) values."""
+        for some in row_blocks(len(rows), block_length(self.sources.shape[1])):
+            yield rows[some], self.weights[rows[some]] @ self.sources
 
     @property
     def classical(self) -> ClassicalCoefficients:
@@ -65,7 +89,7 @@ class Quantities:
         """Return the combinations that the rows of a sparse matrix weigh."""
         return replace(
             self,
-            values=self.values @ weights.T,
+            weights=weights @ self.weights,
             gradient=weights @ self.gradient,
             latent=None if self.latent is None else weights @ self.latent,
         )
@@ -86,7 +110,7 @@ class Quantities:
 
     def estimable(self) -> Booleans:
         """Tell which are defined, and do not depend on how aliased columns are resolved."""
-        defined = ~np.isnan(self.values).any(axis=0)
+        defined = ~np.isnan(self.weights @ self.sources.sum(axis=1))
         return defined & is_estimable(self.gradient, self.fit.schema, self.aliasing)
 
 

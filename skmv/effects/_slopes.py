@@ -11,9 +11,7 @@ from skmv._messages import silenced
 from skmv._typing import Floats, Integers
 from skmv.effects._predictors import Predictors
 from skmv.effects._probabilities import Slope
-
-# A central difference steps by this share of the covariate's spread, or of a value near zero.
-_STEP = 1e-5
+from skmv.effects._steps import difference_steps, find_jump
 
 
 @dataclass(frozen=True)
@@ -53,10 +51,7 @@ def _variable_slope(predictors: Predictors, variable: Variable, name: str) -> Fl
     x = predictors.numbers(name)
     if variable.source.code is None:
         return np.broadcast_to(1.0, (1, len(x)))
-    spread = np.abs(x - np.median(x)).mean() or abs(x[0]) or 1.0
-    # A logarithm bends over a distance like x itself, however wide the column is.
-    step = np.clip(_STEP * np.where(x == 0, spread, np.abs(x)), 1e-11 * spread, _STEP * spread)
-    step = np.maximum(step, 1e3 * np.spacing(np.abs(x)))
+    step = difference_steps(x)
 
     def at(steps: int) -> Floats:
         moved = predictors.with_column(variable.source.columns, name, x + steps * step)
@@ -80,5 +75,10 @@ def _variable_slope(predictors: Predictors, variable: Variable, name: str) -> Fl
         where = pd.unique(x[jumps.any(axis=0)])[0]
         raise ValueError(
             f"{variable.source.label} jumps at {where:g}, so {name!r} has no slope there. {remedy}"
+        )
+    if (where := find_jump(predictors, variable, name)) is not None:
+        raise ValueError(
+            f"{variable.source.label} jumps at {where:g}, and a slope in {name!r} would leave that "
+            f"out. {remedy}"
         )
     return (above - below) / ((x + step) - (x - step))

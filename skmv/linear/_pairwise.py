@@ -49,7 +49,8 @@ def pairwise_tests(fit: LinearFit, term: str, adjust: str | None) -> pd.DataFram
     if not estimable.all():
         warn(
             f"The pairs {listing(index[~estimable])} cannot be compared and are NaN, because "
-            f"{listing(fit.aliased)} is aliased, as after an empty cell. Drop that term."
+            f"{listing(fit.aliased)} is aliased, as after an empty cell. Drop that term. If a "
+            f"factor is nested in {name!r}, keep it, and contrast skmv.effects.marginal_means."
         )
     if tested.any():
         values[tested, 4] = adjusted_p_values(values[tested, 3], adjust)
