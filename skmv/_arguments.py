@@ -1,6 +1,7 @@
 """Checks of parameters and of methods' arguments."""
 
 import numbers
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -56,10 +57,30 @@ def finite_array(name: str, value: Any) -> Floats:
     return array
 
 
+def as_names(labels: Iterable[Any], names: Sequence[str]) -> list[str] | None:
+    """Spell row labels as ``names`` are spelt, or return None if they are not such names.
+
+    A name is the text of a column's label, or ``y0, y1, …`` for the labels 0, 1, …. Labels that run
+    0, 1, 2, … say nothing, and other numbers count only if they are all the names.
+    """
+    labels = list(labels)
+    known = {re.sub(r"(?<=\d)\.0\b", "", name): name for name in names}  # 1.0 is 1
+    spelt = [re.sub(r"(?<=\d)\.0\b", "", str(label)) for label in labels]
+    if any(isinstance(label, str) for label in labels):
+        return list(map(str, labels))
+    if not all(isinstance(label, numbers.Real) for label in labels):
+        return [known.get(own, own) for own in spelt] if known.keys() & spelt else None
+    for candidates in (spelt, [f"y{own}" for own in spelt]):
+        if sorted(candidates) == sorted(known) and labels != list(range(len(labels))):
+            return [known[own] for own in candidates]
+    return None
+
+
 def by_label(frame: Any, names: list[str], what: str) -> Any:
     """Put labelled rows in the order of ``names``, with zeros for those left out."""
-    if not any(isinstance(label, str) for label in frame.index):
+    if (labels := as_names(frame.index, names)) is None:
         return frame
+    frame = frame.set_axis(labels)
     if unknown := [label for label in frame.index if label not in names]:
         raise ValueError(f"{what} include {listing(unknown)}. Use {listing(names, 30)}.")
     if frame.index.has_duplicates:

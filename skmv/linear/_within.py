@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import helmert
 
+from skmv._arguments import as_names
 from skmv._inputs._columns import refuse_gaps
 from skmv._inputs._levels import Levels
 from skmv._inputs._schema import Schema
-from skmv._inputs._table import as_table, is_frame
+from skmv._inputs._table import Table, as_table, is_frame
 from skmv._messages import listing, warn
 from skmv._typing import Floats, Integers
 
@@ -63,15 +64,16 @@ def within_contrasts(within: Any, schema: Schema) -> dict[tuple[str, ...], Float
     return {s: basis(s) for s in sorted(sets, key=lambda s: (len(s), [*map(place, s[::-1])]))}
 
 
+def _words(name: str) -> set[str]:
+    """Split a target's name: "T1_left" has the words "t1" and "left", and also "t" and "1"."""
+    return {*re.findall(r"[^\W_]+", name.lower()), *re.findall(r"\d+|[^\W\d_]+", name.lower())}
+
+
 def _misplaced(
     within: Mapping[Any, Any], sizes: dict[str, int], targets: Sequence[str]
 ) -> list[str]:
     """Name the factors whose levels stand in the targets' names, in another arrangement."""
-    # "T1_left" has the words "t1" and "left", and also "t" and "1".
-    words = [
-        {*re.findall(r"[^\W_]+", name), *re.findall(r"\d+|[^\W\d_]+", name)}
-        for name in map(str.lower, targets)
-    ]
+    words = list(map(_words, targets))
     assumed = np.unravel_index(np.arange(len(targets)), list(sizes.values()))
     found = []
     for name, levels, positions in zip(sizes, within.values(), assumed, strict=True):
@@ -97,13 +99,13 @@ def _count_levels(name: object, levels: Any) -> int:
 def _read_frame(frame: Any, targets: Sequence[str]) -> tuple[dict[str, int], Integers]:
     """Return each factor's number of levels, and each target's cell in their crossing."""
     table = as_table(frame, "within")
-    labels = list(map(str, table.row_labels))
     if table.n_rows != len(targets) or not table.names:
         raise ValueError(
             f"within has {table.n_rows} row(s) and {len(table.names)} column(s). It needs a column "
             f"for each factor, and a row for each of the targets {listing(targets)}."
         )
-    if any(isinstance(label, str) for label in table.row_labels) and set(labels) & set(targets):
+    labels = as_names(table.row_labels, targets) or []
+    if is_labelled := bool(set(labels) & set(targets)):
         if absent := [name for name in targets if name not in labels]:
             raise ValueError(f"The rows of within name targets, but not {listing(absent)}. Add it.")
         table = table.take(np.array([labels.index(name) for name in targets]))
@@ -114,4 +116,31 @@ def _read_frame(frame: Any, targets: Sequence[str]) -> tuple[dict[str, int], Int
         levels = Levels.of(column)
         sizes[name] = len(levels.labels)
         cells = cells * sizes[name] + levels.locate(column)
+    if not is_labelled:
+        _refuse_two_pairings(table, targets)
     return sizes, cells
+
+
+def _refuse_two_pairings(table: Table, targets: Sequence[str]) -> None:
+    """Raise if rows numbered 0, 1, … give another design by number than by position.
+
+    Position holds if the targets' names bear it out.
+    """
+    labels, positions = table.row_labels.tolist(), list(range(len(targets)))
+    if set(labels) != set(positions):
+        return
+    numbered = [f"y{j}" for j in positions]
+    numbers = map(numbered.index, targets) if set(numbered) == set(targets) else positions
+    rows = [labels.index(j) for j in numbers]
+    factors = [table.column(name).astype(str).str.lower().to_numpy() for name in table.names]
+    differing = [
+        own for own in factors if len(set(zip(own, own[rows], strict=True))) > len(set(own))
+    ]
+    words = list(map(_words, targets))
+    if differing and not any(all(map(set.__contains__, words, own)) for own in differing):
+        raise ValueError(
+            f"The rows of within are numbered {listing(labels)}, and matching them to the targets "
+            f"{listing(targets)} by number gives another design than by position. Label each row "
+            "with its target's name. If the positions are right, that is "
+            "within.set_axis(model.target_names_)."
+        )
