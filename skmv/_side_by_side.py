@@ -13,7 +13,7 @@ from skmv._arguments import check_level
 from skmv._base._estimator import fit_of
 from skmv._base._protocols import LikelihoodFit
 from skmv._base._wrappers import design_model
-from skmv._report._formats import Grid, latex_text, markdown_text, number_text
+from skmv._report._formats import Grid, estimate_text, latex_text, markdown_text, number_text
 from skmv._report._tables import coefficient_index
 
 _COLUMNS = ["estimate", "std_error", "lower", "upper"]
@@ -138,4 +138,4 @@ def _cell(row: np.ndarray) -> str:
     if np.isnan(error) and estimate == 0:
         return "aliased"
     star = "*" if error > 0 and (lower > 0 or upper < 0) else ""
-    return f"{number_text(estimate, 4)}{star} ({number_text(error, 4)})"
+    return f"{estimate_text(estimate, error)}{star} ({number_text(error, 4)})"

@@ -28,6 +28,10 @@ _LATEX = str.maketrans(
 )
 
 
+#: The columns that are in the units of ``std_error``.
+_ESTIMATES = ("estimate", "lower", "upper")
+
+
 def _one_line(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", text)
 
@@ -53,6 +57,15 @@ def number_text(value: object, digits: int = 6) -> str:
     return f"{value + 0.0:.{digits}g}"
 
 
+def estimate_text(value: object, std_error: float | None) -> str:
+    """Format a value with four digits, or as many more as reach the second of its error."""
+    digits = 4
+    if isinstance(value, float) and std_error and 0 < std_error < abs(value) < math.inf:
+        first, of_error = (math.floor(math.log10(own)) for own in (abs(value), std_error))
+        digits = min(max(digits, first - of_error + 2), 15)
+    return number_text(value, digits)
+
+
 @dataclass(frozen=True)
 class Grid:
     """The cells of a table. Each row starts with ``depth`` labels.
@@ -76,7 +89,11 @@ class Grid:
                 "" if j < len(labels) - 1 and labels[: j + 1] == previous[: j + 1] else str(label)
                 for j, label in enumerate(labels)
             ]
-            body.append(shown + [number_text(value, 4) for value in values])
+            row = dict(zip(table.columns, values, strict=True))
+            errors = (
+                row.get("std_error") if name in _ESTIMATES else None for name in table.columns
+            )
+            body.append(shown + list(map(estimate_text, values, errors)))
             previous = labels
         return cls(header, body, table.index.nlevels)
 

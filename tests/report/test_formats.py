@@ -2,6 +2,7 @@ import re
 import shutil
 import subprocess
 
+import numpy as np
 import pytest
 
 import skmv
@@ -61,3 +62,14 @@ def test_a_comparison_has_every_coefficient_and_the_criteria():
         skmv.compare_coefficients([MODEL])
     with pytest.raises(TypeError, match="have coef_table, not a StepwiseSelector"):
         skmv.compare_coefficients({"a": skmv.StepwiseSelector()})
+
+
+def test_estimates_keep_the_digits_that_their_errors_support():
+    model = skmv.MultivariateLinearRegression(formula="b").fit(X, 1013 + Y.iloc[:, 0] / 5)
+    means = marginal_means(model, X, "b")
+    rows = [line.split("|")[3:7] for line in means.to_markdown().splitlines()[2:]]
+    exact = means.table().iloc[:, :4].to_numpy()
+    assert (abs(np.array(rows, dtype=float) - exact) <= exact[:, [1]] / 20).all()
+    for report in (model.summary(), skmv.compare_coefficients({"model": model})):
+        printed = float(re.search(r"Intercept +([\d.]+)", str(report))[1])
+        assert abs(printed - model.intercept_) <= exact[0, 1] / 20
