@@ -74,7 +74,10 @@ def _likelihood_fit(name: Hashable, model: Any) -> LikelihoodFit:
     check_is_fitted(model)
     if isinstance(model, Estimator) and isinstance(fit := fit_of(model), LikelihoodFit):
         return fit
+    remedy = "Use cross-validation with log_density_scorer."
+    if isinstance(model, Estimator) and getattr(fit_of(model), "has_likelihood_by_row", False):
+        remedy = "Compare Bayesian fits with skmv.diagnostics.compare_loo."
     raise ValueError(
         f"The model {name!r} is a {type(model).__name__}, which has no maximised likelihood "
-        "to compare. Use cross-validation with log_density_scorer."
+        f"to compare. {remedy}"
     )

@@ -120,6 +120,8 @@ def _evenly_weighted(values: Floats, weights: Floats) -> Floats:
 def _shrunk_root(products: Floats, n: float) -> Floats:
     """Return the root of the correlations, by Chen's oracle approximating shrinkage.
 
+    It is scikit-learn's variant, which leaves out the paper's terms in 2/p.
+
     A row's error enters the other folds' residuals through their fits. A shape with much detail
     for its rows would learn it there, and score that row too low. So with many targets the shape
     moves toward a few factors. Without that, 80% regions of 100 targets from 40 rows cover 4%.

@@ -1,5 +1,6 @@
 """The folds from which a fit takes its errors on new rows, and the groups that they keep whole."""
 
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -66,7 +67,7 @@ def read_folds(
     A number of folds shuffles the rows, always in the same way, since they may come sorted. A
     splitter is given the groups' ``labels``, or else their numbers.
     """
-    if hasattr(cv, "get_n_splits") or isinstance(cv, list | tuple):
+    if not isinstance(cv, str) and (hasattr(cv, "split") or isinstance(cv, Iterable)):
         splitter = check_cv(cv)
     elif groups is None:
         splitter = KFold(check_count("cv", cv, 2), shuffle=True, random_state=0)
@@ -82,9 +83,19 @@ def read_folds(
         held_out = (np.isin(groups, test) for _, test in splitter.split(np.unique(groups)))
         folds = [(np.flatnonzero(~own), np.flatnonzero(own)) for own in held_out]
     else:
-        labels = groups if labels is None else labels
+        labels, rows = groups if labels is None else labels, np.arange(len(Y))
         splits = splitter.split(X, Y, None if isinstance(splitter, PredefinedSplit) else labels)
-        folds = [(np.asarray(a), np.asarray(b)) for a, b in splits]
+        try:
+            folds = [(rows[np.asarray(a)], rows[np.asarray(b)]) for a, b in splits]
+        except IndexError as error:
+            raise ValueError(
+                f"The splits of cv must hold positions among the {len(Y):,} rows, or a mask of "
+                "them. Inside a search, which fits fewer rows, pass a splitter."
+            ) from error
+    if not folds:
+        raise ValueError(
+            "cv gave no splits. A generator serves one fit only, so pass list(splits) to refit."
+        )
     tested = np.bincount(np.concatenate([test for _, test in folds]), minlength=len(Y))
     if len(folds) < 2 or (tested != 1).any():
         raise ValueError(

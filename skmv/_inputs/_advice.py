@@ -12,7 +12,8 @@ _FROM_R = {
     "as.factor": "C(x)",
     "ordered": "C(x, contr.poly)",
     "relevel": "C(x, contr.treatment('level'))",
-    "ns": "cr(x, df=4, constraints='center'), a natural spline",
+    "ns": "cr(x, knots=np.quantile(x, [0.25, 0.5, 0.75]), constraints='center'), which gives the "
+    "fit of ns(x, df=4). For another df, list df - 1 evenly spaced quantiles, which must differ",
     "ifelse": "np.where(condition, a, b)",
     "pmin": "np.minimum(x, y)",
     "pmax": "np.maximum(x, y)",

@@ -21,9 +21,23 @@ FILL_OR_DROP = "Fill the gaps with an imputer, or drop those rows yourself."
 
 _NO_NUMBERS = "Column {name!r} must hold numbers, but has {example}. Pass the column as numbers."
 
+_CENSORED_TARGET = (
+    "In a target, making them missing, dropping them or putting the limit in their place biases "
+    "the fit. They need a model of censored values, such as the Tobit model of R's survreg."
+)
+_CENSORED_PREDICTOR = (
+    "Imputing them as if missing, or putting the limit in their place, biases the fit. For a "
+    "predictor, drop those rows and convert the rest with pandas.to_numeric: the fit then holds "
+    "within the limits."
+)
+
 _NUMBER = re.compile(
     r"[(+\-−]?[$€£¥]?\s?[+\-−]?(\d+([.,'’_\s]\d+)*[.,]?|[.,]\d+)(e[+\-]?\d+)?\s?[%$€£¥\-]?\)?",
     re.IGNORECASE,
+)
+# A value beyond a limit, as a laboratory writes it.
+_CENSORED = re.compile(
+    rf"[<>≤≥]=?\s?({_NUMBER.pattern}|[lu]?lo[dq]|[mr]?dl)|blq|bql|bdl|bloq", re.IGNORECASE
 )
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"\d\d?:\d\d(:\d\d)?"
@@ -185,6 +199,14 @@ def refuse_misread(
     if dominate(dates):
         raise _date_error(column, rows_with(dates), f"{date_remedy}{declare}".strip())
     numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in texts])
+    censored = np.array([bool(_CENSORED.fullmatch(text)) for text in texts])
+    # Bands such as "<18" and "18-30" make a factor.
+    if censored.any() and dominate(numeric if factor else numeric | censored):
+        raise ValueError(
+            f"Column {column.name!r} is text that looks like numbers: it has "
+            f"{first_offender(column, rows_with(censored))}. Those are censored values, known only "
+            f"to lie beyond a limit. {_CENSORED_PREDICTOR if factor else _CENSORED_TARGET}{declare}"
+        )
     if dominate(numeric):
         # Show what most likely kept the column from being read as numbers.
         unparsed = pd.to_numeric(pd.Series(texts), errors="coerce").isna().to_numpy()

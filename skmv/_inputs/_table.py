@@ -248,6 +248,8 @@ def as_array(data: Data, role: str) -> np.ndarray:
                 f"{role} must be an array, a list of rows, a sparse matrix, or a pandas or polars "
                 f"DataFrame, not {type(data).__name__}. Convert it to one of these."
             )
+        if isinstance(data, list | tuple) and data and isinstance(data[0], Mapping):
+            raise ValueError(f"{role} is a list of dicts. Pass pandas.DataFrame({role}).")
     try:
         array = np.asarray(data)
     except ValueError as error:

@@ -26,7 +26,7 @@ from skmv._typing import Data, Floats
 from skmv.diagnostics._observed import Observed
 
 # The fewest draws to whose tail a Pareto distribution is fitted.
-_LEAST_DRAWS = 25
+_LEAST_DRAWS = 30
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,7 +33,7 @@ class ShrinkageRegressor(GaussianMethods, JointMethods, RegressorMethods, Estima
     formula : str, optional
         The right-hand side, with an intercept or a factor in its place. By default, every column
         of X but ``group_column``.
-    cv : int or splitter, default=5
+    cv : int, splitter or iterable of splits, default=5
         The folds that weigh the blend and measure its errors. A number shuffles the rows, always
         in the same way. Each fold is predicted from all the others.
     group_column : str or int, optional

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from skmv import compare_models
 from skmv.diagnostics import loo, sample_prior, to_arviz
 from skmv.plots import plot_predictive_check
 from tests.contract.estimators import BAYESIAN, CASES, each, without
@@ -76,3 +77,9 @@ def test_a_column_of_groups_may_have_an_empty_name(case):
         with pytest.raises(ValueError, match="lie in other groups"):
             loo(model, X.assign(**{X.columns[1]: case.X["g"] + 100}), y)
     close(*found)
+
+
+@each(["bayesian_sur", "probit", "hierarchical"])
+def test_compare_models_sends_bayesian_fits_to_compare_loo(case):
+    with pytest.raises(ValueError, match="compare_loo"):
+        compare_models({"model": case.fitted})

@@ -1,5 +1,7 @@
 """Expressions on new rows, formulas from R, and formulas that are too large."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,7 +80,6 @@ def test_state_that_formulaic_no_longer_reads_is_refused(formula, key):
         ("I(a %in% c('ant'))", r"a.isin\(", "I(a.isin(['ant']))"),
         ("factor(a)", r"write C\(x\)", "C(a)"),
         ("as.factor(a)", r"write C\(x\)", "C(a)"),
-        ("ns(x, 4)", r"cr\(x, df=4, constraints='center'\)", "cr(x, df=4, constraints='center')"),
         ("sqrt(x + 9)", "Write np.sqrt", "np.sqrt(x + 9)"),
         ("I(x^2)", r"x\*\*2", "I(x**2)"),
     ],
@@ -113,3 +114,16 @@ def test_limits(formula, limit):
 def test_a_high_power_of_few_terms_is_their_product():
     names = [Model(formula=f).fit(WIDE, y).design_names_ for f in ("(v0+v1+v2)**40", "v0*v1*v2")]
     assert names[0] == names[1]
+
+
+def test_the_advice_for_ns_gives_rs_fit_where_values_are_tied():
+    data = pd.DataFrame(
+        {"x": np.repeat([1, 2, 3, 4, 5, 6, 9, 14, 20], [2, 6, 5, 2, 1, 1, 1, 1, 1])}
+    )
+    y = np.sin(data["x"]) + np.arange(1, 21) / 10
+    with pytest.raises(ValueError, match="For R's ns write") as caught:
+        Model(formula="ns(x, 4)").fit(data, y)
+    advice = re.search(r"cr\(.*'center'\)", str(caught.value))[0]
+    predicted = Model(formula=advice).fit(data, y).predict(pd.DataFrame({"x": [0, 2.5, 7, 25]}))
+    # predict(lm(y ~ splines::ns(x, df = 4))) in R 4.5.3
+    close(predicted, [0.0819720711, 1.3093089755, 1.6643538403, 3.3703540387])

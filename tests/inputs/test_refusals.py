@@ -177,3 +177,24 @@ def test_other_containers():
     for other in (X.to_dict("list"), pl.DataFrame(X.to_dict("list")).lazy(), "data.csv"):
         with pytest.raises(TypeError, match="X must be an array"):
             Model().fit(other, y)
+
+
+@pytest.mark.parametrize("mark", ["<1.0", "> 200", "≤0,5", "<LOD", "BLQ"])
+def test_censored_values_are_called_so(mark):
+    X, y = survey()
+    column = X["x"].round(2).astype(str).mask(X["x"] < 0, mark)
+    with pytest.raises(ValueError, match=r"censored values.*making them missing.*biases"):
+        Model().fit(X, column)
+    with pytest.raises(ValueError, match=r"censored values.*For a predictor, drop those rows"):
+        Model().fit(X.assign(x=column), y)
+
+
+def test_bands_are_a_factor():
+    X = pd.DataFrame({"age": ["<18", "18-64", ">64"] * 10})
+    assert len(Model().fit(X, np.arange(30)).design_names_) == 2
+
+
+def test_a_list_of_dicts_is_told_to_become_a_frame():
+    X, y = survey()
+    with pytest.raises(ValueError, match=r"list of dicts. Pass pandas.DataFrame\(X\)"):
+        Model().fit(X.to_dict("records"), y)

@@ -159,3 +159,17 @@ def test_no_folds_divide_a_group(model):
         fit(X=X.assign(site=1))
     with pytest.raises(ValueError, match="name them as group_column"):
         fit(X=PLAIN, cv=GroupKFold(3), group_column=None)
+
+
+@pytest.mark.parametrize("estimator", [ShrinkageRegressor, ConformalRegressor])
+def test_cv_may_be_any_iterable_of_splits(estimator):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(60, 2)), rng.normal(size=60)
+    splits = list(KFold(3).split(X))
+    expected = estimator(cv=splits).fit(X, y).predict_interval(X)
+    masks = [[np.isin(range(60), rows) for rows in split] for split in splits]
+    for cv in (np.array(masks), dict(enumerate(splits)).values(), iter(splits)):
+        model = estimator(cv=cv).fit(X, y)
+        np.testing.assert_array_equal(model.predict_interval(X), expected)
+    with pytest.raises(ValueError, match="A generator serves one fit only"):
+        model.fit(X, y)
