@@ -137,7 +137,10 @@ class SURRegressor(
         self
         """
         settings = SystemSettings.of(self)
-        data = read_training(self, X, y, sample_weight, usable=observed_rows, least_squares=True)
+        # The fit itself refuses a target that a column of another name fits exactly.
+        data = read_training(
+            self, X, y, sample_weight, usable=observed_rows, least_squares=True, renamed=False
+        )
         return keep_fit(self, fit_system(data, settings))
 
     def wald_test(self, restrictions: Restrictions) -> TestResult:
