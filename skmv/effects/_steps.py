@@ -66,7 +66,7 @@ def find_jump(predictors: Predictors, variable: Variable, name: str) -> float | 
     size = np.ptp(at_rows, axis=1, keepdims=True)
 
     def at(points: Floats) -> Floats:
-        values = _values_at(predictors, variable, name, np.tile(rows, 3), points)
+        values = _values_at(predictors, variable, name, np.resize(rows, len(points)), points)
         return np.where(np.isfinite(values), values, np.nan) / np.where(size > 0, size, np.inf)
 
     least = max(_LEAST_JUMP, 1e3 * np.spacing(np.abs(x).max()) / np.ptp(x))
@@ -78,4 +78,11 @@ def find_jump(predictors: Predictors, variable: Variable, name: str) -> float | 
         if not (steep := np.maximum(left, right) > least).any():
             return None
         rows, low, high = rows[steep], low[steep], high[steep]
-    return float(high[0])
+    # At a cusp, such as a cube root's, the rise goes on growing with the interval.
+    margin = 1e4 * np.maximum(high - low, np.spacing(np.abs(high)))
+    near, wide = (
+        np.abs(np.subtract(*np.hsplit(at(np.r_[high + by, low - by]), 2))).max(axis=0)
+        for by in (0, margin)
+    )
+    jumps = high[near > wide / 2]
+    return float(jumps[0]) if len(jumps) else None

@@ -266,7 +266,7 @@ class LinearInference:
 def _wald_test(fit: LinearFit, restrictions: Restrictions | str) -> TestResult:
     """Return the test, or raise with the reason why there is none."""
     weights, values = read_wald_hypothesis(restrictions, fit.schema, fit.least_squares)
-    departure = weights @ fit.coefficients().estimate - values
+    departure = weights @ fit.least_squares.coef[fit.schema.equations[0]].T.ravel() - values
     directions = fit.wald.directions(weights)
     _, result = fit.wald.test(directions, departure)
     if not np.isnan(result.statistic):

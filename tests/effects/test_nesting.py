@@ -128,6 +128,12 @@ def test_a_hinge_has_a_slope():
     )
 
 
+def test_a_cusp_is_no_jump():
+    model = fit("np.cbrt(age - 50)")
+    slope = (np.abs(X["age"] - 50) ** (-2 / 3) / 3).mean()
+    close(marginal_effects(model, X).table()["estimate"], model.coef_ * slope, 1e-4)
+
+
 def test_a_factor_named_target():
     data, Y = X.rename(columns={"arm": "target"}), pd.DataFrame({"u": y, "v": y**2})
     means = marginal_means(fit("target", data), data, "target")
