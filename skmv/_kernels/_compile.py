@@ -1,6 +1,5 @@
 """The one way in which functions are compiled."""
 
-import inspect
 import sys
 import threading
 import zlib
@@ -97,8 +96,8 @@ class _KernelCompiler(Compiler):
 
 
 @cache
-def _digest(folder: Path) -> str:
-    sources = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+def _digest(package: Path) -> str:
+    sources = sorted(package.rglob("*.py"))
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 
@@ -106,9 +105,10 @@ def _compiled(function: _Function, compiler: type = Compiler, **options: Any) ->
     """Compile a function on its first call, and cache it on disk if there is a place to.
 
     numba notices edits to the function's own file alone. It names the cache after the
-    function, so a digest of the sources in that name keeps callers of other files fresh.
+    function, so a digest of the whole package in that name renews it when a callee or a constant
+    changes in another file.
     """
-    function.__qualname__ += f"_{_digest(Path(inspect.getfile(function)).parent)}"
+    function.__qualname__ += f"_{_digest(Path(__file__).parents[1])}"
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
     arguments = {"locals": {}, "targetoptions": _OPTIONS | options, "pipeline_class": compiler}

@@ -1,10 +1,13 @@
 """A damaged or unwritable cache of kernels costs a compilation, and nothing else."""
 
+from pathlib import Path
+
 import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from skmv._kernels._compile import entry, kernel
+import skmv
+from skmv._kernels._compile import _digest, entry, kernel
 
 
 def compiled():
@@ -54,3 +57,11 @@ def test_a_kernel_from_the_cache_serves_another_caller():
     assert (quarter(4.0), half.stats.cache_hits.total()) == (1, 1)
     with pytest.raises(FloatingPointError):
         quarter(-1.0)
+
+
+def test_an_edit_anywhere_in_the_package_renames_the_cache(tmp_path):
+    assert compiled().__qualname__.endswith(_digest(Path(skmv.__file__).parent))
+    for name, floor in (("before", 1), ("after", 2)):
+        (folder := tmp_path / name / "inner").mkdir(parents=True)
+        (folder / "constants.py").write_text(f"FLOOR = {floor}")
+    assert _digest(tmp_path / "before") != _digest(tmp_path / "after")
