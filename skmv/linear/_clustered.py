@@ -15,7 +15,6 @@ estimation and hypothesis testing in fixed effects models. Journal of Business a
 Statistics 36, 672-683.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -28,74 +27,16 @@ from skmv._base._clustering import (
     stata_factor,
 )
 from skmv._inputs._training import TrainingData
-from skmv._linalg._hotelling import hotelling, wishart_variance
 from skmv._linalg._least_squares import LeastSquares
+from skmv._linalg._leverages import ClusterLeverages
 from skmv._linalg._triangular import column_norms
-from skmv._typing import Floats, Integers
+from skmv._typing import Floats
 from skmv.linear._covariance import Sandwich
 from skmv.linear._influence import EXACT_FIT
 
 
-@dataclass(frozen=True)
-class Leverages:
-    """The eigenvectors and eigenvalues of every cluster's Uᵢ′Uᵢ, on which CR2's df depend.
-
-    Attributes
-    ----------
-    axes : ndarray of shape (m, rank)
-        The columns of V, one cluster after another.
-    values : ndarray of shape (m,)
-        Λ, with 0 in place of 1, since CR2 drops those directions.
-    starts : ndarray of shape (G,)
-        Where each cluster's begin.
-    """
-
-    axes: Floats
-    values: Floats
-    starts: Integers
-
-    def reference(self, directions: Floats) -> tuple[float, float]:
-        """Return the scale and denominator df of F, for (q, p, rank) combinations of the effects.
-
-        The p targets must have been made uncorrelated, with variance 1. Under that working model
-        the combinations' CR2 covariance is matched to a Wishart on η df, which for q = 1 are
-        Satterthwaite's. This is Pustejovsky and Tipton's approximate Hotelling test.
-        """
-        q, values = len(directions), self.values
-        along = directions @ self.axes.T
-        expected = np.tensordot(along * values, along, axes=([1, 2], [1, 2]))
-        variances, axes = np.linalg.eigh(expected)
-        if not variances[0] > 1e-13 * max(variances[-1], (directions**2).sum() / q):
-            return np.nan, np.nan
-        along = np.tensordot((axes / np.sqrt(variances)).T, along, axes=1)
-        # Clusters i and j give adjusted scores with covariance Ωᵢⱼ: −bᵢbⱼ′, or ``own`` if i = j.
-        own, b = np.empty((len(self.starts), q, q)), np.empty((len(self.starts), *directions.shape))
-        for s, one in enumerate(along):
-            own[:, s] = self._totals((one * values * along).sum(axis=1).T)
-            for k, weights in enumerate(one * values / np.sqrt(1 - values)):
-                b[:, s, k] = self._totals(weights[:, None] * self.axes)
-        b = b.reshape(len(b), q, -1)
-        total_variance = wishart_variance(own) - wishart_variance(b @ b.mT) + _all_pairs(b)
-        return hotelling(q, q * (q + 1) / total_variance)
-
-    def df(self, directions: Floats) -> Floats:
-        """Return Satterthwaite's df for each of the (m, rank) combinations of one target."""
-        distinct, places = np.unique(directions, axis=0, return_inverse=True)
-        return np.array([self.reference(one)[1] for one in distinct[:, None, None]])[places.ravel()]
-
-    def _totals(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self.starts)
-
-
-def _all_pairs(b: Floats) -> float:
-    """Return Σ tr(Ω²) + tr(Ω)² over every Ω = bᵢbⱼ′, by way of the smaller cross-products."""
-    flat = b.reshape(len(b), -1)
-    total = ((flat @ flat.T if len(flat) < flat.shape[1] else flat.T @ flat) ** 2).sum()
-    slices = np.ascontiguousarray(b.swapaxes(0, 1) if len(b) < b.shape[2] else b.transpose(1, 2, 0))
-    for one in slices:
-        products = slices @ one.T
-        total += (products * products.swapaxes(1, 2)).sum()
-    return float(total)
+class Leverages(ClusterLeverages):
+    """Those of a linear model, under the name that its pickles hold."""
 
 
 class Clustered(NamedTuple):
@@ -130,7 +71,7 @@ class Clustered(NamedTuple):
         silent = silent_directions(np.einsum("k,kakb->ab", precisions, np.nan_to_num(meat)))
         blind = single_cluster_directions(data, partial(_whiten, fit), silent)
         sandwich = Sandwich(meat, factor * variances, blind)
-        return cls(sandwich, n_clusters, _join(spectra) if spectra and rank else None)
+        return cls(sandwich, n_clusters, Leverages.joined(spectra) if spectra and rank else None)
 
 
 def _whiten(fit: LeastSquares, X: Floats, _: Floats) -> Floats:
@@ -166,10 +107,3 @@ def _adjusted_scores(
     spectra.append((axes, values := is_free * roots**2))
     along = _scores(fit, X, Y, weights, size) @ axes.swapaxes(1, 2)
     return along * (is_free / np.sqrt(1 - values))[:, None, :] @ axes
-
-
-def _join(spectra: list[tuple[Floats, Floats]]) -> Leverages:
-    counts = np.concatenate([np.full(*values.shape) for _, values in spectra])
-    axes = np.vstack([np.concatenate(own) for own, _ in spectra])
-    values = np.concatenate([own.ravel() for _, own in spectra])
-    return Leverages(axes, values, np.cumsum(counts) - counts)
