@@ -46,7 +46,7 @@ def _declare_factor(data: Any, contrasts: Any = None, *, levels: Any = None) -> 
         outside = column[~column.isin(list(levels))].unique()
         if len(outside):
             raise ValueError(f"the value {listing(outside)} is not among its levels")
-        column = column.astype(object).astype(pd.CategoricalDtype(list(levels)))
+        column = column.astype(object).astype(pd.CategoricalDtype(list(levels), True))
     return Evaluated((column,), is_factor=True, contrasts=contrasts)
 
 

@@ -8,7 +8,7 @@ transform remembers the training data. It is imported on first use.
 import inspect
 from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce, wraps
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -89,6 +89,22 @@ def unwrapped(value: Any) -> tuple[Any, bool, Sequence[Any] | None]:
     if (metadata := getattr(value, "__formulaic_metadata__", None)) is None:
         return value, False, None
     return value.__wrapped__, metadata.kind.value == "categorical", metadata.column_names
+
+
+def use_of_order(contrasts: Any) -> Literal["needed", "followed", "none"]:
+    """Tell what the coding that ``C(column, contrasts)`` names makes of the levels' order.
+
+    Helmert's contrasts also serve for levels that have none. Scores that are out of order have
+    been matched to the levels by the user.
+    """
+    from formulaic.transforms.contrasts import DiffContrasts, HelmertContrasts, PolyContrasts
+
+    kind = contrasts if inspect.isclass(contrasts) else type(contrasts)
+    if issubclass(kind, PolyContrasts) and contrasts.scores is not None:
+        return "needed" if list(contrasts.scores) == sorted(contrasts.scores) else "none"
+    if issubclass(kind, PolyContrasts | DiffContrasts):
+        return "needed"
+    return "followed" if issubclass(kind, HelmertContrasts) else "none"
 
 
 def contrast_matrix(contrasts: Any, labels: list[Any]) -> tuple[Floats, tuple[str, ...]]:

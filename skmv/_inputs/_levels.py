@@ -2,13 +2,14 @@
 
 import numbers
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from skmv._inputs._columns import count_values, kind_of, refuse_gaps
+from skmv._inputs._order import is_listed
 from skmv._inputs._spelling import lookalikes
 from skmv._messages import listing, warn
 from skmv._typing import Integers
@@ -30,11 +31,14 @@ class Levels:
         Rows at each of them.
     declared : tuple
         Every level known to be possible: a Categorical's categories, or both booleans.
+    is_ordered : bool
+        Whether their order is the user's, and not the result of sorting.
     """
 
     labels: tuple[Hashable, ...]
     counts: tuple[int, ...]
     declared: tuple[Hashable, ...]
+    is_ordered: bool = field(default=False, compare=False)
 
     @classmethod
     def of(cls, column: pd.Series, repeats: Integers | None = None, quietly: bool = False) -> Self:
@@ -47,6 +51,8 @@ class Levels:
         else:
             declared = _sorted(counts)
         levels = cls._with_rows(counts, declared)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            levels = replace(levels, is_ordered=bool(column.cat.ordered) or is_listed(declared))
         if not quietly:
             _warn_of_lookalikes(column.name, levels.labels)
             if rounding := _why_rounded(column):
@@ -70,7 +76,7 @@ class Levels:
             )
         for label, count in zip(self.labels, self.counts, strict=True):
             counts[label] = counts.get(label, 0) + count
-        return self._with_rows(counts, self.declared)
+        return replace(self._with_rows(counts, self.declared), is_ordered=self.is_ordered)
 
     def locate(self, column: pd.Series) -> Integers:
         """Return each row's position in ``labels``, or −1 for a gap or another level."""

@@ -20,10 +20,11 @@ from skmv._inputs._expressions import (
     refuse_learning,
 )
 from skmv._inputs._formula import Source
-from skmv._inputs._formulaic import contrast_matrix
+from skmv._inputs._formulaic import contrast_matrix, use_of_order
 from skmv._inputs._levels import Levels
 from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._operands import Operand
+from skmv._inputs._order import known_order, required_order
 from skmv._inputs._table import Table
 from skmv._messages import listing, warn
 from skmv._typing import Floats
@@ -188,14 +189,20 @@ class Variable:
         if contrasts is None or len(labels) == 1:
             suffixes = tuple(f"[T.{label}]" for label in labels[1:])
             return replace(self, suffixes=suffixes, levels=levels, contrasts=None)
+        use, order = use_of_order(contrasts), list(range(len(labels)))
+        if use == "needed":
+            name = next(iter(self.source.columns), self.source.label)
+            order = required_order(labels, levels.is_ordered, name, self.source.label)
+        elif use == "followed":
+            order = known_order(labels, levels.is_ordered) or order
         try:
-            matrix, suffixes = contrast_matrix(contrasts, labels)
+            matrix, suffixes = contrast_matrix(contrasts, [labels[j] for j in order])
         except Exception as error:
             raise ValueError(
                 f"The contrasts of {self.source.label} do not suit the levels that have rows, "
                 f"{listing(labels)}: {error}"
             ) from error
-        return replace(self, suffixes=suffixes, levels=levels, contrasts=matrix)
+        return replace(self, suffixes=suffixes, levels=levels, contrasts=matrix[np.argsort(order)])
 
 
 def too_wide(widest_term: list[Variable], width: int) -> ValueError:

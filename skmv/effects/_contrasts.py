@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from skmv._arguments import check_choice, finite_array
+from skmv._inputs._order import is_listed, known_order, required_order
 from skmv._messages import listing, warn
 from skmv._report._tables import labelled_index
 from skmv._typing import Integers
@@ -30,9 +31,13 @@ class Family(NamedTuple):
 
 
 def contrasts(
-    index: pd.Index, level: Hashable, method: Any, n_draws: int
+    index: pd.Index, level: Hashable, method: Any, n_draws: int, is_ordered: bool | None
 ) -> tuple[pd.Index, Any, Family]:
-    """Return the new index, the sparse weights on the old rows, and the new rows' families."""
+    """Return the new index, the sparse weights on the old rows, and the new rows' families.
+
+    ``is_ordered`` tells whether the user has put a factor's levels in order, and is None for a
+    level that is no column of X.
+    """
     if level not in index.names:
         raise ValueError(
             f"The estimates have no level {level!r} to contrast. Use one of {listing(index.names)}."
@@ -48,7 +53,8 @@ def contrasts(
         check_size(sum(math.comb(len(rows), 2) for rows in families.values()), n_draws)
 
     # Targets with their own sets of labels get the contrasts that they can have.
-    weights = {own: _weights(own, level, method) for own in set(map(tuple, families.values()))}
+    sets = set(map(tuple, families.values()))
+    weights = {own: _weights(own, level, method, is_ordered) for own in sets}
     found = [
         ((*others[:at], label, *others[at:]), family, {rows[j]: w for j, w in row.items() if w})
         for family, (others, rows) in enumerate(families.items())
@@ -71,10 +77,13 @@ def _in_order(labels: Sequence[Hashable]) -> dict[Hashable, int]:
     return {label: j for j, label in enumerate(dict.fromkeys(labels))}
 
 
-def _weights(levels: Sequence[Hashable], name: Hashable, method: Any) -> _Weights:
+def _weights(
+    levels: Sequence[Hashable], name: Hashable, method: Any, is_ordered: bool | None
+) -> _Weights:
     if isinstance(method, Mapping):
         return {label: _given(levels, name, label, row) for label, row in method.items()}
     if method == "poly":
+        levels = [levels[j] for j in _trend_order(levels, name, is_ordered)]
         if all(isinstance(level, numbers.Real) for level in levels) and len(levels) > 2:
             steps = np.diff(np.array(levels, dtype=float))
             if not np.allclose(steps, abs(steps[0]), atol=0):
@@ -90,6 +99,18 @@ def _weights(levels: Sequence[Hashable], name: Hashable, method: Any) -> _Weight
     return {
         f"{_term(later)} - {_term(earlier)}": {later: 1, earlier: -1} for earlier, later in pairs
     }
+
+
+def _trend_order(levels: Sequence[Hashable], name: Hashable, is_ordered: bool | None) -> list[int]:
+    if is_ordered is not None:
+        return required_order(levels, is_ordered, name, "A trend")
+    if (order := known_order(levels, is_listed(levels))) is None:
+        raise ValueError(
+            f"A trend depends on the order of {name!r}, and the labels {listing(levels)} are "
+            "merely in alphabetical order. Put the columns of y in their order, number them as in "
+            "'t1', 't2', or pass a dict of weights."
+        )
+    return order
 
 
 def _term(level: Hashable) -> str:

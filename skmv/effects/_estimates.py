@@ -1,6 +1,6 @@
 """Labelled estimates that can be tabled, contrasted and tested."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,6 +28,8 @@ class Estimates:
     _quantities: Quantities
     _family: Family | None = None
     _are_means: bool = False
+    #: For each level of the index that is a column of X, whether the user has put it in order.
+    _ordered: Mapping[Hashable, bool] | None = None
 
     def __repr__(self) -> str:
         return repr(self.table())
@@ -75,18 +77,22 @@ class Estimates:
         method : {"pairwise", "control", "poly"} or dict, default="pairwise"
             Each value less each earlier one; each less the first; trends over equally spaced
             values, with R's whole-number weights; or for each label, the weights by value.
+            Trends take the order of numbers, dates, a Categorical, a list in ``at``, or labels
+            that differ only in one number.
 
         Returns
         -------
         Estimates
             In which the level keeps its name and place.
         """
-        index, weights, family = contrasts(self._index, level, method, len(self._quantities.values))
+        is_ordered = level == "category" or (self._ordered or {}).get(level)
+        n_draws = len(self._quantities.values)
+        index, weights, family = contrasts(self._index, level, method, n_draws, is_ordered)
         are_means = self._are_means and np.allclose(weights.sum(axis=1), 1)
         quantities = self._quantities.combined(weights)
         if level in ("target", "category"):
             quantities = replace(quantities, by_category=False)
-        return Estimates(index, quantities, family, are_means)
+        return Estimates(index, quantities, family, are_means, self._ordered)
 
     def covariance(self) -> pd.DataFrame:
         """Return the covariance of the estimates.
@@ -179,3 +185,8 @@ class Estimates:
                 f"{MAX_COLUMNS:,}. Contrasts with a control test the same as all pairs."
             )
         return self._quantities
+
+
+def quantities_of(estimates: Estimates) -> Quantities:
+    """Return the numbers behind the labels. This is the one way to them from outside."""
+    return estimates._quantities  # noqa: SLF001

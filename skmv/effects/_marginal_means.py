@@ -78,7 +78,11 @@ def marginal_means(
     else:
         rows = _mean_rows(predictors.design, values, shown)
         quantities = Quantities.linear(fit, rows, predictors.aliasing())
-    return Estimates(*labelled(predictors, quantities, shown, axes[1:]), _are_means=True)
+    index, quantities = labelled(predictors, quantities, shown, axes[1:])
+    listed = {predictors.resolve(name, "at") for name in at or {}}
+    ordered = [name in listed or predictors.is_ordered(name) for name in shown]
+    by_level = dict(zip(index.names[::-1], ordered[::-1], strict=False))
+    return Estimates(index, quantities, _are_means=True, _ordered=by_level)
 
 
 def _reference_grid(

@@ -140,6 +140,15 @@ class Predictors:
         own = (v for v in plain if v.source.code is None or only_declares_factor(v.source))
         return next((v.levels for v in own), None)
 
+    def is_ordered(self, name: str) -> bool:
+        """Tell whether the order of a factor's ``levels`` is the user's."""
+        own = self.known_levels(name)
+        if own is None and self.holds_labels(name):
+            own = Levels.of(self.table.column(name), quietly=True)
+        elif own is None:
+            own = self.readers[name][0].levels
+        return own is not None and own.is_ordered
+
     def terms_of(self, name: str) -> list[Term]:
         """Return the terms that read a column."""
         return self._terms[name]

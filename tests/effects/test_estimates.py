@@ -13,6 +13,7 @@ from skmv.effects import marginal_means
 from tests.support import close, holds_level, survey
 
 X, Y = survey(90)
+X["a"] = pd.Categorical(X["a"], ordered=True)
 MODEL = skmv.MultivariateLinearRegression(formula="a * b + x").fit(X, Y)
 MEANS = marginal_means(MODEL, X, ["a", "b"])
 GROUPS = pd.DataFrame({"g": np.repeat(list("abcd"), [3, 5, 8, 4]), "x": np.arange(20.0) % 7})

@@ -27,6 +27,8 @@ from tests.support import close, survey
 )
 def test_names_and_columns_are_formulaics(formula):
     X, y = survey(200)
+    if "contr.poly" in formula:
+        X["a"] = pd.Categorical(X["a"], ordered=True)
     design = formulaic.model_matrix(formula, X)
     model = Model(formula=formula).fit(X, y)
     table = model.coef_table().loc["u"]

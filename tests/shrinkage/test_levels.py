@@ -13,7 +13,7 @@ from tests.support import close
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(
     {
-        name: RNG.choice([*levels], 90)
+        name: pd.Categorical(RNG.choice([*levels], 90), ordered=True)
         for name, levels in {"a": "pqrstu", "b": "klm", "c": "no"}.items()
     }
 ).assign(x=RNG.normal(size=90), one="same")
