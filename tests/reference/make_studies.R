@@ -139,11 +139,33 @@ make_latent <- function(case, d) {
        correlation = list(estimate = tail(theta, 1), std_error = tail(se, 1)))
 }
 
+# Conditional-mean imputation under each assumption, least squares on the completed rows, and the jackknife over subjects.
+make_dropout <- function(case, d) {
+  d[[case$subject]] <- factor(d[[case$subject]]); d[[case$arm]] <- relevel(d[[case$arm]], case$reference); m <- nlevels(d[[case$occasion]])
+  d <- d[order(d[[case$subject]], d[[case$occasion]]), ]; settings <- case$settings
+  differences <- function(d) {
+    f <- mmrm::mmrm(model(case$targets, sprintf("%s + us(%s | %s)", case$rhs, case$occasion, case$subject)), droplevels(d), optimizer = "nlminb", optimizer_control = list(rel.tol = 1e-12, sing.tol = 1e-16))
+    design <- function(arm = NULL) { if (!is.null(arm)) d[[case$arm]][] <- levels(d[[case$arm]])[arm]; model.matrix(model("", case$rhs), d) }
+    wide <- function(v) matrix(v, ncol = m, byrow = TRUE); S <- mmrm::VarCorr(f); X <- design()
+    Y <- wide(d[[case$targets]]); own <- wide(X %*% coef(f)); reference <- wide(design(1) %*% coef(f)); treated <- wide(d[[case$arm]] != case$reference)[, 1]
+    sapply(seq_len(nrow(settings)), function(s) {
+      for (i in which(rowSums(is.na(Y)) > 0)) { o <- !is.na(Y[i, ]); last <- max(which(o)); after <- seq_len(m) > last; mu <- own[i, ]
+        if (any(after)) mu <- switch(settings$assumption[s], missing_at_random = mu, copy_reference = reference[i, ], jump_to_reference = ifelse(after, reference[i, ], mu),
+                                     copy_increments = ifelse(after, reference[i, ] + mu[last] - reference[i, last], mu))
+        Y[i, !o] <- mu[!o] + S[!o, o, drop = FALSE] %*% solve(S[o, o, drop = FALSE], Y[i, o] - mu[o]) + (after * treated[i] * settings$delta[s])[!o] }
+      colMeans(wide((design(2) - design(1)) %*% coef(lm.fit(X, c(t(Y))))))
+    })
+  }
+  left_out <- sapply(levels(d[[case$subject]]), function(s) c(differences(d[d[[case$subject]] != s, ]))); n <- ncol(left_out)
+  list(source = versions("mmrm"), differences = data.frame(settings[rep(seq_len(nrow(settings)), each = m), ], occasion = levels(d[[case$occasion]]),
+       estimate = c(differences(d)), std_error = sqrt((n - 1) / n * rowSums((left_out - rowMeans(left_out))^2)), row.names = NULL))
+}
+
 wanted <- commandArgs(trailingOnly = TRUE)
 for (family in if (length(wanted)) wanted else names(cases)) for (name in names(cases[[family]])) {
   file <- sprintf("expected/%s_%s.json", family, name); message(file)
   case <- modifyList(list(data = name), cases[[family]][[name]])
   result <- get(paste0("make_", family))(case, load_csv(case$data))
-  case$data <- sprintf("data/%s.csv", case$data); case$targets <- I(case$targets); case$within <- NULL
+  case$data <- sprintf("data/%s.csv", case$data); case$targets <- I(case$targets); case$within <- case$settings <- NULL
   jsonlite::write_json(c(case, result), file, auto_unbox = TRUE, digits = NA, na = "null", null = "null", pretty = TRUE)
 }
