@@ -1,5 +1,6 @@
 """The mixed model for repeated measures."""
 
+from collections.abc import Hashable, Sequence
 from typing import Self
 
 import numpy as np
@@ -16,8 +17,10 @@ from skmv._inputs._targets import target_values
 from skmv._inputs._training import read_training
 from skmv._report._results import TestResult
 from skmv._typing import Data, Floats
+from skmv.effects import Estimates
 from skmv.mmrm._fit import MMRMFit, MMRMSettings
 from skmv.mmrm._fitting import fit_mmrm, observed_visits
+from skmv.mmrm._sensitivity import Scenarios, sensitivity
 
 
 class MMRMRegressor(CoefficientMethods, JointMethods, RegressorMethods, Estimator[MMRMFit]):
@@ -35,17 +38,22 @@ class MMRMRegressor(CoefficientMethods, JointMethods, RegressorMethods, Estimato
     subject_column : str or int, optional
         The column of X that labels the subjects. Without it this is an ordinary regression.
     occasion_column : str or int, optional
-        The column that labels the visits. They follow a Categorical's order, else they are sorted.
-        ``"compound_symmetry"`` can do without it.
+        The column that labels the visits. Their order is that of numbers, dates, a Categorical, or
+        labels that differ only in one number. Other text is refused where the order matters.
+        ``"compound_symmetry"`` can do without the column.
     covariance : str, default="unstructured"
         ``"unstructured"`` has a parameter for each entry of Σ, and ``"compound_symmetry"`` one
         variance and one correlation. Under ``"ar1"`` occasions d places apart have the correlation
         ρᵈ, and ``"heterogeneous_ar1"`` gives each its own variance. ``"toeplitz"`` has one
-        variance, and a correlation for each d.
+        variance, and a correlation for each d. Under ``"exponential"`` the occasions are numbers or
+        dates, which may be unevenly spaced, and d is the time between them.
     method : {"reml", "ml"}, default="reml"
         Restricted or full maximum likelihood. Use ``"ml"`` to compare fixed effects by AIC.
     df_method : {"satterthwaite", "kenward_roger"}, default="satterthwaite"
         The degrees of freedom. Kenward and Roger also widen the standard errors for the error in Σ.
+    cov_type : {"classical", "CR2"}, default="classical"
+        Whether standard errors trust the covariance, or are robust by subject. CR2 is the
+        ``"Empirical-Bias-Reduced"`` of R's mmrm, with Satterthwaite's degrees of freedom.
     fit_intercept : bool, default=True
         Whether the model has an intercept.
     handle_unknown : {"error", "warn"}, default="error"
@@ -99,6 +107,7 @@ class MMRMRegressor(CoefficientMethods, JointMethods, RegressorMethods, Estimato
         covariance: str = "unstructured",
         method: str = "reml",
         df_method: str = "satterthwaite",
+        cov_type: str = "classical",
         fit_intercept: bool = True,
         handle_unknown: str = "error",
     ) -> None:
@@ -108,6 +117,7 @@ class MMRMRegressor(CoefficientMethods, JointMethods, RegressorMethods, Estimato
         self.covariance = covariance
         self.method = method
         self.df_method = df_method
+        self.cov_type = cov_type
         self.fit_intercept = fit_intercept
         self.handle_unknown = handle_unknown
 
@@ -132,10 +142,10 @@ class MMRMRegressor(CoefficientMethods, JointMethods, RegressorMethods, Estimato
         """
         settings = MMRMSettings.of(self)
         data = read_training(self, X, y, usable=observed_visits, flatten=True)
-        return keep_fit(self, fit_mmrm(data, settings))
+        return keep_fit(self, fit_mmrm(data, settings, self.formula))
 
     def wald_test(self, restrictions: Restrictions | str) -> TestResult:
-        """Test linear restrictions on the coefficients under ``df_method``.
+        """Test linear restrictions on the coefficients under ``df_method`` and ``cov_type``.
 
         Parameters
         ----------
@@ -155,12 +165,16 @@ class MMRMRegressor(CoefficientMethods, JointMethods, RegressorMethods, Estimato
         if np.isnan(result.statistic):
             raise ValueError(
                 f"The subjects are too few to test these {len(weights)} restrictions at once. Test "
-                "fewer, or use a simpler covariance."
+                + (
+                    "fewer, and none that one subject alone decides."
+                    if fit.sandwich
+                    else "fewer, or use a simpler covariance."
+                )
             )
         return result
 
     def anova(self, ss_type: int = 3) -> pd.DataFrame:
-        """Test each term under ``df_method``.
+        """Test each term under ``df_method`` and ``cov_type``.
 
         Parameters
         ----------
@@ -192,3 +206,57 @@ class MMRMRegressor(CoefficientMethods, JointMethods, RegressorMethods, Estimato
         """
         rows, data = counted_rows(self, X, y)
         return fit_of(self).conditional_means(rows, target_values(data.y, single_gaps=True)[:, 0])
+
+    def sensitivity(
+        self,
+        X: Data,
+        y: Data,
+        arm: str | int,
+        reference: Hashable,
+        *,
+        assumption: str | Sequence[str] = "jump_to_reference",
+        delta: float | Sequence[float] | Floats = 0.0,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> Estimates:
+        """Estimate the arms' means under an assumption about the subjects who left.
+
+        Each missed visit gets its conditional mean, and the completed rows are fitted with the
+        model's formula by least squares. The errors are the jackknife's over subjects, with t on
+        one df fewer than there are subjects (Wolbers and others, 2022). Nothing is random.
+
+        Parameters
+        ----------
+        X : array-like or frame of shape (n, n_features)
+            The rows of ``fit``. A missed visit needs no row, unless a predictor varies within
+            subjects other than by occasion and arm.
+        y : array-like of shape (n,)
+            The response of ``fit``. A subject with nothing but NaN left before the first visit.
+        arm : str or int
+            The column of X with the arm to which each subject was randomised.
+        reference : label
+            The arm that those who leave come to resemble.
+        assumption : str or list of str, default="jump_to_reference"
+            The mean after a subject's last seen visit. ``"missing_at_random"`` keeps that of its
+            own arm, and ``"jump_to_reference"`` takes the reference's. ``"copy_reference"`` treats
+            the subject as always having been in the reference arm. ``"copy_increments"`` keeps
+            what it had gained, and then changes as the reference does. Visits missed before the
+            last seen one are missing at random.
+        delta : float or list of float, default=0.0
+            Added to the visits after the last seen one, in every arm but the reference.
+        n_jobs : int, optional
+            Threads to use; -1 for all cores.
+        verbose : bool, default=False
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        Estimates
+            Marginal means over all subjects, under the index ``(target, occasion column, arm
+            column)``, with the reference first. A list for ``assumption`` or ``delta`` becomes a
+            level after ``target``.
+        """
+        scenarios = Scenarios.of(assumption, delta)
+        rows, data = counted_rows(self, X, y)
+        values = target_values(data.y, single_gaps=True)[:, 0]
+        return sensitivity(self, rows, values, arm, reference, scenarios, n_jobs, verbose)

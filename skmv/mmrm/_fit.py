@@ -1,5 +1,6 @@
 """The fit of a mixed model for repeated measures."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -20,9 +21,11 @@ from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
 from skmv._linalg._normal import conditional_means, correlation
 from skmv._linalg._triangular import column_norms
+from skmv._messages import listing
 from skmv._report._summary import Summary, aliased, left_out
 from skmv._report._tables import labelled_index, square_table
-from skmv._typing import Floats
+from skmv._typing import Floats, Integers
+from skmv.mmrm._cr2 import SubjectSandwich
 from skmv.mmrm._predictive import VisitPredictive
 from skmv.mmrm._small_sample import Uncertainty
 from skmv.mmrm._structures import STRUCTURES
@@ -38,6 +41,7 @@ class MMRMSettings(NamedTuple):
     covariance: str
     method: str
     df_method: str
+    cov_type: str = "classical"
 
     @classmethod
     def of(cls, estimator: Any) -> Self:
@@ -46,6 +50,12 @@ class MMRMSettings(NamedTuple):
         check_choice("covariance", covariance, STRUCTURES)
         check_choice("method", method, ("reml", "ml"))
         check_choice("df_method", df_method, ("satterthwaite", "kenward_roger"))
+        check_choice("cov_type", cov_type := estimator.cov_type, ("classical", "CR2"))
+        if (cov_type, df_method) == ("CR2", "kenward_roger"):
+            raise ValueError(
+                "Kenward and Roger's correction is for errors that trust the covariance, and CR2 "
+                "has one of its own. Use df_method='satterthwaite', or cov_type='classical'."
+            )
         if (method, df_method) == ("ml", "kenward_roger"):
             raise ValueError(
                 "Kenward and Roger's correction is derived for REML. Use method='reml', or "
@@ -57,7 +67,7 @@ class MMRMSettings(NamedTuple):
                 f"covariance={covariance!r} needs occasion_column, to say which visit a row is. If "
                 "a subject's rows have no order, use covariance='compound_symmetry'."
             )
-        return cls(covariance, method, df_method)
+        return cls(covariance, method, df_method, cov_type)
 
 
 @dataclass(frozen=True)
@@ -76,6 +86,8 @@ class MMRMFit:
         A root of the covariance of γ: the identity, or that of Kenward and Roger.
     n_visits : ndarray of shape (T,)
         The subjects seen at each occasion.
+    sandwich : SubjectSandwich or None
+        The covariance of γ under CR2.
     """
 
     schema: Schema
@@ -94,6 +106,7 @@ class MMRMFit:
     n_visits: Floats
     n_iter: int
     cautions: list[str]
+    sandwich: SubjectSandwich | None = None
 
     @property
     def aliased(self) -> list[str]:
@@ -138,23 +151,39 @@ class MMRMFit:
         """Return the coefficients, NaN in all but the estimate where one is aliased."""
         directions, uncertainty = self._to_gamma, self.uncertainty
         estimated = np.where(directions.any(axis=1), 1.0, np.nan)
-        root = estimated[:, None] * directions @ self.inflation
         is_adjusted = self.settings.df_method == "kenward_roger"
         reference = uncertainty.kenward_roger if is_adjusted else uncertainty.fai_cornelius
+        if self.sandwich is not None:
+            reference = self.sandwich.reference
+        root = estimated[:, None] * self._spread(directions)
 
         def covariance_of(weights: Floats) -> Floats:
-            own = weights @ directions @ self.inflation
+            own = self._spread(weights @ directions)
             return own @ own.T
 
         return SmallSampleCoefficients(
             self.schema.labels(),
             self.coef[self.schema.equations[0], 0],
             estimated * column_norms(root.T),
-            estimated * uncertainty.df(directions),
+            estimated * (self.sandwich or uncertainty).df(directions),
             lambda: root @ root.T,
             covariance_of,
             reference=lambda weights: reference(weights @ directions),
         )
+
+    def _spread(self, directions: Floats) -> Floats:
+        """Return a root of the covariance of these combinations of γ."""
+        return self.sandwich.spread(directions) if self.sandwich else directions @ self.inflation
+
+    def why_undefined(self) -> Iterator[str]:
+        """Describe the coefficients whose robust errors are NaN."""
+        if self.sandwich and (undefined := self.sandwich.undefined(self._to_gamma)).any():
+            names = np.array(self.schema.design.coefficient_names)[undefined]
+            yield (
+                f"The robust standard error of {listing(names)} is NaN, as is that of any contrast "
+                "that rests on it. One subject alone decides such a coefficient, and nothing shows "
+                "how much that subject varies. Merge rare levels, or use cov_type='classical'."
+            )
 
     def anova(self, ss_type: int) -> pd.DataFrame:
         """Test each term. As in SAS, the hypotheses are those of ordinary least squares."""
@@ -182,7 +211,9 @@ class MMRMFit:
         """Return the distribution of these rows."""
         if self.likelihood.singular is not None:
             raise ValueError(self.likelihood.singular)
-        read = rows.table, rows.handle_unknown
+        places = np.zeros(len(noise), dtype=np.intp)
+        if noise.any() and self.settings.covariance != "exponential":
+            places = self.visits.places(rows.table, rows.handle_unknown)
         return VisitPredictive(
             self.means(rows),
             by_blocks(self.least_squares.whiten, rows.X) @ self.root,
@@ -190,17 +221,36 @@ class MMRMFit:
             self.covariance,
             self.uncertainty,
             noise,
-            self.visits.places(*read) if noise.any() else np.zeros(len(noise), dtype=np.intp),
-            partial(self.visits.later_schedule, *read),
+            places,
+            partial(self._later_visits, rows),
+            None if noise.any() else self.sandwich,
         )
+
+    def _later_visits(self, rows: NewRows) -> tuple[Integers, Floats]:
+        """Return the schedule of later rows, and Σ among its occasions.
+
+        Two covariances also hold at an occasion at which nobody was seen in ``fit``.
+        """
+        visits, S, name = self.visits, self.covariance, self.settings.covariance
+        if name == "exponential" and len(S) > 1:
+            visits = visits.including(rows.table, declared_only=False)
+            times = visits.times(name)
+            j = np.diff(times[: len(S)]).argmin()
+            steps = np.abs(np.subtract.outer(times, times)) / (times[j + 1] - times[j])
+            S = S[0, 0] * (S[j, j + 1] / S[0, 0]) ** steps
+        elif name == "compound_symmetry" and len(S) > 1:
+            more = visits.including(rows.table, rows.handle_unknown == "error")
+            if S[0, 0] + ((T := len(more.occasions.labels)) - 1) * S[0, 1] > 0:
+                visits, S = more, np.where(np.eye(T), S[0, 0], S[0, 1])
+        return visits.later_schedule(rows.table, rows.handle_unknown), S
 
     def conditional_means(self, rows: NewRows, y: Floats) -> Floats:
         """Replace each NaN of y by its expectation given the subject's other rows."""
-        schedule = self.visits.later_schedule(rows.table, rows.handle_unknown)
+        schedule, covariance = self._later_visits(rows)
         present, filled = schedule >= 0, np.empty(len(y))
         wide = np.where(present, y[schedule], np.nan)
         means = self.means(rows)[schedule, 0]
-        root = np.linalg.cholesky(self.covariance).T
+        root = np.linalg.cholesky(covariance).T
         filled[schedule[present]] = conditional_means(wide, means, root)[present]
         return filled
 
@@ -208,13 +258,15 @@ class MMRMFit:
         """Multiply each subject's residuals by the inverse Cholesky factor of its part of Σ."""
         if self.likelihood.singular is not None:
             raise ValueError(self.likelihood.singular)
-        schedule = self.visits.later_schedule(rows.table, rows.handle_unknown)
-        wide = np.where(schedule >= 0, residuals[schedule, 0], np.nan)
         white = np.full(residuals.shape, np.nan)
+        if not len(observed := np.flatnonzero(~np.isnan(residuals[:, 0]))):
+            return white
+        schedule, covariance = self._later_visits(rows.take(observed))
+        wide = np.where(schedule >= 0, residuals[observed[schedule], 0], np.nan)
         for seen, subjects in row_patterns(~np.isnan(wide)):
-            lower = np.linalg.cholesky(self.covariance[np.ix_(seen, seen)])
+            lower = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
             own = np.ix_(subjects, seen)
-            white[schedule[own], 0] = np.linalg.solve(lower, wide[own].T).T
+            white[observed[schedule[own]], 0] = np.linalg.solve(lower, wide[own].T).T
         return white
 
     def summary(self) -> Summary:
@@ -229,6 +281,8 @@ class MMRMFit:
             "Covariance": f"{settings.covariance}, by {settings.method.upper()}",
             "Degrees of freedom": by_whom,
         }
+        if settings.cov_type == "CR2":
+            facts["Standard errors"] = "CR2, by subject"
         tables = {"Coefficients, with 95% intervals": self.coefficients().table(0.95)}
         each = {"subjects": self.n_visits, "residual_sd": np.sqrt(np.diagonal(self.covariance))}
         tables["Occasions"] = pd.DataFrame(each, names)
@@ -236,5 +290,14 @@ class MMRMFit:
             tables["Residual correlations"] = square_table(correlation(self.covariance), names)
         notes = left_out(self.counts.n_left_out, "with no observed target")
         notes += [*self.cautions, *aliased(self.aliased), *self.visits.notes(settings.covariance)]
+        if (
+            settings.covariance == "exponential"
+            and len(names) > 1
+            and not np.triu(self.covariance, 1).any()
+        ):
+            notes.append(
+                "The visits show no positive correlation, so the exponential covariance is at the "
+                "end of its range, where they are independent."
+            )
         title = "Mixed model for repeated measures"
         return Summary(title, facts | self.likelihood.facts(), tables, notes)

@@ -1,5 +1,6 @@
 """From the rows of a trial to its fit."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,15 +14,15 @@ from skmv._inputs._training import Training, observed_rows
 from skmv._linalg._blocks import by_blocks
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
-from skmv._linalg._normal import correlation
 from skmv._linalg._triangular import column_norms, invert
 from skmv._messages import listing
-from skmv._typing import Floats
+from skmv._typing import Floats, Integers, Rows
+from skmv.mmrm._cr2 import SubjectSandwich
 from skmv.mmrm._fit import MMRMFit, MMRMSettings
 from skmv.mmrm._likelihood import Maximum, NoMaximumError, maximise
-from skmv.mmrm._patterns import Patterns
+from skmv.mmrm._patterns import Part, Patterns, parts_of
 from skmv.mmrm._small_sample import Uncertainty, adjusted_covariance
-from skmv.mmrm._structures import Structure, structure_named
+from skmv.mmrm._structures import Independent, structure_named
 from skmv.mmrm._visits import Visits
 
 #: What to try where a covariance does not converge.
@@ -30,7 +31,11 @@ _SIMPLER = {
     "heterogeneous_ar1": ("ar1", "compound_symmetry"),
     "toeplitz": ("ar1", "compound_symmetry"),
     "ar1": ("compound_symmetry",),
+    "exponential": ("compound_symmetry",),
 }
+
+# A factor with more levels than this share of the subjects labels them.
+_ID_SHARE = 0.75
 
 
 def observed_visits(rows: TrainingRows) -> tuple[TrainingRows, Floats]:
@@ -43,13 +48,17 @@ def observed_visits(rows: TrainingRows) -> tuple[TrainingRows, Floats]:
     return observed_rows(rows, partial(target_values, single_gaps=True))
 
 
-def fit_mmrm(data: Training, settings: MMRMSettings) -> MMRMFit:
+def fit_mmrm(data: Training, settings: MMRMSettings, formula: str | None) -> MMRMFit:
     """Fit the residuals of ordinary least squares, on the orthonormal design."""
     schema, design, table, n = data.schema, data.schema.design, data.rows.X, len(data.Y)
     ids = schema.id_columns
-    visits, schedule = Visits.learn(table, ids.get("subject"), ids.get("occasion"))
+    visits, schedule = Visits.learn(
+        table, ids.get("subject"), ids.get("occasion"), settings.covariance
+    )
     visits.refuse_uninformative(schedule >= 0, settings.covariance)
-    cautions = visits.check_order(table, settings.covariance)
+    _refuse_second_id(data, visits, schedule, formula)
+    is_adjusted = settings.df_method == "kenward_roger"
+    parts = parts_of(schedule, settings.covariance, len(design.names) + 2, whole=is_adjusted)
 
     moments = Moments.of(data.X, data.Y)
     check_range(moments.sizes(), design.names + schema.targets.names)
@@ -58,25 +67,24 @@ def fit_mmrm(data: Training, settings: MMRMSettings) -> MMRMFit:
         if visits.subject is not None:
             raise ValueError(reason)
         return _exact_fit(data, settings, visits, moments, solved, reason)
-    cautions += lost_to_rounding(design, moments, solved) + identifiers(design)
-    unit = float(column_norms(solved.residual_root)[0] / np.sqrt(n))
-    residuals = (data.Y - by_blocks(solved.predict, data.X)) / unit
-    patterns = Patterns.of(np.hstack([by_blocks(solved.whiten, data.X), residuals]), schedule)
-
-    structure = structure_named(settings.covariance, schedule.shape[1])
-    found = _search(patterns, structure, settings, cautions)
-    gls = found.gls
+    cautions = lost_to_rounding(design, moments, solved) + identifiers(design)
+    rows, unit = standardised(solved, data.X, data.Y)
+    patterns, found = search(rows, schedule, parts, visits, settings, cautions)
+    structure, gls = found.structure, found.gls
     derivatives = structure.derivatives(found.theta)
     theta_root = invert(np.linalg.cholesky(found.derivatives.observed).T)
     uncertainty = Uncertainty(
         np.tensordot(theta_root.T, found.derivatives.slopes, axes=1),
         unit**2 * theta_root.T @ np.diagonal(derivatives, axis1=1, axis2=2),
     )
-    inflation = np.eye(solved.rank)
-    if settings.df_method == "kenward_roger":
-        parts = derivatives, theta_root @ theta_root.T, uncertainty.slopes
-        inflation = np.linalg.cholesky(adjusted_covariance(patterns, gls, *parts))
-    return MMRMFit(
+    inflation, sandwich = np.eye(solved.rank), None
+    if is_adjusted:
+        terms = derivatives, theta_root @ theta_root.T, uncertainty.slopes
+        inflation = np.linalg.cholesky(adjusted_covariance(patterns[0], gls, *terms))
+    if settings.cov_type == "CR2" and solved.rank:
+        X, residuals = rows[:, :-1] @ gls.root, rows[:, -1] - rows[:, :-1] @ gls.beta
+        sandwich = SubjectSandwich.of(X, residuals, schedule, found.covariance)
+    fit = MMRMFit(
         schema,
         data.counts,
         settings,
@@ -86,14 +94,42 @@ def fit_mmrm(data: Training, settings: MMRMSettings) -> MMRMFit:
         shift=unit * gls.beta,
         root=unit * gls.root,
         inflation=inflation,
-        covariance=unit**2 * structure.covariance(found.theta),
+        covariance=unit**2 * found.covariance,
         uncertainty=uncertainty,
-        likelihood=_likelihood(found, solved, residuals, unit, len(schedule), settings.method),
+        likelihood=likelihood_of(found, solved, rows[:, -1], unit, len(schedule), settings),
         n_subjects=len(schedule),
-        n_visits=patterns.n_visits,
+        n_visits=(schedule >= 0).sum(axis=0),
         n_iter=found.n_iter,
         cautions=cautions,
+        sandwich=sandwich,
     )
+    return replace(fit, cautions=[*cautions, *fit.why_undefined()])
+
+
+def standardised(solved: LeastSquares, X: Rows, Y: Floats) -> tuple[Floats, float]:
+    """Return the orthonormal design beside the ordinary residuals, and the unit of those."""
+    unit = float(column_norms(solved.residual_root)[0] / np.sqrt(len(Y)))
+    residuals = (Y - by_blocks(solved.predict, X)) / unit
+    return np.hstack([by_blocks(solved.whiten, X), residuals]), unit
+
+
+def _refuse_second_id(
+    data: Training, visits: Visits, schedule: Integers, formula: str | None
+) -> None:
+    """Raise for a factor that labels the subjects again, unless the formula names it."""
+    for variable in data.schema.design.variables:
+        name, levels = variable.source.label, variable.levels
+        if visits.subject is None or levels is None or variable.source.code is not None:
+            continue
+        if len(levels.labels) <= max(3, _ID_SHARE * len(schedule)) or name in (formula or ""):
+            continue
+        codes = np.where(schedule >= 0, levels.locate(data.rows.X.column(name))[schedule], -1)
+        if ((codes < 0) | (codes == codes.max(axis=1, keepdims=True))).all():
+            raise ValueError(
+                f"The factor {name!r} has {len(levels.labels):,} levels for {len(schedule):,} "
+                "subjects, and one level in each, as an id has. As a term it would take the place "
+                "of every comparison between subjects. Drop it from X, or give a formula."
+            )
 
 
 def _exact_fit(
@@ -126,15 +162,22 @@ def _exact_fit(
     )
 
 
-def _search(
-    patterns: Patterns, structure: Structure, settings: MMRMSettings, cautions: list[str]
-) -> Maximum:
-    """Return the maximum, or explain that there is none."""
+def search(
+    rows: Floats,
+    schedule: Integers,
+    parts: list[Part],
+    visits: Visits,
+    settings: MMRMSettings,
+    cautions: list[str],
+) -> tuple[list[Patterns], Maximum]:
+    """Return the likelihood's terms and its maximum, or explain that there is none."""
+    seen = schedule >= 0
+    n_visits = seen.sum(axis=0)
+    variances = (seen * rows[schedule, -1] ** 2).sum(axis=0) / np.maximum(n_visits, 1)
+    patterns = [Patterns.of(rows, part) for part in parts]
+    structure = structure_named(settings.covariance, visits.times(settings.covariance))
     try:
-        found = maximise(patterns, structure, settings.method == "reml")
-        covariance = structure.covariance(found.theta)
-        if np.linalg.eigvalsh(correlation(covariance))[0] > 1e-10:
-            return found
+        return patterns, maximise(patterns, structure, settings.method == "reml", variances)
     except (NoMaximumError, np.linalg.LinAlgError):
         pass
     remedy = "If a subject's rows are no more alike than any others, leave subject_column out."
@@ -142,22 +185,28 @@ def _search(
         remedy = f"Otherwise try a simpler covariance: {listing(simpler)}."
     raise ValueError(
         f"covariance={settings.covariance!r} did not converge: the likelihood has no maximum at "
-        f"which the covariance is regular. The {patterns.counts.sum():,} subjects, with "
-        f"{patterns.n_visits.min():,} at the rarest occasion, may be too few for it. Or some "
+        f"which the covariance is regular. The {len(schedule):,} subjects, with "
+        f"{n_visits.min():,} at the rarest occasion, may be too few for it. Or some "
         "occasion is constant or follows from others, as a change from baseline does at baseline: "
         "drop those rows. A term for the subject itself has the same effect. "
         + " ".join([remedy, *cautions])
     )
 
 
-def _likelihood(
-    found: Maximum, solved: LeastSquares, residuals: Floats, unit: float, subjects: int, method: str
+def likelihood_of(
+    found: Maximum,
+    solved: LeastSquares,
+    residuals: Floats,
+    unit: float,
+    subjects: int,
+    settings: MMRMSettings,
 ) -> Likelihood:
     """Return it in the user's units, with parameters and BIC counted as by SAS and R's mmrm."""
+    method, count = settings.method, len(found.theta) + isinstance(found.structure, Independent)
     free = len(residuals) - solved.rank * (method == "reml")
     value = found.gls.log_likelihood - free * np.log(np.sqrt(2 * np.pi) * unit)
     if method == "ml":
-        return Likelihood(float(value), len(found.theta) + solved.rank, subjects, None)
+        return Likelihood(float(value), count + solved.rank, subjects, None)
     log_volume = float(np.log(np.abs(np.diagonal(solved.root[:, solved.kept]))).sum())  # ½ log|X′X|
     design = solved.rank, log_volume, float(np.log(unit)), float(np.abs(residuals).mean())
-    return Likelihood(float(value - log_volume), len(found.theta), subjects, None, design)
+    return Likelihood(float(value - log_volume), count, subjects, None, design)

@@ -15,6 +15,7 @@ Harville, D. A. (1977). Maximum likelihood approaches to variance component esti
 related problems. Journal of the American Statistical Association 72, 320-338.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
@@ -22,10 +23,11 @@ from typing import Self
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from skmv._linalg._normal import correlation
 from skmv._linalg._triangular import invert
 from skmv._typing import Floats
-from skmv.mmrm._patterns import Patterns
-from skmv.mmrm._structures import Structure
+from skmv.mmrm._patterns import Patterns, padded_precisions
+from skmv.mmrm._structures import Exponential, Independent, Structure
 
 _MAX_STEPS, _MAX_HALVINGS = 200, 30
 
@@ -44,39 +46,61 @@ class GLS:
 
     Attributes
     ----------
-    precisions : ndarray of shape (pattern, T, T)
-        The blocks of V⁻¹.
+    precisions : list of ndarray of shape (pattern, T, T)
+        The blocks of V⁻¹, for each term of the likelihood.
     root : ndarray of shape (r, r)
         R, with Φ = RR′.
     beta : ndarray of shape (r,)
         The estimate.
-    A, s : ndarray of shapes (m, T, r) and (m, T)
+    A, s : list of ndarray of shapes (m, T, r) and (m, T)
         V⁻¹XR and V⁻¹(y − Xβ).
     log_likelihood : float
         Without its constant.
     """
 
-    precisions: Floats
+    precisions: list[Floats]
     root: Floats
     beta: Floats
-    A: Floats
-    s: Floats
+    A: list[Floats]
+    s: list[Floats]
     log_likelihood: float
 
     @classmethod
-    def at(cls, data: Patterns, covariance: Floats, restricted: bool) -> Self:
+    def at(cls, data: Sequence[Patterns], covariance: Floats, restricted: bool) -> Self:
         """Solve. Raises ``LinAlgError`` unless V is positive definite."""
-        precisions, log_det = data.precisions(covariance)
-        own = precisions[data.pattern]
-        A = own @ data.X
-        upper = np.linalg.cholesky(np.tensordot(data.X, A, axes=([0, 1], [0, 1]))).T
+        rank = data[0].X.shape[2]
+        precisions, A, log_det = [], [], 0.0
+        information, products = np.zeros((rank, rank)), np.zeros(rank)
+        for part in data:
+            own, log_dets = padded_precisions(part.seen, covariance[part.entries])
+            precisions.append(own)
+            A.append(part.times(own, part.X))
+            flat = A[-1].reshape(part.y.size, rank)
+            log_det += part.sign * part.counts @ log_dets
+            information += part.sign * (part.X.reshape(flat.shape).T @ flat)
+            products += part.sign * (part.y.ravel() @ flat)
+        upper = np.linalg.cholesky(information).T
         root = invert(upper) if upper.size else upper
-        A = A @ root
-        beta = root @ np.tensordot(data.y, A, axes=2)
-        residuals = data.y - data.X @ beta
-        s = np.einsum("ist,it->is", own, residuals)
+        beta = root @ (products @ root)
+        s, squares = [], 0.0
+        for j, part in enumerate(data):
+            A[j] = A[j] @ root
+            residuals = part.y - part.X @ beta
+            s.append(part.times(precisions[j], residuals[:, :, None])[:, :, 0])
+            squares += part.sign * np.vdot(residuals, s[-1])
         log_det += restricted * 2 * np.log(np.diagonal(upper)).sum()
-        return cls(precisions, root, beta, A, s, float(-(log_det + np.vdot(residuals, s)) / 2))
+        return cls(precisions, root, beta, A, s, float(-(log_det + squares) / 2))
+
+    def gradient(self, data: Sequence[Patterns], n_occasions: int, restricted: bool) -> Floats:
+        """Return the derivatives of the log-likelihood in the entries of Σ."""
+        gradient = np.zeros((n_occasions, n_occasions))
+        for part, precisions, A, s in zip(data, self.precisions, self.A, self.s, strict=True):
+            own = s.T @ s - np.einsum("p,pst->st", part.counts, precisions)
+            if restricted:
+                by_occasion = A.swapaxes(0, 1).reshape(len(own), -1)
+                own += by_occasion @ by_occasion.T
+            gradient[part.entries] += part.sign * own / 2
+        return gradient
 
 
 @dataclass(frozen=True)
@@ -90,22 +114,29 @@ class Derivatives:
 
     @classmethod
     def at(
-        cls, data: Patterns, structure: Structure, theta: Floats, gls: GLS, restricted: bool
+        cls,
+        data: Sequence[Patterns],
+        structure: Structure,
+        theta: Floats,
+        gls: GLS,
+        restricted: bool,
     ) -> Self:
         """Sum over the patterns."""
-        A, s, precisions = gls.A, gls.s, gls.precisions
-        squares = data.totals(s[:, :, None] * s[:, None, :])
-        inverses = data.counts[:, None, None] * precisions
-        leverages = restricted * data.totals(A @ A.swapaxes(1, 2))
-        gradient = (squares - inverses + leverages).sum(axis=0) / 2  # in the entries of Σ
+        derivatives, J, rank = structure.derivatives(theta), len(theta), len(gls.beta)
+        augmented, (expected, quadratic) = np.zeros((J, rank + 1, rank + 1)), np.zeros((2, J, J))
+        for part, precisions, A, s in zip(data, gls.precisions, gls.A, gls.s, strict=True):
+            own = derivatives[:, *part.entries]
+            involved = np.flatnonzero(own.any(axis=(1, 2)))
+            own, pairs = own[involved], (involved[:, None], involved)
+            traced = part.counts[:, None, None] * precisions - 2 * restricted * part.squares(A)
+            augmented[involved] += part.sign * _quadratic_forms(np.dstack([A, s]), own)
+            expected[pairs] += part.sign * _traces(precisions, own, traced) / 2
+            quadratic[pairs] += part.sign * _traces(precisions, own, part.squares(s[:, :, None]))
 
-        derivatives = structure.derivatives(theta)
-        augmented = _quadratic_forms(np.dstack([A, s]), derivatives)
         slopes, shifts = augmented[:, :-1, :-1], augmented[:, :-1, -1]
-        expected = _traces(precisions, derivatives, inverses - 2 * leverages) / 2
+        gradient = gls.gradient(data, derivatives.shape[1], restricted)
         expected += restricted * np.tensordot(slopes, slopes, axes=([1, 2], [1, 2])) / 2
-        quadratic = _traces(precisions, derivatives, squares) - shifts @ shifts.T
-        observed = quadratic - expected - structure.curvature(theta, gradient)
+        observed = quadratic - shifts @ shifts.T - expected - structure.curvature(theta, gradient)
         return cls(np.tensordot(derivatives, gradient, axes=2), expected, observed, slopes)
 
 
@@ -140,16 +171,40 @@ def _traces(left: Floats, derivatives: Floats, right: Floats) -> Floats:
 class Maximum:
     """Where the search ended."""
 
+    structure: Structure
     theta: Floats
     gls: GLS
     derivatives: Derivatives
     n_iter: int
 
+    @property
+    def covariance(self) -> Floats:
+        """Σ."""
+        return self.structure.covariance(self.theta)
 
-def maximise(data: Patterns, structure: Structure, restricted: bool) -> Maximum:
+
+def maximise(
+    data: Sequence[Patterns], structure: Structure, restricted: bool, variances: Floats
+) -> Maximum:
+    """Search from about these variances of the occasions.
+
+    The exponential covariance may have its maximum at the end of ρ's range, with no correlation.
+    """
+    variances = np.maximum(variances, 1e-12 * variances.max())
+    if not isinstance(structure, Exponential):
+        return climb(data, structure, restricted, structure.start(variances))
+    flat = maximise(data, Independent(len(variances)), restricted, variances)
+    starts = structure.starts(flat.theta[0])
+    heights = [GLS.at(data, structure.covariance(one), restricted).log_likelihood for one in starts]
+    if max(heights) < flat.gls.log_likelihood + 1e-8:
+        return flat
+    return climb(data, structure, restricted, starts[int(np.argmax(heights))])
+
+
+def climb(
+    data: Sequence[Patterns], structure: Structure, restricted: bool, theta: Floats
+) -> Maximum:
     """Take Newton's steps, and Fisher's far from the maximum, halving any that would descend."""
-    variances = (data.y**2).sum(axis=0) / data.n_visits
-    theta = structure.start(np.maximum(variances, 1e-12 * variances.max()))
     gls = GLS.at(data, structure.covariance(theta), restricted)
     previous = np.inf
     for n_iter in range(1, _MAX_STEPS + 1):
@@ -158,7 +213,9 @@ def maximise(data: Patterns, structure: Structure, restricted: bool) -> Maximum:
         newton, fisher = (_solve(m, score) for m in (derivatives.observed, derivatives.expected))
         length = np.inf if newton is None else np.sqrt(abs(score @ newton))
         if length < _CONVERGED or previous / 2 < length < _STALLED:
-            return Maximum(theta, gls, derivatives, n_iter)
+            if not np.linalg.eigvalsh(correlation(structure.covariance(theta)))[0] > 1e-10:
+                break
+            return Maximum(structure, theta, gls, derivatives, n_iter)
         if fisher is None:
             break
         is_near = score @ fisher < len(theta)
@@ -166,6 +223,26 @@ def maximise(data: Patterns, structure: Structure, restricted: bool) -> Maximum:
         step = newton if newton is not None and is_near else fisher
         theta, gls = _ascend(data, structure, restricted, theta, gls, step)
     raise NoMaximumError
+
+
+def follow(data: Sequence[Patterns], known: Maximum, restricted: bool) -> tuple[Floats, GLS]:
+    """Return Σ and the fit at the maximum, given the ``known`` one of nearly the same data.
+
+    Every step uses the information there, and so needs the score alone. Raises ``NoMaximumError``
+    unless the steps shrink quickly.
+    """
+    structure, theta, previous = known.structure, known.theta, np.inf
+    factor = cho_factor(known.derivatives.observed)
+    while True:
+        gls = GLS.at(data, covariance := structure.covariance(theta), restricted)
+        gradient = gls.gradient(data, len(covariance), restricted)
+        score = np.tensordot(structure.derivatives(theta), gradient, axes=2)
+        step = cho_solve(factor, score, check_finite=False)
+        if (length := np.sqrt(abs(score @ step))) < _CONVERGED:
+            return covariance, gls
+        if not length < previous / 2:
+            raise NoMaximumError
+        theta, previous = theta + step, length
 
 
 def _solve(information: Floats, score: Floats) -> Floats | None:
@@ -179,9 +256,14 @@ def _solve(information: Floats, score: Floats) -> Floats | None:
 
 
 def _ascend(
-    data: Patterns, structure: Structure, restricted: bool, theta: Floats, gls: GLS, step: Floats
+    data: Sequence[Patterns],
+    structure: Structure,
+    restricted: bool,
+    theta: Floats,
+    gls: GLS,
+    step: Floats,
 ) -> tuple[Floats, GLS]:
-    rounding = 1e-10 * data.n_visits.sum()
+    rounding = 1e-10 * sum(part.counts @ part.seen.sum(axis=1) for part in data)
     for halvings in range(_MAX_HALVINGS):
         moved = theta + step / 2**halvings
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):

@@ -7,8 +7,10 @@ import numpy as np
 from scipy import special, stats
 
 from skmv._linalg._blocks import by_blocks
+from skmv._messages import warn
 from skmv._report._tables import t_quantile
 from skmv._typing import Floats, Integers
+from skmv.mmrm._cr2 import SubjectSandwich
 from skmv.mmrm._small_sample import Uncertainty, satterthwaite
 
 
@@ -27,7 +29,9 @@ class VisitPredictive:
     noise, places : ndarray of shape (n,)
         1 for a new observation or 0 for its mean, and the position of each row's occasion.
     schedule : callable
-        Gives the rows of each subject, which draws alone need.
+        Gives the rows of each subject and Σ among their occasions, which draws alone need.
+    sandwich : SubjectSandwich or None
+        The robust covariance of γ, which intervals for the means follow.
     """
 
     center: Floats
@@ -37,10 +41,19 @@ class VisitPredictive:
     uncertainty: Uncertainty
     noise: Floats
     places: Integers
-    schedule: Callable[[], Integers]
+    schedule: Callable[[], tuple[Integers, Floats]]
+    sandwich: SubjectSandwich | None
 
     def _scale_and_df(self) -> tuple[Floats, Floats]:
         directions, uncertainty = self.directions, self.uncertainty
+        if self.sandwich is not None:
+            scale = np.linalg.norm(self.sandwich.spread(directions), axis=1)
+            if count := np.isnan(scale).sum():
+                warn(
+                    f"The robust error of {count:,} row(s) is NaN, because one subject alone "
+                    "decides their mean. Merge rare levels, or use cov_type='classical'."
+                )
+            return scale, np.where(scale == 0, np.inf, self.sandwich.df(directions))
         errors = self.noise * np.diagonal(self.covariance)[self.places]
         gradients = by_blocks(uncertainty.gradients, directions, uncertainty.slopes[:, :1].size)
         gradients += self.noise[:, None] * uncertainty.variance_slopes.T[self.places]
@@ -61,9 +74,9 @@ class VisitPredictive:
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> Floats:
         """Return draws in which a subject's rows are correlated."""
-        schedule, rank = self.schedule(), len(self.inflation)
+        (schedule, covariance), rank = self.schedule(), len(self.inflation)
         draws = self.directions @ self.inflation @ rng.standard_normal((rank, n_samples))
-        errors = np.linalg.cholesky(self.covariance) @ rng.normal(size=(*schedule.shape, n_samples))
+        errors = np.linalg.cholesky(covariance) @ rng.normal(size=(*schedule.shape, n_samples))
         draws[schedule[schedule >= 0]] += errors[schedule >= 0]
         # In a sample, every occasion's variance is at the same quantile of its uncertainty.
         variances = np.diagonal(self.covariance)

@@ -84,9 +84,11 @@ def adjusted_covariance(
     Their term in the second derivatives of Σ is left out, as in SAS's first-order version. It is
     zero for a linear structure, and would otherwise depend on how θ is chosen.
     """
+    (precisions,), (A,) = gls.precisions, gls.A
+    derivatives = derivatives[:, *data.entries]
     weighted = np.tensordot(theta_covariance, derivatives, axes=1)
-    inner = np.zeros_like(gls.precisions)  # Σ Wⱼₖ Σⱼ V⁻¹ Σₖ, for each pattern
+    inner = np.zeros_like(precisions)  # Σ Wⱼₖ Σⱼ V⁻¹ Σₖ, for each pattern
     for (used, entries), others in zip(map(occasions_of, derivatives), weighted, strict=True):
-        inner[:, used] += entries @ gls.precisions[:, used] @ others
-    Q = np.tensordot(gls.A, inner[data.pattern] @ gls.A, axes=([0, 1], [0, 1]))
+        inner[:, used] += entries @ precisions[:, used] @ others
+    Q = np.tensordot(A, data.times(inner, A), axes=([0, 1], [0, 1]))
     return np.eye(len(Q)) + 2 * (Q - (slopes @ slopes).sum(axis=0))

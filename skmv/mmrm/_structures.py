@@ -4,6 +4,8 @@ References
 ----------
 Jennrich, R. I. and Schluchter, M. D. (1986). Unbalanced repeated-measures models with structured
 covariance matrices. Biometrics 42, 805-820.
+
+Diggle, P. J. (1988). An approach to the analysis of repeated measurements. Biometrics 44, 959-971.
 """
 
 from dataclasses import dataclass
@@ -13,10 +15,20 @@ import numpy as np
 
 from skmv._typing import Floats, Integers
 
-STRUCTURES = ("unstructured", "compound_symmetry", "ar1", "heterogeneous_ar1", "toeplitz")
+STRUCTURES = (
+    "unstructured",
+    "compound_symmetry",
+    "ar1",
+    "heterogeneous_ar1",
+    "toeplitz",
+    "exponential",
+)
 
-#: Those that depend on the order of the occasions.
+#: Those that depend on the order of the occasions, and take them as equally spaced.
 SERIAL = ("ar1", "heterogeneous_ar1", "toeplitz")
+
+#: Those under which a visit depends on the earlier ones through the latest alone.
+MARKOV = ("ar1", "heterogeneous_ar1", "exponential")
 
 
 class Structure(Protocol):
@@ -61,12 +73,13 @@ class Linear:
 
 @dataclass(frozen=True)
 class Autoregressive:
-    """Σₛₜ = σₛ σₜ ρ^|s − t|. θ has the distinct log σ, and then ρ.
+    """Σₛₜ = σₛ σₜ ρᵈ, where d is their ``lag``. θ has the distinct log σ, and then ρ.
 
     ``sharing`` is the 0/1 matrix, with a row for each occasion, that says which σ it has.
     """
 
     sharing: Floats
+    lag: Floats
 
     def start(self, variances: Floats) -> Floats:
         """Return a moderate ρ, since the derivatives vanish at 0 if no occasions are adjacent."""
@@ -94,9 +107,44 @@ class Autoregressive:
     def _in_rho(self, theta: Floats, order: int) -> Floats:
         """Return this derivative of Σ in ρ."""
         sd = np.exp(self.sharing @ theta[:-1])
-        lag = lags(len(self.sharing))
-        factor = (1, lag, lag * (lag - 1))[order]
-        return np.outer(sd, sd) * factor * theta[-1] ** np.maximum(lag - order, 0)
+        factor = (1, self.lag, self.lag * (self.lag - 1))[order]
+        return np.outer(sd, sd) * factor * theta[-1] ** np.where(factor, self.lag - order, 0)
+
+
+class Exponential(Autoregressive):
+    """Σₛₜ = σ² ρ^|s − t| in time, whose unit is the least step between occasions, with ρ > 0."""
+
+    def covariance(self, theta: Floats) -> Floats:
+        """Return Σ, or zeros, at which no search stays, outside the range of ρ."""
+        return super().covariance(theta) if theta[-1] > 0 else np.zeros(self.lag.shape)
+
+    def starts(self, variance: float) -> list[Floats]:
+        """Return θ from next to no correlation to a high one between the first and last visits."""
+        rates = np.geomspace(12, 0.1 / self.lag.max(), 12)
+        return [np.array([np.log(variance) / 2, np.exp(-rate)]) for rate in rates]
+
+
+@dataclass(frozen=True)
+class Independent:
+    """Σ = θI, which is the limit of ``Exponential`` as ρ falls to 0."""
+
+    n_occasions: int
+
+    def start(self, variances: Floats) -> Floats:
+        """Return their mean."""
+        return variances.mean(keepdims=True)
+
+    def covariance(self, theta: Floats) -> Floats:
+        """Return Σ."""
+        return theta * np.eye(self.n_occasions)
+
+    def derivatives(self, theta: Floats) -> Floats:
+        """Return the identity."""
+        return np.eye(self.n_occasions)[None]
+
+    def curvature(self, theta: Floats, gradient: Floats) -> Floats:
+        """Return zero."""
+        return np.zeros((1, 1))
 
 
 def lags(n_occasions: int) -> Integers:
@@ -104,9 +152,9 @@ def lags(n_occasions: int) -> Integers:
     return np.abs(np.subtract.outer(np.arange(n_occasions), np.arange(n_occasions)))
 
 
-def structure_named(name: str, n_occasions: int) -> Structure:
-    """Return one of ``STRUCTURES``. With a single occasion each is a variance."""
-    lag = lags(n_occasions)
+def structure_named(name: str, times: Floats) -> Structure:
+    """Return one of ``STRUCTURES`` at rising times. With a single occasion each is a variance."""
+    lag = lags(n_occasions := len(times))
     if name == "toeplitz" or n_occasions == 1:
         return Linear(lag)
     if name == "compound_symmetry":
@@ -114,4 +162,7 @@ def structure_named(name: str, n_occasions: int) -> Structure:
     if name == "unstructured":
         later = np.maximum.outer(np.arange(n_occasions), np.arange(n_occasions))
         return Linear(later * (later + 3) // 2 - lag)  # the lower triangle, row by row
-    return Autoregressive(np.ones((n_occasions, 1)) if name == "ar1" else np.eye(n_occasions))
+    sharing = np.eye(n_occasions) if name == "heterogeneous_ar1" else np.ones((n_occasions, 1))
+    if name == "exponential":
+        return Exponential(sharing, np.abs(np.subtract.outer(times, times)) / np.diff(times).min())
+    return Autoregressive(sharing, lag)

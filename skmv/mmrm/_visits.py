@@ -1,27 +1,24 @@
 """Which subject was seen when: reading the two columns, and what a covariance needs of them."""
 
-import re
+import datetime
+import numbers
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from skmv._inputs._clusters import read_labels
+from skmv._inputs._columns import refuse_gaps
 from skmv._inputs._levels import Levels
+from skmv._inputs._order import known_order, required_order
 from skmv._inputs._table import Table
 from skmv._messages import listing
-from skmv._typing import Booleans, Integers
+from skmv._typing import Booleans, Floats, Integers
 from skmv.mmrm._structures import SERIAL, lags
 
 _MAX_OCCASIONS, _MAX_UNSTRUCTURED = 200, 40
-
-_NUMBER = re.compile(r"((?:(?<!\S)-)?\d+(?:\.\d+)?)")
-_IN_ORDER = (
-    "Give the column a Categorical dtype that lists them in time order, as with "
-    "pd.Categorical(column, categories=[...], ordered=True), or use numbers."
-)
 
 
 @dataclass(frozen=True)
@@ -34,7 +31,7 @@ class Visits:
 
     @classmethod
     def learn(
-        cls, table: Table, subject: str | None, occasion: str | None
+        cls, table: Table, subject: str | None, occasion: str | None, covariance: str
     ) -> tuple[Self, Integers]:
         """Read the training rows, and return their ``schedule`` too."""
         if subject is None:
@@ -51,8 +48,37 @@ class Visits:
                 f"{_MAX_OCCASIONS}. Label each row with its scheduled visit and not its exact "
                 "time, or use HierarchicalRegressor or clustered errors."
             )
+        if occasion is not None:
+            order = _time_order(occasions, occasion, covariance)
+            labels = tuple(occasions.labels[j] for j in order)
+            counts = tuple(occasions.counts[j] for j in order)
+            occasions = replace(occasions, labels=labels, counts=counts)
+            places = np.argsort(order)[places]
         visits = cls(subject, occasion, occasions)
         return visits, visits.schedule(table, subjects, places)
+
+    def times(self, covariance: str) -> Floats:
+        """Return the occasions' times if the covariance reads them, and else their places."""
+        labels = self.occasions.labels
+        if covariance == "exponential" and self.occasion is not None:
+            return _times(labels, self.occasion)
+        return np.arange(float(len(labels)))
+
+    def including(self, table: Table, declared_only: bool) -> Self:
+        """Add the occasions of later rows, after the others."""
+        if self.occasion is None:
+            return self
+        refuse_gaps(column := table.column(self.occasion))
+        known = self.occasions
+        new = Levels.of(column[known.locate(column) < 0], quietly=True).labels
+        new = tuple(label for label in new if label in known.declared or not declared_only)
+        if len(new) > _MAX_OCCASIONS:
+            raise ValueError(
+                f"The rows have {len(new):,} occasions that fit did not see, and the limit is "
+                f"{_MAX_OCCASIONS}. Pass fewer subjects at a time."
+            )
+        counts = known.counts + (0,) * len(new)
+        return replace(self, occasions=replace(known, labels=known.labels + new, counts=counts))
 
     def places(self, table: Table, handle_unknown: str) -> Integers:
         """Return the position of each later row's occasion, or 0 where occasions are all alike."""
@@ -67,6 +93,15 @@ class Visits:
         subjects, labels = pd.factorize(table.column(self.subject))
         subjects[subjects < 0] = len(labels) + np.arange((subjects < 0).sum())
         if self.occasion is not None:
+            column = table.column(self.occasion)
+            is_new = (self.occasions.locate(column) < 0) & column.notna().to_numpy()
+            if (is_new & (np.bincount(subjects)[subjects] > 1)).any():
+                raise ValueError(
+                    f"No subject in fit was seen at the occasion {listing(column[is_new].unique())}"
+                    f" of {self.occasion!r}, so its correlation with a subject's other visits is "
+                    f"not known. Keep the rows at {listing(self.occasions.labels)}, or fit numeric "
+                    "occasions with covariance='exponential', which holds at any time."
+                )
             return self.schedule(table, subjects, self.places(table, handle_unknown))
         if (places := _count_off(subjects)).max() >= len(self.occasions.labels):
             raise ValueError(
@@ -115,26 +150,6 @@ class Visits:
                 "or 'compound_symmetry', which infer that correlation from the others."
             )
 
-    def check_order(self, table: Table, covariance: str) -> list[str]:
-        """Refuse or describe occasions whose order looks accidental, where it matters."""
-        labels: Any = self.occasions.labels
-        is_text = all(isinstance(label, str) for label in labels)
-        if covariance not in SERIAL or self.occasion is None or len(labels) < 3 or not is_text:
-            return []
-        dtype = table.column(self.occasion).dtype
-        is_declared = isinstance(dtype, pd.CategoricalDtype)
-        if is_declared and (dtype.ordered or list(labels) != sorted(labels)):
-            return []
-        doubt = (
-            f"The occasions in {self.occasion!r} are in alphabetical order, {listing(labels)}, and "
-            f"covariance={covariance!r} takes that as their order in time. {_IN_ORDER}"
-        )
-        is_misordered = list(labels) != sorted(labels, key=_by_numbers)
-        if is_misordered and not is_declared:
-            raise ValueError(doubt)
-        is_series = len({_NUMBER.sub("", label) for label in labels}) == 1
-        return [doubt] if is_misordered or not (is_series or max(map(len, labels)) == 1) else []
-
     def notes(self, covariance: str) -> Iterator[str]:
         """Say what a summary should of the subjects and the occasions."""
         labels, declared = self.occasions.labels, self.occasions.declared
@@ -145,11 +160,12 @@ class Visits:
             )
         if covariance in SERIAL and len(labels) > 2:
             are_numbers = all(isinstance(label, int | float) for label in labels)
-            steps = np.diff(np.array(labels if are_numbers else list(map(declared.index, labels))))
+            listed = declared if self.occasions.is_ordered else labels
+            steps = np.diff(np.array(labels if are_numbers else list(map(listed.index, labels))))
             if not np.allclose(steps, steps[0], atol=0):
                 yield (
                     f"covariance={covariance!r} takes the occasions {listing(labels)} as equally "
-                    "spaced, which they are not. 'unstructured' does not assume that."
+                    "spaced, which they are not. 'exponential' and 'unstructured' allow for that."
                 )
 
 
@@ -162,6 +178,25 @@ def _count_off(subjects: Integers) -> Integers:
     return pd.Series(subjects).groupby(subjects).cumcount().to_numpy()
 
 
-def _by_numbers(label: str) -> list[str | float]:
-    """Return a key that puts V2 before V10."""
-    return [float(part) if j % 2 else part for j, part in enumerate(_NUMBER.split(label))]
+def _time_order(occasions: Levels, name: str, covariance: str) -> list[int]:
+    """Return the labels' positions in time. Where that changes no estimate it may be unknown."""
+    labels, is_declared = occasions.labels, occasions.is_ordered
+    if covariance == "exponential":
+        return np.argsort(_times(labels, name)).tolist()
+    if covariance in SERIAL and len(labels) > 2:
+        return required_order(labels, is_declared, name, f"covariance={covariance!r}")
+    return known_order(labels, is_declared) or list(range(len(labels)))
+
+
+def _times(labels: Any, name: str) -> Floats:
+    """Return the time from the first label to each, in days if they are dates."""
+    if all(isinstance(label, numbers.Number) for label in labels):
+        if np.isfinite(times := np.array(labels, dtype=np.float64)).all():
+            return times - times[0]
+    elif all(isinstance(label, datetime.date | datetime.timedelta) for label in labels):
+        return np.array([(label - labels[0]) / datetime.timedelta(days=1) for label in labels])
+    raise ValueError(
+        f"covariance='exponential' needs the time of each visit, and {name!r} has "
+        f"{listing(labels)}. Give occasion_column a column of finite numbers or of dates, such as "
+        "the week. The formula may still use the labels."
+    )

@@ -8,6 +8,7 @@ import pandas as pd
 from skmv._arguments import check_choice
 from skmv.effects import Estimates
 from skmv.plots._canvas import COLOURS, GREY, Axes, draw_intervals, label, panels
+from skmv.plots._tipping_point import draw_tipping_point, has_deltas
 
 _MARKERS = "osD^v<>"
 
@@ -24,6 +25,10 @@ def plot_estimates(
 
     Means by two factors or more are drawn as profiles: the last factor is on the horizontal axis,
     with a line for each level of the others.
+
+    A list of deltas from ``MMRMRegressor.sensitivity`` is drawn at the last occasion, in a panel
+    for each assumption, or all together if ``ax`` is a single panel. A contrast has its tipping
+    point marked: the delta at which its interval reaches zero.
 
     Parameters
     ----------
@@ -48,14 +53,16 @@ def plot_estimates(
         )
     table = estimates.table(confidence_level, adjust=adjust)
     are_means = estimates.__skmv_are_means__()
+    what = f"{'Mean' if are_means else 'Estimate'}, {100 * confidence_level:g}% interval"
+    what += f" ({adjust.title()})" if adjust else ""
+    if across in (None, "delta") and has_deltas(estimates, table.index):
+        return draw_tipping_point(table, ax, what, are_means)
     if across is not None:
         check_choice("across", across, names := table.index.names)
         table = _with_last(table, across) if len(names) > 1 else table
     parts = {"": table}
     if table.index.nlevels > 1 and table.index.names[0] == "target":
         parts = {str(t): part.droplevel(0) for t, part in table.groupby(level=0, sort=False)}
-    what = f"{'Mean' if are_means else 'Estimate'}, {100 * confidence_level:g}% interval"
-    what += f" ({adjust.title()})" if adjust else ""
     if (are_means or across) and next(iter(parts.values())).index.nlevels > 1:
         axes = panels(ax, len(parts), (3.8, 3.2), n_columns=3, margin=1.3)
         for panel, part in zip(axes, parts.values(), strict=True):

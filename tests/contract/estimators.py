@@ -61,6 +61,12 @@ CASES = {
         X.assign(g=np.arange(120) // 3),
         Y["u"],
     ),
+    "mmrm_cr2": Case(
+        skmv.MMRMRegressor,
+        {"subject_column": 1, "covariance": "compound_symmetry", "cov_type": "CR2"},
+        X.assign(g=np.arange(120) // 3),
+        Y["u"],
+    ),
     "bayesian_sur": Case(skmv.BayesianSURRegressor, SHORT),
     "probit": Case(skmv.MultivariateProbitClassifier, SHORT, y=Y > 0),
     "pairwise": Case(skmv.MultivariateProbitClassifier, {"method": "pairwise"}, y=Y > 0),

@@ -73,7 +73,7 @@ def test_terms_that_are_truly_aliased_raise_no_alarm(case, formula):
     assert "rounding" not in str(model.summary())
 
 
-@each(without(SUPERVISED, "pooled", "mmrm", "conformal"))
+@each(without(SUPERVISED, "pooled", "mmrm", "mmrm_cr2", "conformal"))
 @pytest.mark.parametrize("n_labels", [120, 110])
 def test_an_id_among_the_predictors(case, n_labels):
     X = case.X.assign(a=[f"p{i % n_labels}" for i in range(120)])

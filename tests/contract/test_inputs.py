@@ -21,7 +21,7 @@ from tests.contract.estimators import (
 from tests.support import close
 
 WITH_FACTORS = without(ALL, "normal")
-SEVERAL_TARGETS = without(WITH_COEFFICIENTS, "hierarchical", "mmrm")
+SEVERAL_TARGETS = without(WITH_COEFFICIENTS, "hierarchical", "mmrm", "mmrm_cr2")
 NAMES = {"a": "C", "g": "class", "x": "dose (µg/l)", "z": "it's `z`.1"}
 
 
@@ -156,7 +156,7 @@ def test_each_way_to_drop_the_intercept(case):
     assert tables[0].equals(tables[2])
 
 
-@each(without(ALL, "mmrm"))  # which names its columns
+@each(without(ALL, "mmrm", "mmrm_cr2"))  # which names its columns
 def test_without_a_formula_columns_keep_their_order(case):
     with pytest.raises(ValueError, match="same order"):
         output(case.fitted, case.X.iloc[:, ::-1])

@@ -140,19 +140,14 @@ def test_refused_parameters(parameters, message):
 
 def test_the_order_of_occasions():
     expected = model(covariance="ar1").fit(X, y).log_likelihood_
-    for labels in (["V1", "V2", "V10", "V11"], ["day -14", "day -1", "day 0", "day 7"]):
-        text = X.assign(visit=np.tile(labels, 60))
-        with pytest.raises(ValueError, match=r"alphabetical order.*Categorical"):
-            model(covariance="ar1").fit(text, y)
-        close(model().fit(text, y).log_likelihood_, FITTED.log_likelihood_)
-        ordered = text.assign(visit=pd.Categorical(text["visit"], categories=labels, ordered=True))
-        close(model(covariance="ar1").fit(ordered, y).log_likelihood_, expected)
-    for doubtful in (
-        text.astype({"visit": "category"}),
-        X.assign(visit=np.tile(["pre", "mid", "post", "late"], 60)),
-    ):
-        with pytest.warns(UserWarning, match="alphabetical order"):
-            model(covariance="toeplitz").fit(doubtful, y)
+    text = X.assign(visit=np.tile(labels := ["V1", "V2", "V10", "V11"], 60))
+    close(model(covariance="ar1").fit(text, y).log_likelihood_, expected)
+    assert model().fit(text, y).occasions_.tolist() == labels
+    words = X.assign(visit=np.tile(["pre", "mid", "post", "late"], 60))
+    close(model().fit(words, y).log_likelihood_, FITTED.log_likelihood_)
+    for covariance in ("toeplitz", "heterogeneous_ar1"):
+        with pytest.raises(ValueError, match=r"order of 'visit'.*Categorical"):
+            model(covariance=covariance).fit(words, y)
     weeks = model("arm * C(visit)", covariance="ar1").fit(X.assign(visit=[1, 2, 4, 8] * 60), y)
     assert "equally spaced" in " ".join(str(weeks.summary()).split())
 

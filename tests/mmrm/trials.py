@@ -6,6 +6,7 @@ import pandas as pd
 from skmv import MMRMRegressor
 
 STRUCTURES = ["unstructured", "compound_symmetry", "ar1", "heterogeneous_ar1", "toeplitz"]
+ASSUMPTIONS = ["missing_at_random", "jump_to_reference", "copy_reference", "copy_increments"]
 
 
 def trial(rng, n=30, n_visits=4, dropout=0.3):
