@@ -22,9 +22,10 @@ print(model.fit(visits, visits["FEV1"]).summary())
 print(model.anova().round(4))
 
 # %%
-# The usual result of such a trial is the difference between the arms at each visit.
+# The usual result of such a trial is the difference between the arms at each visit. The means are
+# taken over the rows with a response, as in R's emmeans.
 
-means = marginal_means(model, visits, ["ARMCD", "AVISIT"])
+means = marginal_means(model, visits.dropna(subset="FEV1"), ["ARMCD", "AVISIT"])
 print(means.contrast("ARMCD").to_markdown())
 save(plot_estimates(means, across="AVISIT"), "lung_trial")
 

@@ -31,6 +31,11 @@ FINDINGS = {
     "repeated_measures": [r"\nphase +2\.0 +20\.0 +16\.1329", r"fup - pre \| A - control \| 2"],
     "traffic_deaths": [r"CR2(.*\n)+day +-0\.416 +0\.268 .* 7\.395"],
     "lung_trial": [r"VIS4 \| 4\.398 \| 1\.681 .* 133\.4 ", r"model *\nunstructured"],
+    "antidepressant_trial": [
+        r"week6 \| -4\.822? \| 0\.7[78]",
+        r"jump_to_reference +-2\.126 +0\.858 ",
+        r"1\.5 .* 0\.04\d\n2\.0 .* 0\.06",
+    ],
     "exam_scores": [r"course:Intercept +0\.[34]\d", r"residual +written +course +0\.48"],
     "school_growth": [r"year +0\.76\d+ +0\.01[56]", r"school:child +math +Intercept +0\.80"],
     "wage_survey": [r"Matched +wages", r"Male - Female \| 3\.[345]"],
