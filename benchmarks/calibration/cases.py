@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import skmv
+from benchmarks.calibration import trials
 from benchmarks.calibration.data import GROUP_SD, SLOPE
 from skmv.diagnostics import box_m_test, mardia_test
 from skmv.effects import marginal_effects, marginal_means
@@ -259,6 +260,7 @@ CASES = [
     Case("SUR, ml", partial(sur, "ml"), NORMAL),
     Case("SUR, recursive", recursive, ("Plain", "Few rows", "Strong"), OTHER_ERRORS),
     Case("MMRM", mmrm, (*NORMAL, "Missing"), OTHER_ERRORS, 200),
+    *(Case(*case) for case in trials.CASES),
     Case("Bayesian SUR", bayesian_sur, (*NORMAL, "Missing"), OTHER_ERRORS, 100),
     Case("Normal", normal, (*NORMAL, "Missing"), OTHER_ERRORS, 200),
     Case("Multiple imputation", imputed, (*NORMAL, "Missing"), OTHER_ERRORS, 200),
