@@ -50,9 +50,7 @@ class Levels:
             declared = (False, True)
         else:
             declared = _sorted(counts)
-        levels = cls._with_rows(counts, declared)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            levels = replace(levels, is_ordered=bool(column.cat.ordered) or is_listed(declared))
+        levels = replace(cls._with_rows(counts, declared), is_ordered=_declares_order(column))
         if not quietly:
             _warn_of_lookalikes(column.name, levels.labels)
             if rounding := _why_rounded(column):
@@ -76,7 +74,8 @@ class Levels:
             )
         for label, count in zip(self.labels, self.counts, strict=True):
             counts[label] = counts.get(label, 0) + count
-        return replace(self._with_rows(counts, self.declared), is_ordered=self.is_ordered)
+        is_ordered = self.is_ordered or _declares_order(column)
+        return replace(self._with_rows(counts, self.declared), is_ordered=is_ordered)
 
     def locate(self, column: pd.Series) -> Integers:
         """Return each row's position in ``labels``, or −1 for a gap or another level."""
@@ -136,6 +135,12 @@ class Levels:
                 f"It is treated as the most frequent level, {self.labels[commonest]!r}."
             )
         return codes
+
+
+def _declares_order(column: pd.Series) -> bool:
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    return bool(column.cat.ordered) or is_listed(column.cat.categories.tolist())
 
 
 def _why_rounded(column: pd.Series) -> str | None:

@@ -142,12 +142,12 @@ class Predictors:
 
     def is_ordered(self, name: str) -> bool:
         """Tell whether the order of a factor's ``levels`` is the user's."""
-        own = self.known_levels(name)
-        if own is None and self.holds_labels(name):
-            own = Levels.of(self.table.column(name), quietly=True)
-        elif own is None:
-            own = self.readers[name][0].levels
-        return own is not None and own.is_ordered
+        if not self.holds_labels(name):
+            return bool((cut := self.readers[name][0].levels) and cut.is_ordered)
+        given = Levels.of(self.table.column(name), quietly=True)
+        known = self.known_levels(name) or given
+        agree = [label for label in known.labels if label in given.labels] == [*given.labels]
+        return known.is_ordered or (given.is_ordered and agree)
 
     def terms_of(self, name: str) -> list[Term]:
         """Return the terms that read a column."""
