@@ -31,7 +31,7 @@ class Family(NamedTuple):
 
 
 def contrasts(
-    index: pd.Index, level: Hashable, method: Any, n_draws: int, is_ordered: bool | None
+    index: pd.Index, level: Hashable, method: Any, is_ordered: bool | None
 ) -> tuple[pd.Index, Any, Family]:
     """Return the new index, the sparse weights on the old rows, and the new rows' families.
 
@@ -50,7 +50,7 @@ def contrasts(
     for row, key in enumerate(keys):
         families.setdefault(key[:at] + key[at + 1 :], {})[key[at]] = row
     if method == "pairwise":
-        check_size(sum(math.comb(len(rows), 2) for rows in families.values()), n_draws)
+        check_size(sum(math.comb(len(rows), 2) for rows in families.values()))
 
     # Targets with their own sets of labels get the contrasts that they can have.
     sets = set(map(tuple, families.values()))

@@ -28,7 +28,7 @@ from skmv._base._clustering import (
 )
 from skmv._inputs._training import TrainingData
 from skmv._linalg._least_squares import LeastSquares
-from skmv._linalg._leverages import ClusterLeverages
+from skmv._linalg._leverages import ClusterLeverages, Spectrum
 from skmv._linalg._triangular import column_norms
 from skmv._typing import Floats
 from skmv.linear._covariance import Sandwich
@@ -53,7 +53,7 @@ class Clustered(NamedTuple):
         meat = np.zeros((p * rank, p * rank))
         variances = np.zeros((p, width))
         n_clusters = 0
-        spectra: list[tuple[Floats, Floats]] = []
+        spectra: list[Spectrum] = []
         summarise = partial(_adjusted_scores, spectra) if cov_type == "CR2" else _scores
         for scores in data.over_clusters(partial(summarise, fit)):
             flat = scores.reshape(len(scores), p * rank)
@@ -92,7 +92,7 @@ def _scores(fit: LeastSquares, X: Floats, Y: Floats, weights: Floats | None, siz
 
 
 def _adjusted_scores(
-    spectra: list[tuple[Floats, Floats]],
+    spectra: list[Spectrum],
     fit: LeastSquares,
     X: Floats,
     Y: Floats,
@@ -104,6 +104,7 @@ def _adjusted_scores(
     U = U.reshape(len(X) // size, size, fit.rank)
     _, roots, axes = np.linalg.svd(np.linalg.qr(U, mode="r"), full_matrices=False)
     is_free = roots**2 < 1 - EXACT_FIT
-    spectra.append((axes, values := is_free * roots**2))
+    kept = (values := is_free * roots**2) > 1e-20
+    spectra.append((axes[kept], values[kept], kept.sum(axis=1)))
     along = _scores(fit, X, Y, weights, size) @ axes.swapaxes(1, 2)
     return along * (is_free / np.sqrt(1 - values))[:, None, :] @ axes

@@ -55,7 +55,8 @@ class SubjectSandwich:
             along = np.einsum("it,itk->ik", residuals[rows] @ whitener.T, left)
             scores.append(np.einsum("ik,ika->ia", along * np.sqrt(values / (1 - values)), axes))
             blind.append(axes[~is_free])
-            spectra.append((axes, values))
+            kept = values > 1e-20
+            spectra.append((axes[kept], values[kept], kept.sum(axis=1)))
         root = triangle(np.vstack(scores)).T
         return cls(root, ClusterLeverages.joined(spectra), np.vstack(blind))
 

@@ -142,7 +142,7 @@ class MMRMRegressor(CoefficientMethods, JointMethods, RegressorMethods, Estimato
         """
         settings = MMRMSettings.of(self)
         data = read_training(self, X, y, usable=observed_visits, flatten=True)
-        return keep_fit(self, fit_mmrm(data, settings, self.formula))
+        return keep_fit(self, fit_mmrm(data, settings))
 
     def wald_test(self, restrictions: Restrictions | str) -> TestResult:
         """Test linear restrictions on the coefficients under ``df_method`` and ``cov_type``.

@@ -34,9 +34,6 @@ _SIMPLER = {
     "exponential": ("compound_symmetry",),
 }
 
-# A factor with more levels than this share of the subjects labels them.
-_ID_SHARE = 0.75
-
 
 def observed_visits(rows: TrainingRows) -> tuple[TrainingRows, Floats]:
     """Take the rows where y is not NaN, and refuse more than one target."""
@@ -48,7 +45,7 @@ def observed_visits(rows: TrainingRows) -> tuple[TrainingRows, Floats]:
     return observed_rows(rows, partial(target_values, single_gaps=True))
 
 
-def fit_mmrm(data: Training, settings: MMRMSettings, formula: str | None) -> MMRMFit:
+def fit_mmrm(data: Training, settings: MMRMSettings) -> MMRMFit:
     """Fit the residuals of ordinary least squares, on the orthonormal design."""
     schema, design, table, n = data.schema, data.schema.design, data.rows.X, len(data.Y)
     ids = schema.id_columns
@@ -56,7 +53,6 @@ def fit_mmrm(data: Training, settings: MMRMSettings, formula: str | None) -> MMR
         table, ids.get("subject"), ids.get("occasion"), settings.covariance
     )
     visits.refuse_uninformative(schedule >= 0, settings.covariance)
-    _refuse_second_id(data, visits, schedule, formula)
     is_adjusted = settings.df_method == "kenward_roger"
     parts = parts_of(schedule, settings.covariance, len(design.names) + 2, whole=is_adjusted)
 
@@ -111,25 +107,6 @@ def standardised(solved: LeastSquares, X: Rows, Y: Floats) -> tuple[Floats, floa
     unit = float(column_norms(solved.residual_root)[0] / np.sqrt(len(Y)))
     residuals = (Y - by_blocks(solved.predict, X)) / unit
     return np.hstack([by_blocks(solved.whiten, X), residuals]), unit
-
-
-def _refuse_second_id(
-    data: Training, visits: Visits, schedule: Integers, formula: str | None
-) -> None:
-    """Raise for a factor that labels the subjects again, unless the formula names it."""
-    for variable in data.schema.design.variables:
-        name, levels = variable.source.label, variable.levels
-        if visits.subject is None or levels is None or variable.source.code is not None:
-            continue
-        if len(levels.labels) <= max(3, _ID_SHARE * len(schedule)) or name in (formula or ""):
-            continue
-        codes = np.where(schedule >= 0, levels.locate(data.rows.X.column(name))[schedule], -1)
-        if ((codes < 0) | (codes == codes.max(axis=1, keepdims=True))).all():
-            raise ValueError(
-                f"The factor {name!r} has {len(levels.labels):,} levels for {len(schedule):,} "
-                "subjects, and one level in each, as an id has. As a term it would take the place "
-                "of every comparison between subjects. Drop it from X, or give a formula."
-            )
 
 
 def _exact_fit(

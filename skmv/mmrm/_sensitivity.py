@@ -364,8 +364,10 @@ def sensitivity(
     gradient = sparse.csr_array(sparse.kron(weights, sparse.eye_array(len(trial.cells))))
     quantities = Jackknifed(
         fit,
-        (gradient @ values)[None],
-        gradient,
+        sources=values[:, None],
+        weights=gradient,
+        gradient=gradient,
+        aliasing=[],
         statistics=values,
         changes=changes,
         arbitrary=arbitrary,

@@ -165,6 +165,6 @@ def test_long_series_are_cheap_or_refused_at_once():
 def test_a_second_label_of_the_subjects_is_refused_unless_the_formula_names_it():
     rows = X.assign(name="P" + X["patient"].astype(str))
     for formula in (None, "."):
-        with pytest.raises(ValueError, match=r"'name' has 40 levels for 40 subjects.*Drop it"):
+        with pytest.raises(ValueError, match=r"'name' has 40 levels.*Drop it"):
             model(formula).fit(rows, y)
     assert model("name + visit", covariance="ar1").fit(rows, y).n_subjects_ == 40
