@@ -82,7 +82,11 @@ def marginal_means(
         rows = _mean_rows(predictors.design, parts, grid)[order]
         quantities = Quantities.linear(fit, rows, predictors.aliasing())
     cells = [tuple(grid[name].labels[means[name][j]] for name in shown) for j in order]
-    return Estimates(*labelled(predictors, quantities, shown, cells), _are_means=True)
+    index, quantities = labelled(predictors, quantities, shown, cells)
+    listed = {predictors.resolve(name, "at") for name in at or {}}
+    ordered = [name in listed or predictors.is_ordered(name) for name in shown]
+    by_level = dict(zip(index.names[::-1], ordered[::-1], strict=False))
+    return Estimates(index, quantities, _are_means=True, _ordered=by_level)
 
 
 def _reference_grid(

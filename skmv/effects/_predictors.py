@@ -140,6 +140,15 @@ class Predictors:
         own = (v for v in plain if v.source.code is None or only_declares_factor(v.source))
         return next((v.levels for v in own), None)
 
+    def is_ordered(self, name: str) -> bool:
+        """Tell whether the order of a factor's ``levels`` is the user's."""
+        if not self.holds_labels(name):
+            return bool((cut := self.readers[name][0].levels) and cut.is_ordered)
+        given = Levels.of(self.table.column(name), quietly=True)
+        known = self.known_levels(name) or given
+        agree = [label for label in known.labels if label in given.labels] == [*given.labels]
+        return known.is_ordered or (given.is_ordered and agree)
+
     def terms_of(self, name: str) -> list[Term]:
         """Return the terms that read a column."""
         return self._terms[name]

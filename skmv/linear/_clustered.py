@@ -15,10 +15,8 @@ estimation and hypothesis testing in fixed effects models. Journal of Business a
 Statistics 36, 672-683.
 """
 
-import itertools
-from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -29,85 +27,16 @@ from skmv._base._clustering import (
     stata_factor,
 )
 from skmv._inputs._training import TrainingData
-from skmv._linalg._blocks import block_length, row_blocks
-from skmv._linalg._hotelling import hotelling
 from skmv._linalg._least_squares import LeastSquares
+from skmv._linalg._leverages import ClusterLeverages, Spectrum
 from skmv._linalg._triangular import column_norms
-from skmv._typing import Floats, Integers
+from skmv._typing import Floats
 from skmv.linear._covariance import Sandwich
 from skmv.linear._influence import EXACT_FIT
-from skmv.linear._satterthwaite import Batch, expected_covariance, satterthwaite, trace_sums
-
-#: Some clusters' V′ and Λ, and how many axes each has.
-_Spectrum: TypeAlias = tuple[Floats, Floats, Integers]
 
 
-@dataclass(frozen=True)
-class Leverages:
-    """The eigenvectors and eigenvalues of every cluster's Uᵢ′Uᵢ, on which CR2's df depend.
-
-    Attributes
-    ----------
-    axes : ndarray of shape (m, rank)
-        The columns of V, one cluster after another.
-    values : ndarray of shape (m,)
-        Λ. Those of 0 and 1 count for nothing.
-    starts : ndarray of shape (G,)
-        Where each cluster's begin.
-    span : ndarray of shape (rank, fewer) or None
-        The basis in which ``axes`` are given, if they leave out some directions, as they do those
-        of the clusters' own fixed effects.
-    """
-
-    axes: Floats
-    values: Floats
-    starts: Integers
-    span: Floats | None = None
-
-    def reference(self, directions: Floats) -> tuple[float, float]:
-        """Return the scale and denominator df of F, for (q, p, rank) combinations of the effects.
-
-        The p targets must have been made uncorrelated, with variance 1, and the combinations
-        orthonormal. Under that working model their CR2 covariance is matched to a Wishart on η df,
-        which for q = 1 are Satterthwaite's. This is Pustejovsky and Tipton's approximate Hotelling
-        test.
-        """
-        q, p, rank = directions.shape
-        copies = 1
-        if p > 1:
-            _, sizes, effects = np.linalg.svd(directions.reshape(-1, rank), full_matrices=False)
-            if p * len(effects := effects[sizes > 1e-5]) == q:
-                # Each target has the same combinations, so every Ω repeats one block p times.
-                copies, directions = p, effects[:, None]
-        directions, batches = self._in_span(directions), self._batches()
-        variances, axes = np.linalg.eigh(expected_covariance(batches, directions))
-        if not variances[0] > 1e-13:
-            return np.nan, np.nan
-        directions = np.tensordot((axes / np.sqrt(variances)).T, directions, axes=1)
-        return hotelling(q, q * (q + 1) / (trace_sums(batches, directions) @ [copies, copies**2]))
-
-    def df(self, directions: Floats) -> Floats:
-        """Return Satterthwaite's df for each of the (m, rank) combinations of one target."""
-        df, sizes = np.full(len(directions), np.nan), column_norms(directions.T)
-        if (varies := sizes > 0).any() and len(self.values):
-            units = self._in_span(directions)[varies] / sizes[varies, None]
-            expected, squares = satterthwaite(self._batches(), units).T
-            df[varies] = expected**2 / np.where(expected > 1e-13, squares, np.nan)
-        return df
-
-    def _in_span(self, directions: Floats) -> Floats:
-        return directions if self.span is None else np.tensordot(directions, self.span, axes=1)
-
-    def _batches(self) -> list[Batch]:
-        """Return views of the successive clusters that have equally many axes."""
-        edges = np.r_[self.starts, len(self.values)]
-        counts = np.diff(edges)
-        batches = []
-        for first, last in itertools.pairwise(np.flatnonzero(np.diff(np.r_[0, counts, 0]))):
-            rows, shape = slice(edges[first], edges[last]), (last - first, counts[first])
-            axes = self.axes[rows].reshape(*shape, -1)
-            batches.append(Batch(axes, self.values[rows].reshape(shape)))
-        return batches
+class Leverages(ClusterLeverages):
+    """Those of a linear model, under the name that its pickles hold."""
 
 
 class Clustered(NamedTuple):
@@ -124,7 +53,7 @@ class Clustered(NamedTuple):
         meat = np.zeros((p * rank, p * rank))
         variances = np.zeros((p, width))
         n_clusters = 0
-        spectra: list[_Spectrum] = []
+        spectra: list[Spectrum] = []
         summarise = partial(_adjusted_scores, spectra) if cov_type == "CR2" else _scores
         for scores in data.over_clusters(partial(summarise, fit)):
             flat = scores.reshape(len(scores), p * rank)
@@ -142,7 +71,7 @@ class Clustered(NamedTuple):
         silent = silent_directions(np.einsum("k,kakb->ab", precisions, np.nan_to_num(meat)))
         blind = single_cluster_directions(data, partial(_whiten, fit), silent)
         sandwich = Sandwich(meat, factor * variances, blind)
-        return cls(sandwich, n_clusters, _join(spectra) if spectra and rank else None)
+        return cls(sandwich, n_clusters, Leverages.joined(spectra) if spectra and rank else None)
 
 
 def _whiten(fit: LeastSquares, X: Floats, _: Floats) -> Floats:
@@ -163,7 +92,7 @@ def _scores(fit: LeastSquares, X: Floats, Y: Floats, weights: Floats | None, siz
 
 
 def _adjusted_scores(
-    spectra: list[_Spectrum],
+    spectra: list[Spectrum],
     fit: LeastSquares,
     X: Floats,
     Y: Floats,
@@ -179,20 +108,3 @@ def _adjusted_scores(
     spectra.append((axes[kept], values[kept], kept.sum(axis=1)))
     along = _scores(fit, X, Y, weights, size) @ axes.swapaxes(1, 2)
     return along * (is_free / np.sqrt(1 - values))[:, None, :] @ axes
-
-
-def _join(spectra: list[_Spectrum]) -> Leverages:
-    """Move the spectra into one, with the clusters in the order of how many axes they have."""
-    axes, values, counts = map(np.concatenate, zip(*spectra, strict=True))
-    spectra.clear()
-    order = np.argsort(np.repeat(counts, counts), kind="stable")
-    axes, values, counts = axes[order], values[order], np.sort(counts[counts > 0])
-    # Σ VΛV′ projects away from the directions that a single cluster fits exactly.
-    projection = np.zeros((axes.shape[1],) * 2)
-    for rows in row_blocks(len(axes), block_length(axes.shape[1])):
-        projection += axes[rows].T * values[rows] @ axes[rows]
-    shares, basis = np.linalg.eigh(projection)
-    span = None if shares[0] > 0.5 else basis[:, shares > 0.5]
-    return Leverages(
-        axes if span is None else axes @ span, values, np.cumsum(counts) - counts, span
-    )

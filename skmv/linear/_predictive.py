@@ -12,11 +12,11 @@ from skmv._linalg._blocks import by_blocks, row_patterns
 from skmv._linalg._hotelling import hotelling_radius
 from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._normal import inverse_wishart_roots, observed_distances
+from skmv._linalg._satterthwaite import MAX_PRODUCTS
 from skmv._report._tables import t_quantile
 from skmv._typing import Floats, Rows
 from skmv.linear._clustered import Leverages
 from skmv.linear._covariance import Sandwich
-from skmv.linear._satterthwaite import MAX_PRODUCTS
 
 
 @dataclass(frozen=True)

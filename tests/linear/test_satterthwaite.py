@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 from skmv import MultivariateLinearRegression
 from skmv._base._estimator import fit_of
+from skmv._linalg import _satterthwaite
 from skmv.effects import marginal_effects
-from skmv.linear import _satterthwaite
 from tests.support import close
 
 RNG = np.random.default_rng(0)

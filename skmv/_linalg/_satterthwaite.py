@@ -1,6 +1,6 @@
 """How much a CR2 covariance varies under the working model, from which its df follow.
 
-Take q combinations D of the effects of uncorrelated targets, and V and Λ as in ``_clustered``. The
+Take q combinations D of the effects of uncorrelated targets, and V and Λ as in ``_leverages``. The
 adjusted scores of cluster i have the covariance Ωᵢᵢ = DVΛV′D′, and with those of cluster j the
 covariance Ωᵢⱼ = −bᵢbⱼ′, where bᵢ = DVCV′ and C = Λ(I − Λ)^(−½). The entries of their CR2 covariance
 have the total variance Σᵢⱼ tr(Ωᵢⱼ²) + tr(Ωᵢⱼ)² (Pustejovsky and Tipton 2018). Each sum here can be
