@@ -119,7 +119,8 @@ class Estimates:
 
         Nor do a classifier's rows that rest on the same coefficients as earlier ones, such as one
         difference at several values of a covariate. An effect on the levels of an ordered target
-        counts once, as that on its expected level.
+        counts once, as that on its expected level. A classifier's hypothesis is tested on the
+        latent scale, where it is the same one there.
 
         Returns
         -------
@@ -140,7 +141,7 @@ class Estimates:
             for count in leading_counts(every.shape[0], fit.likelihood.n):
                 if (first := quantities.combined(every[:count])).gradient.count_nonzero():
                     _joint_test(first)
-        return _joint_test(quantities.distinct())
+        return _joint_test(quantities.distinct().for_testing())
 
     def to_latex(self, confidence_level: float = 0.95, *, adjust: str | None = None) -> str:
         """Return ``table`` as a LaTeX tabular, in which names stay text.

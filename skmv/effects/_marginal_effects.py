@@ -1,6 +1,7 @@
 """Average marginal effects (Greene 2018, Econometric Analysis, section 17.2.4)."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -130,15 +131,24 @@ def _mean_rows(predictors: Predictors, name: str, levels: pd.Series | None) -> F
 def _in_probability(
     predictors: Predictors, fit: LinkedFit, names: list[str], changes: dict[str, pd.Series]
 ) -> Quantities:
-    aliasing = predictors.aliasing()
-    design = predictors.design
-    probabilities = Probabilities.of(fit)
     frame = pd.DataFrame({name: predictors.table.column(name).array for name in predictors.readers})
     alike = frame.groupby(list(frame), sort=False, dropna=False, observed=True).ngroup()
     _, distinct, counts = np.unique(alike, return_index=True, return_counts=True)
-    predictors = predictors.at_rows(distinct)
+    effects = partial(_effects, predictors.at_rows(distinct), counts / counts.sum(), names, changes)
+    count = sum(len(changes[name]) - 1 if name in changes else 1 for name in names)
+    return Probabilities.of(fit).quantities(effects, count, predictors.aliasing())
+
+
+def _effects(
+    predictors: Predictors,
+    weights: Floats,
+    names: list[str],
+    changes: dict[str, pd.Series],
+    probabilities: Probabilities,
+) -> list[Average]:
+    """Return each column's mean slope or differences, over rows with these weights."""
+    design = predictors.design
     X = design.matrix(predictors.table, "error")
-    weights = counts / counts.sum()
 
     def differences(name: str) -> Iterator[Average]:
         tables = predictors.at_each(name, changes[name], design.columns_used)
@@ -149,5 +159,4 @@ def _in_probability(
     slopes = [design_slope(predictors, name) for name in names if name not in changes]
     numeric = iter(probabilities.mean_slopes(X, slopes, weights) if slopes else ())
     effects = [differences(name) if name in changes else [next(numeric)] for name in names]
-    averages = [one for own in effects for one in own]
-    return probabilities.quantities(averages, len(averages), aliasing)
+    return [one for own in effects for one in own]

@@ -6,7 +6,9 @@ Searle, S. R., Speed, F. M. and Milliken, G. A. (1980). Population marginal mean
 model: an alternative to least squares means. The American Statistician 34, 216-221.
 """
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +18,12 @@ from skmv._arguments import as_list, finite_array
 from skmv._base._protocols import LinkedFit
 from skmv._inputs._design import Design
 from skmv._messages import listing
-from skmv._typing import Data, Floats, Integers
+from skmv._typing import Data, Floats, Integers, Rows
 from skmv.effects._categories import labelled
 from skmv.effects._estimates import Estimates
 from skmv.effects._grid import Part, count_cells, crossed_cells, split_grid
 from skmv.effects._predictors import Predictors, Settings, crossed
-from skmv.effects._probabilities import Probabilities
+from skmv.effects._probabilities import Average, Probabilities
 from skmv.effects._quantities import Quantities, check_size
 
 # A classifier's probabilities are averaged over at most so many combinations of levels.
@@ -162,7 +164,11 @@ def _mean_probabilities(
         )
     table, weights = crossed_cells(parts, grid)
     X = predictors.design.matrix(table, "error")
-    probabilities = Probabilities.of(fit)
-    spans = (slice(*weights.indptr[j : j + 2]) for j in order)
-    means = (probabilities.mean(X[weights.indices[own]], weights.data[own]) for own in spans)
-    return probabilities.quantities(means, len(order), predictors.aliasing())
+    means = partial(_weighted_means, X, weights[order])
+    return Probabilities.of(fit).quantities(means, len(order), predictors.aliasing())
+
+
+def _weighted_means(X: Rows, weights: Any, probabilities: Probabilities) -> Iterator[Average]:
+    """Average over the cells, with each row of the sparse weights."""
+    for start, stop in itertools.pairwise(weights.indptr):
+        yield probabilities.mean(X[weights.indices[start:stop]], weights.data[start:stop])

@@ -1,8 +1,9 @@
 """Averages of a classifier's probabilities F(xβ), and of their slopes, over rows of the design."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -29,6 +30,10 @@ class Average(NamedTuple):
     latent: Floats
 
 
+#: Computes some averages under a classifier's coefficients.
+Averaging: TypeAlias = Callable[["Probabilities"], Iterable[Average]]
+
+
 class Slope(NamedTuple):
     """The derivative in one covariate of some ``columns`` of [1 X], at each row."""
 
@@ -51,8 +56,13 @@ class Probabilities:
         if isinstance(fit, DrawnFit):
             count = int(np.clip(_MAX_VALUES // (p * width), _FEWEST_DRAWS, _MAX_DRAWS))
             return cls(fit, np.ascontiguousarray(fit.coefficient_draws(count).swapaxes(0, 1)))
-        coefficients = np.zeros((p, width))
-        coefficients[fit.schema.cells()] = fit.coefficients().estimate
+        return cls.at(fit, fit.coefficients().estimate)
+
+    @classmethod
+    def at(cls, fit: LinkedFit, values: Floats) -> Self:
+        """Take these as the coefficients of ``coef_table``."""
+        coefficients = np.zeros((len(fit.schema.equations), 1 + len(fit.schema.design.names)))
+        coefficients[fit.schema.cells()] = values
         return cls(fit, coefficients[:, None])
 
     def _blocks(self, X: Rows) -> Iterator[tuple[slice, Floats]]:
@@ -97,13 +107,20 @@ class Probabilities:
                 totals[j].values[k] = (own * draws[:, columns]).sum(axis=1)
         return totals
 
-    def quantities(self, averages: Iterable[Average], count: int, aliasing: Aliasing) -> Quantities:
+    def quantities(self, averages: Averaging, count: int, aliasing: Aliasing) -> Quantities:
         """Join so many averages, for one target after another."""
         p, n_draws, width = self.coefficients.shape
         check_size(p * count, n_draws)
         values = np.empty((p, count, n_draws))
         gradients, latents = np.empty((2, p, count, width))
-        for j, average in enumerate(averages):
+        for j, average in enumerate(averages(self)):
             values[:, j], gradients[:, j], latents[:, j] = average
         gradient, latent = by_target(self.fit, gradients), by_target(self.fit, latents)
-        return Quantities.of(self.fit, values.reshape(-1, n_draws), gradient, aliasing, latent)
+        found = Quantities.of(self.fit, values.reshape(-1, n_draws), gradient, aliasing)
+        return replace(found, latent=latent, sources_at=partial(_values_at, self.fit, averages))
+
+
+def _values_at(fit: LinkedFit, averages: Averaging, coefficients: Floats) -> Floats:
+    """Return what the averages would be if these were the coefficients of ``coef_table``."""
+    found = averages(Probabilities.at(fit, coefficients))
+    return np.hstack([average.values for average in found]).ravel()

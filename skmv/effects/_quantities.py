@@ -1,6 +1,6 @@
 """Functions of a fit's coefficients, with all that their uncertainty needs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
@@ -18,6 +18,8 @@ _MAX_QUANTITIES = 100_000
 
 # What rounding leaves of equal rows' difference, as a share of a column's largest gradient.
 _CANCELLED = 1e-9
+# What it leaves of a value that is zero, as a share of the estimates.
+_VANISHED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,8 @@ class Quantities:
         By which a gradient is seen not to be estimable.
     latent : sparse array of shape (m, K) or None
         For a classifier's probabilities, the gradient of the same functions on the latent scale.
+    sources_at : callable or None
+        For a classifier's probabilities, what ``sources`` would be under other coefficients.
     by_category : bool
         Whether each comes in a row for each level of an ordered target.
     """
@@ -47,15 +51,14 @@ class Quantities:
     gradient: Any
     aliasing: Aliasing
     latent: Any = None
+    sources_at: Callable[[Floats], Floats] | None = None
     by_category: bool = False
 
     @classmethod
-    def of(
-        cls, fit: DesignFit, values: Floats, gradient: Any, aliasing: Aliasing, latent: Any = None
-    ) -> Self:
+    def of(cls, fit: DesignFit, values: Floats, gradient: Any, aliasing: Aliasing) -> Self:
         """Return the functions that have these (m, draw) values."""
         weights = sparse.eye_array(len(values), format="csr")
-        return cls(fit, np.ascontiguousarray(values), weights, gradient, aliasing, latent)
+        return cls(fit, np.ascontiguousarray(values), weights, gradient, aliasing)
 
     @classmethod
     def linear(cls, fit: DesignFit, rows: Floats, aliasing: Aliasing) -> Self:
@@ -107,6 +110,24 @@ class Quantities:
         rows[np.abs(rows) < _CANCELLED * np.abs(self.gradient).max(axis=0).toarray()] = 0.0
         own = Constraints.of(rows, np.zeros(len(rows))).independent if rows.any() else [0]
         return self.combined(sparse.eye_array(len(rows), format="csr")[own])
+
+    def for_testing(self) -> Self:
+        """Restate a classifier's on the latent scale, if they are zero together with those.
+
+        Equal probabilities in two arms mean equal latent means, unless a covariate's effect differs
+        between them. The hypothesis is then the same, but Wald's test depends on how it is written
+        (Gregory and Veall 1985, Econometrica 53, 1465-1468), and in probabilities it rejects too
+        often: their errors shrink as the estimates stray towards 0 and 1.
+        """
+        if self.sources_at is None:
+            return self
+        coefficients = coefficient_values(self.fit)
+        latent, estimate = self.latent.toarray(), coefficients.mean(axis=0)
+        under_null = estimate - np.linalg.lstsq(latent, latent @ estimate, rcond=None)[0]
+        left = self.weights @ self.sources_at(under_null)
+        if (np.abs(left) > _VANISHED * np.abs(self.values).max()).any():
+            return self
+        return self.of(self.fit, latent @ coefficients.T, self.latent, self.aliasing)
 
     def estimable(self) -> Booleans:
         """Tell which are defined, and do not depend on how aliased columns are resolved."""

@@ -49,8 +49,10 @@ class MMRMRegressor(CoefficientMethods, JointMethods, RegressorMethods, Estimato
         dates, which may be unevenly spaced, and d is the time between them.
     method : {"reml", "ml"}, default="reml"
         Restricted or full maximum likelihood. Use ``"ml"`` to compare fixed effects by AIC.
-    df_method : {"satterthwaite", "kenward_roger"}, default="satterthwaite"
+    df_method : {"auto", "satterthwaite", "kenward_roger"}, default="auto"
         The degrees of freedom. Kenward and Roger also widen the standard errors for the error in Σ.
+        ``"auto"`` takes theirs for an unstructured Σ on T occasions with under 7(T − 1) subjects,
+        if ``method`` and ``cov_type`` allow, and otherwise Satterthwaite's.
     cov_type : {"classical", "CR2"}, default="classical"
         Whether standard errors trust the covariance, or are robust by subject. CR2 is the
         ``"Empirical-Bias-Reduced"`` of R's mmrm, with Satterthwaite's degrees of freedom.
@@ -106,7 +108,7 @@ class MMRMRegressor(CoefficientMethods, JointMethods, RegressorMethods, Estimato
         occasion_column: str | int | None = None,
         covariance: str = "unstructured",
         method: str = "reml",
-        df_method: str = "satterthwaite",
+        df_method: str = "auto",
         cov_type: str = "classical",
         fit_intercept: bool = True,
         handle_unknown: str = "error",

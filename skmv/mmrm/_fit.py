@@ -34,6 +34,8 @@ from skmv.mmrm._visits import Visits
 # A summary leaves a larger covariance to the attributes.
 _MAX_SHOWN = 12
 
+_ADJUSTABLE = ("unstructured", "reml", "classical")
+
 
 class MMRMSettings(NamedTuple):
     """The parameters of ``MMRMRegressor`` that say how to estimate."""
@@ -49,7 +51,7 @@ class MMRMSettings(NamedTuple):
         covariance, method, df_method = estimator.covariance, estimator.method, estimator.df_method
         check_choice("covariance", covariance, STRUCTURES)
         check_choice("method", method, ("reml", "ml"))
-        check_choice("df_method", df_method, ("satterthwaite", "kenward_roger"))
+        check_choice("df_method", df_method, ("auto", "satterthwaite", "kenward_roger"))
         check_choice("cov_type", cov_type := estimator.cov_type, ("classical", "CR2"))
         if (cov_type, df_method) == ("CR2", "kenward_roger"):
             raise ValueError(
@@ -68,6 +70,18 @@ class MMRMSettings(NamedTuple):
                 "a subject's rows have no order, use covariance='compound_symmetry'."
             )
         return cls(covariance, method, df_method, cov_type)
+
+    def decided(self, n_subjects: int, n_occasions: int) -> Self:
+        """Replace ``"auto"`` by Kenward and Roger's method where Satterthwaite's would not cover.
+
+        Taking an unstructured Σ as known leaves a standard error too small by a share of about
+        (occasions − 1) / subjects. Past a seventh, a 95% interval covers under 90%.
+        """
+        if self.df_method != "auto":
+            return self
+        applies = (self.covariance, self.method, self.cov_type) == _ADJUSTABLE
+        is_needed = applies and n_subjects < 7 * (n_occasions - 1)
+        return self._replace(df_method="kenward_roger" if is_needed else "satterthwaite")
 
 
 @dataclass(frozen=True)

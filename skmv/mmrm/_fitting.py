@@ -53,6 +53,7 @@ def fit_mmrm(data: Training, settings: MMRMSettings) -> MMRMFit:
         table, ids.get("subject"), ids.get("occasion"), settings.covariance
     )
     visits.refuse_uninformative(schedule >= 0, settings.covariance)
+    settings = settings.decided(*schedule.shape)
     is_adjusted = settings.df_method == "kenward_roger"
     parts = parts_of(schedule, settings.covariance, len(design.names) + 2, whole=is_adjusted)
 

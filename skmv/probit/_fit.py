@@ -17,6 +17,7 @@ from skmv._inputs._schema import NewRows, Schema
 from skmv._inputs._table import Table
 from skmv._inputs._targets import RowCounts
 from skmv._inputs._training import Training
+from skmv._linalg._hotelling import hotelling_lawley
 from skmv._mcmc._posterior import (
     Parameter,
     Sample,
@@ -155,7 +156,23 @@ class PairwiseProbit(_NormalLink):
         estimate = self.ensemble.coef[0][self.schema.cells()]
         errors = np.sqrt(np.diagonal(self.covariance))
         matrices = self.covariance.copy, lambda weights: weights @ self.covariance @ weights.T
-        return WaldCoefficients(self.schema.labels(), estimate, errors, self.df, *matrices)
+        return WaldCoefficients(
+            self.schema.labels(), estimate, errors, self.df, *matrices, reference=self._reference
+        )
+
+    def _reference(self, weights: Floats) -> tuple[float, float]:
+        """Return the F of a joint test. Across labels it is Hotelling's, as in a linear model.
+
+        The covariance between labels comes from products of the rows' scores, and is as noisy as
+        a covariance of residuals.
+        """
+        tested = np.unique(self.schema.cells()[0][weights.any(axis=0)])
+        n_labels = min(len(tested), len(weights), self.ensemble.correlation.shape[-1])
+        if n_labels < 2:
+            return 1.0, self.df
+        residual_df = self.counts.total_weight - max(map(len, self.schema.equations))
+        df = self.df if np.isfinite(self.df) else residual_df
+        return hotelling_lawley(len(weights), n_labels, df)
 
     def correlation_table(self, level: float) -> pd.DataFrame:
         """Return the correlations, with intervals that are symmetric in Fisher's z."""

@@ -168,3 +168,22 @@ def test_a_second_label_of_the_subjects_is_refused_unless_the_formula_names_it()
         with pytest.raises(ValueError, match=r"'name' has 40 levels.*Drop it"):
             model(formula).fit(rows, y)
     assert model("name + visit", covariance="ar1").fit(rows, y).n_subjects_ == 40
+
+
+@pytest.mark.parametrize(
+    ("n_subjects", "settings", "chosen"),
+    [
+        (27, {}, "kenward_roger"),
+        (28, {}, "satterthwaite"),
+        (27, {"covariance": "ar1"}, "satterthwaite"),
+        (27, {"method": "ml"}, "satterthwaite"),
+        (27, {"cov_type": "CR2"}, "satterthwaite"),
+    ],
+)
+def test_few_subjects_for_the_occasions_get_kenward_and_roger(n_subjects, settings, chosen):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"id": np.repeat(range(n_subjects), 5), "t": np.tile(range(5), n_subjects)})
+    X["x"], y = rng.normal(size=(2, len(X)))
+    model = MMRMRegressor(formula="x", subject_column="id", occasion_column="t", **settings)
+    table = model.fit(X, y).coef_table()
+    pd.testing.assert_frame_equal(table, model.set_params(df_method=chosen).fit(X, y).coef_table())

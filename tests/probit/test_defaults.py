@@ -1,5 +1,8 @@
 """Many labels, many features, sampling weights and missing labels, at the defaults."""
 
+import pickle
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 from skmv import MultivariateOrdinalClassifier, MultivariateProbitClassifier
+from skmv.effects import marginal_effects, marginal_means
 from skmv.priors import MarginallyUniform, Normal
 from tests.support import calibration_p_value, close, holds_level
 
@@ -124,3 +128,29 @@ def test_the_pairwise_method_refuses_labels_missing_by_another(estimator):
     with pytest.raises(ValueError, match=r"'b' is missing depends on the label 'a'.*'mcmc'"):
         model.fit(X, y)
     close([by_x, model.set_params(method="mcmc").fit(X, y).coef_], 1, 0.2)
+
+
+def test_a_joint_test_of_many_labels_holds_its_level():
+    def p_value(rng):
+        X = pd.DataFrame({"x": rng.normal(size=60), "arm": np.resize(["a", "b", "b"], 60)})
+        y = 0.5 * X[["x"]].to_numpy() + rng.normal(size=(60, 15)) > 0
+        model = MultivariateProbitClassifier(method="pairwise").fit(X, y)
+        return marginal_means(model, X, "arm").contrast("arm").test().p_value
+
+    rng = np.random.default_rng(0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        rejections = sum(p_value(rng) < 0.05 for _ in range(25))
+    assert rejections <= 4  # A chi-square on the probabilities rejects 46%.
+
+
+@pytest.mark.parametrize(("formula", "is_latent"), [("x + arm", True), ("x * arm", False)])
+def test_a_hypothesis_moves_to_the_latent_scale_only_if_it_stays_the_same(formula, is_latent):
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame({"x": rng.exponential(size=200), "arm": np.resize(["a", "b"], 200)})
+    y = X["x"] * np.where(X["arm"] == "b", 1.5, 0.3) + rng.normal(size=200) > 0.5
+    model = MultivariateProbitClassifier(method="pairwise", formula=formula).fit(X, y)
+    effect = marginal_effects(model, X, "arm")
+    table = model.coef_table().filter(like="'arm", axis=0) if is_latent else effect.table()
+    result = pickle.loads(pickle.dumps(effect)).test()
+    assert result.statistic == pytest.approx(table["statistic"].item() ** 2)
