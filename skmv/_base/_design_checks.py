@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from skmv._inputs._design import Design, Term
-from skmv._inputs._identifiers import identifiers as identifiers
 from skmv._linalg._blocks import by_blocks
 from skmv._linalg._least_squares import LeastSquares, rotate_onto
 from skmv._linalg._moments import Moments

@@ -11,8 +11,9 @@ from typing import Self
 
 import numpy as np
 
-from skmv._base._design_checks import absent_references, identifiers, lost_to_rounding
+from skmv._base._design_checks import absent_references, lost_to_rounding
 from skmv._inputs._design import Design
+from skmv._inputs._identifiers import identifiers
 from skmv._inputs._measurements import check_range
 from skmv._inputs._priors import DEFAULT_WIDTH
 from skmv._linalg._least_squares import LeastSquares

@@ -19,11 +19,12 @@ from skmv._base._clustering import (
     why_undefined,
 )
 from skmv._base._coefficients import SmallSampleCoefficients, WaldCoefficients
-from skmv._base._design_checks import estimable, identifiers, lost_to_rounding, saturated
+from skmv._base._design_checks import estimable, lost_to_rounding, saturated
 from skmv._base._likelihood import Likelihood, aicc, gaussian_log_likelihood, linear_parameters
 from skmv._base._singular import why_singular
 from skmv._base._terms import term_hypotheses, term_roots, tested_terms
 from skmv._inputs._design import Term
+from skmv._inputs._identifiers import identifiers
 from skmv._inputs._limits import MAX_COLUMNS
 from skmv._inputs._measurements import check_range
 from skmv._inputs._recoding import marginal_rows, recoding_matrix

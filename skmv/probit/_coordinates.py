@@ -24,6 +24,7 @@ class CoefficientPrior(NamedTuple):
 
     given: Normal | MultivariateNormal | None
     has_thresholds: bool
+    is_sampled: bool = False
 
     def root(self, names: Sequence[str], n_labels: int, means: Floats) -> tuple[Floats, Floats]:
         """Return a root of the given covariance, and each label's mean in those coordinates."""

@@ -44,7 +44,7 @@ class MultivariateProbitClassifier(CoefficientMethods, ProbitPrediction, Estimat
     coef_prior : Normal or MultivariateNormal, optional
         With the same scale for every label. By default ``Normal(0, 5)`` on the whitened design,
         and wider where a skewed predictor or a strong effect needs it. Where
-        features are many for the rows, its scale is learned from the data.
+        events are few for the slopes, it is narrower, and learned from the data.
     correlation_prior : MarginallyUniform or LKJ, optional
         Without ``sd``. By default ``MarginallyUniform()``.
     handle_unknown : {"error", "warn"}, default="error"

@@ -212,8 +212,8 @@ def _counted(counts: RowCounts) -> dict[str, object]:
 
 def _learned_notes(labels: tuple[str, ...]) -> list[str]:
     note = (
-        f"Features are many for the rows of {listing(labels)}, so those coefficients are shrunk "
-        "towards zero by a prior whose scale was learned from the data."
+        f"There are few events for each slope of {listing(labels)}, so those coefficients are "
+        "shrunk towards zero by a prior that was learned from the data."
     )
     return [note] if labels else []
 

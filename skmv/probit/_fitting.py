@@ -56,7 +56,7 @@ class ProbitSettings(NamedTuple):
             raise ValueError(
                 "correlation_prior must have no sd, since the latents' variances are 1."
             )
-        prior = CoefficientPrior(estimator.coef_prior, has_thresholds)
+        prior = CoefficientPrior(estimator.coef_prior, has_thresholds, estimator.method == "mcmc")
         return cls(estimator.method, prior, on_correlations, Chains.of(estimator))
 
     def counted(self, rows: TrainingRows, Y: Floats) -> tuple[TrainingRows, Floats]:

@@ -12,8 +12,14 @@ the posterior's mode and covariance, and e_b = Σ (1 − λ_b V_jj) the coeffici
 
     λ_b ← (ν + e_b) / (νs² + |m_b|²),    s² ← s² Σ λ_b |m_b|² / Σ e_b.
 
+A few slopes cannot show their scale, and s is then 1, much as Gelman et al. advise. MCMC needs that
+prior too where events are few, since a wide one leaves the posterior's mean far outside its mode.
+
 References
 ----------
+Gelman, A., Jakulin, A., Pittau, M. G. and Su, Y.-S. (2008). A weakly informative default prior
+distribution for logistic and other regression models. Annals of Applied Statistics 2, 1360-1383.
+
 MacKay, D. J. C. (1992). The evidence framework applied to classification networks. Neural
 Computation 4, 720-736.
 
@@ -51,9 +57,14 @@ def _n_events(outcome: Outcome) -> float:
     return float(outcome.counts.sum() - outcome.counts.max())
 
 
+def has_few_events(n_slopes: int, outcome: Outcome) -> bool:
+    """Tell whether a label's likelihood needs the prior's help."""
+    return 0 < _n_events(outcome) < _EVENTS_PER_SLOPE * n_slopes
+
+
 def are_many(n_slopes: int, outcome: Outcome) -> bool:
-    """Tell whether a label's prior is to be learned."""
-    return n_slopes >= _LEAST_SLOPES and 0 < _n_events(outcome) < _EVENTS_PER_SLOPE * n_slopes
+    """Tell whether the scale of a label's prior is to be learned."""
+    return n_slopes >= _LEAST_SLOPES and has_few_events(n_slopes, outcome)
 
 
 class Features(NamedTuple):
@@ -137,8 +148,9 @@ def learn_prior(features: Features, outcome: Outcome) -> tuple[Floats, Floats]:
         coef, previous = fit.coef * sds, sds.copy()
         variances = (invert(np.linalg.cholesky(fit.hessian).T) ** 2).sum(axis=1)[: len(X)]
         decided = np.maximum(np.bincount(owner, 1 - variances[is_slope]), 1e-9)
-        scale *= np.sqrt(np.sum(fit.coef[is_slope] ** 2) / decided.sum())
-        scale = np.clip(scale, (most * fit.derivatives.total_weight) ** -0.5, _LARGEST_SCALE)
+        if len(owner) >= _LEAST_SLOPES:
+            scale *= np.sqrt(np.sum(fit.coef[is_slope] ** 2) / decided.sum())
+            scale = np.clip(scale, (most * fit.derivatives.total_weight) ** -0.5, _LARGEST_SCALE)
         squares = np.bincount(owner, coef[is_slope] ** 2)
         sds[is_slope] = np.sqrt((_NU * scale**2 + squares) / (_NU + decided))[owner]
         sds[~is_slope] = np.hypot(DEFAULT_SCALE, coef[~is_slope])

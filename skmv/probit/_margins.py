@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,7 +17,7 @@ from skmv._messages import Caution, listing
 from skmv._typing import Floats, Integers, Rows
 from skmv.probit._coordinates import CoefficientPrior, Coordinates, default_root
 from skmv.probit._intervals import Outcome
-from skmv.probit._learned_prior import Features, are_many, learn_prior
+from skmv.probit._learned_prior import Features, are_many, has_few_events, learn_prior
 from skmv.probit._margin import Margin, fit_margin
 from skmv.probit._undecided import Undecided, is_ordinary
 
@@ -108,14 +108,18 @@ def _fit_equation(
     outcomes = {d: Outcome.of(data.Y[:, d], data.n_levels[d], data.weights) for d in labels}
     found, cautions = {}, list[Caution](pilot.cautions)
 
-    if prior.given is None and (wide := [d for d in labels if are_many(len(slopes), outcomes[d])]):
-        features = Features.of(X, moments, design, columns)
-        for d in wide:
-            root, index = learn_prior(features, outcome := outcomes.pop(d))
-            basis = restate(root, np.zeros((1, len(columns))))
-            start = basis.coefficients_of(index, data.weights)
-            fit = fit_margin(basis.X, outcome, basis.location[0], start)
-            found[d] = _LabelFit(fit, basis, basis.location[0], True)
+    features = cache(partial(Features.of, X, moments, design, columns))
+
+    def shrunk(outcome: Outcome) -> _LabelFit:
+        root, index = learn_prior(features(), outcome)
+        basis = restate(root, np.zeros((1, len(columns))))
+        start = basis.coefficients_of(index, data.weights)
+        fit = fit_margin(basis.X, outcome, basis.location[0], start)
+        return _LabelFit(fit, basis, basis.location[0], True)
+
+    if prior.given is None:
+        wide = [d for d in labels if are_many(len(slopes), outcomes[d])]
+        found = {d: shrunk(outcomes.pop(d)) for d in wide}
         if not outcomes:
             return found, cautions
 
@@ -145,7 +149,9 @@ def _fit_equation(
         each = zip(outcomes.values(), basis.location, starts, strict=True)
         fits = [fit_margin(basis.X, *own) for own in each]
     for d, fit, location in zip(outcomes, fits, basis.location, strict=True):
-        found[d] = _LabelFit(fit, basis, location, False)
+        is_weak = prior.is_sampled and has_few_events(len(slopes), fit.outcome)
+        is_shrunk = prior.given is None and is_weak
+        found[d] = shrunk(outcomes[d]) if is_shrunk else _LabelFit(fit, basis, location, False)
     return found, cautions
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from skmv._base._calibration import CalibratedPredictive, Calibration
-from skmv._base._design_checks import identifiers
 from skmv._base._folds import Folds
+from skmv._inputs._identifiers import identifiers
 from skmv._inputs._schema import NewRows, Schema
 from skmv._inputs._targets import RowCounts, refuse_many_targets
 from skmv._inputs._training import Training

@@ -64,7 +64,7 @@ def test_many_features_predict_better_than_logistic_regression(method):
     models = probit(method), LogisticRegression()
     ours, peer = (log_loss(y[150:], m.fit(X[:150], y[:150]).predict_proba(X[150:])) for m in models)
     assert ours < min(peer, np.log(2))
-    assert "Features are many" in str(models[0].summary())
+    assert "few events for each slope" in str(models[0].summary())
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -89,7 +89,7 @@ def test_no_unit_origin_or_coding_changes_the_learned_prior():
     model = MultivariateOrdinalClassifier(method="pairwise", formula=formula)
     other = X.assign(x0=X["x0"] + 2000, x1=X["x1"] * 1e-9, g=pd.Categorical(X["g"], [*"dcba"]))
     close(*(model.fit(rows, y).predict_proba(rows) for rows in (X, other)), 0, 1e-5)
-    assert "Features are many" in str(model.summary())
+    assert "few events for each slope" in str(model.summary())
 
 
 def test_fractional_weights_give_the_design_based_errors():
@@ -154,3 +154,15 @@ def test_a_hypothesis_moves_to_the_latent_scale_only_if_it_stays_the_same(formul
     table = model.coef_table().filter(like="'arm", axis=0) if is_latent else effect.table()
     result = pickle.loads(pickle.dumps(effect)).test()
     assert result.statistic == pytest.approx(table["statistic"].item() ** 2)
+
+
+def test_few_events_do_not_inflate_the_posterior_mean():
+    def slope(rng):
+        x = rng.normal(size=(20, 2))
+        return probit("mcmc").fit(x, 0.5 * x[:, 0] + rng.normal(size=20) > 0).coef_.ravel()[0]
+
+    rng = np.random.default_rng(0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        slopes = np.array([slope(rng) for _ in range(40)])
+    assert np.sqrt(np.mean((slopes - 0.5) ** 2)) < 0.5
