@@ -15,7 +15,7 @@ mixed-effects models with missing values. Journal of Computational and Graphical
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse, special
@@ -26,7 +26,9 @@ from skmv._linalg._least_squares import LeastSquares
 from skmv._linalg._moments import Moments
 from skmv._typing import Booleans, Floats, Integers
 from skmv.normal._best_fill import Parameters
-from skmv.normal._imputing._chain import NormalLayer
+
+if TYPE_CHECKING:
+    from skmv.normal._imputing._chain import NormalLayer
 
 # Residuals count as at least this share of a standardised target.
 _LEAST_SPREAD = 1e-6
@@ -69,6 +71,13 @@ class Whitener(NamedTuple):
         return with_constant((X - self.origin) @ self.matrix)
 
 
+def _centred_normal(n_rows: int, units: Floats) -> "NormalLayer":
+    """Return the imputer's model of rows with a mean of zero. Its module loads the compiler."""
+    from skmv.normal._imputing._chain import NormalLayer
+
+    return NormalLayer.default(n_rows, units, centred=True)
+
+
 class Level:
     """One level's (group, coefficient, target) effects on its whitened Z, and their covariance."""
 
@@ -76,7 +85,7 @@ class Level:
         self.groups, self.whiten = groups, Whitener.of(Z)
         self.effects = np.zeros((len(groups.sizes), 1 + self.whiten.matrix.shape[1], len(spread)))
         units = np.tile(spread, self.effects.shape[1])
-        self.layer = NormalLayer.default(len(groups.sizes), units, centred=True)
+        self.layer = _centred_normal(len(groups.sizes), units)
         self.precision = self.layer.parameters().precision
 
     def fitted(self, Z: Floats) -> Floats:
@@ -118,7 +127,7 @@ class MixedRegression:
         U = self.whiten(X)
         self.coef = U.T @ Y / len(Y)
         self.residuals = Y - U @ self.coef
-        self.layer = NormalLayer.default(len(Y), _spread(self.residuals), centred=True)
+        self.layer = _centred_normal(len(Y), _spread(self.residuals))
         self.errors = self.layer.parameters()
         self.levels = [Level(groups, Z, self.layer.units) for groups, Z in levels]
         # The whitened combinations of X that are constant within each level's groups.

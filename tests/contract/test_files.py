@@ -62,6 +62,13 @@ ANALYSES = {
         subject_column="USUBJID",
         occasion_column="AVISIT",
     ),
+    "antidepressant": regression(
+        skmv.MMRMRegressor,
+        "change",
+        formula="baseline + therapy * visit",
+        subject_column="patient",
+        occasion_column="visit",
+    ),
     "reading": normal,
     "pima_tr2": imputation,
     "slid": imputation,

@@ -95,9 +95,11 @@ def test_varying_slopes_keep_their_spread():
 
 
 def test_a_groups_own_column_stays_its_own_in_a_product():
-    X, y, _, term, value = study("Group product", 1200)
-    model = pooled(Spy(formula="x * w", cov_type="CR1", cluster_column="g"), X, y)
-    close(estimate(model, term), value, 0.08)
+    X, y, _, term, _ = study("Group product", 1200)
+    full = X.assign(w=np.random.default_rng(0).normal(size=40)[X["g"]])
+    close(full["w"].where(X["w"].notna()), X["w"])
+    model = pooled(inner := Spy(formula="x * w", cov_type="CR1", cluster_column="g"), X, y)
+    close(estimate(model, term), estimate(inner.fit(full, y), term), 0.08)
     for one in model.estimators_:
         assert (one.seen_.groupby("g")["w"].nunique() == 1).all()
         assert one.seen_["w"].where(X["w"].notna()).equals(X["w"])

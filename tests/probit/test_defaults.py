@@ -156,13 +156,14 @@ def test_a_hypothesis_moves_to_the_latent_scale_only_if_it_stays_the_same(formul
     assert result.statistic == pytest.approx(table["statistic"].item() ** 2)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_few_events_do_not_inflate_the_posterior_mean():
-    def slope(rng):
+    def slopes(rng):
         x = rng.normal(size=(20, 2))
-        return probit("mcmc").fit(x, 0.5 * x[:, 0] + rng.normal(size=20) > 0).coef_.ravel()[0]
+        y = 0.5 * x[:, 0] + rng.normal(size=20) > 0
+        fits = (probit("mcmc", coef_prior=prior).fit(x, y) for prior in (None, Normal(0, 5)))
+        return [fit.coef_.ravel()[0] for fit in fits]
 
     rng = np.random.default_rng(0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        slopes = np.array([slope(rng) for _ in range(40)])
-    assert np.sqrt(np.mean((slopes - 0.5) ** 2)) < 0.5
+    default, wide = np.mean([slopes(rng) for _ in range(40)], axis=0) - 0.5
+    assert abs(default) < wide / 2
