@@ -24,7 +24,9 @@ _FIRST_SWEEPS = 20
 _ADAPTING, _MAX_REFITS, _NEW_HESSIAN = 0.6, 40, 0.3
 
 
-def model_of(margins: Margins, prior: MarginallyUniform | LKJ) -> tuple[Model, Floats]:
+def model_of(
+    margins: Margins, prior: MarginallyUniform | LKJ, is_conjugate: bool
+) -> tuple[Model, Floats]:
     """Return what the chains share under this prior on R, and the columns of X."""
     distinct = list({id(basis): basis for basis in margins.bases}.values())
     edges = np.cumsum([0, *(len(basis.X) for basis in distinct)])
@@ -44,8 +46,9 @@ def model_of(margins: Margins, prior: MarginallyUniform | LKJ) -> tuple[Model, F
         widths=widths,
         squares=np.concatenate([basis.squares for basis in distinct]),
         location=_padded(margins.locations),
-        powers=of_prior + D + widths + n_levels - 1,
+        powers=of_prior + D + (0 if is_conjugate else widths) + n_levels - 1,
         precision_power=precision_power,
+        is_conjugate=is_conjugate,
         table=tables(),
     )
     return model, X
@@ -127,7 +130,12 @@ class Chain:
         R = state.correlation[np.ix_(others, others)]
         v = 1 / (1 + g @ R @ g)
         of_prior = model.precision_power / (other_precisions[others] + g**2)
-        hessian += np.diag(np.r_[np.full(width, v), of_prior, np.ones(len(steps))])
+        hessian += np.diag(np.r_[np.zeros(width), of_prior, np.ones(len(steps))])
+        if model.is_conjugate:
+            departures = np.hstack([np.eye(width), -state.coef[others].T])
+            hessian[: len(W), : len(W)] += departures.T @ departures
+        else:
+            hessian[:width, :width] += v * np.eye(width)
         hessian[width : len(W), width : len(W)] += model.powers[d] * v * R
         earlier = self.hessians.get(d, hessian)
         self.hessians[d] = _NEW_HESSIAN * hessian + (1 - _NEW_HESSIAN) * earlier

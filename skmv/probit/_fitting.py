@@ -59,6 +59,16 @@ class ProbitSettings(NamedTuple):
         prior = CoefficientPrior(estimator.coef_prior, has_thresholds, estimator.method == "mcmc")
         return cls(estimator.method, prior, on_correlations, Chains.of(estimator))
 
+    def is_conjugate(self, margins: Margins) -> bool:
+        """Tell whether the labels' coefficients are correlated in their prior as the latents are.
+
+        Independent wide priors weigh R by about |R|^(1/2) for each column of X, which flattens the
+        correlations of many labels. The conjugate prior cancels that, so it is the default wherever
+        the labels share one wide prior.
+        """
+        is_default = self.prior.given is None and not isinstance(self.correlation_prior, LKJ)
+        return is_default and not margins.learned and len(set(map(id, margins.bases))) == 1
+
     def counted(self, rows: TrainingRows, Y: Floats) -> tuple[TrainingRows, Floats]:
         """Under MCMC, repeat each row as often as its weight says."""
         if rows.weights is None or self.method != "mcmc":
@@ -129,8 +139,10 @@ def draw_from_prior(
     margins = fit_margins(latent, settings.prior)
     coef = [rng.normal(mean, 1.0, (1, count, len(mean))) for mean in margins.locations]
     steps = [rng.exponential(STEP_SCALE, (1, count, K - 2)) for K in n_levels]
-    raw, cuts = _restated(margins, coef, steps)
     correlations = settings.correlation_prior.sample(len(n_levels), count, rng)
+    if settings.is_conjugate(margins):
+        coef = list(np.einsum("rij,jcrk->icrk", np.linalg.cholesky(correlations), coef))
+    raw, cuts = _restated(margins, coef, steps)
     return Estimates(raw, cuts, correlations[None], [])
 
 
@@ -192,7 +204,7 @@ def _draw(data: LatentData, settings: ProbitSettings) -> Estimates:
 
     from skmv.probit._chain import Chain, model_of
 
-    model, X = model_of(margins, settings.correlation_prior)
+    model, X = model_of(margins, settings.correlation_prior, settings.is_conjugate(margins))
 
     def start_chain(rng: np.random.Generator, own: Draws) -> Advance:
         return Chain.start(rng, model, X, margins, own, chains.n_warmup).advance

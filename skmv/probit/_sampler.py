@@ -17,6 +17,9 @@ where the term in v is the Jacobian of this change of variables. Under LKJ(η), 
 (η − 1) log v. Under the marginally uniform prior it is −(D + 1)/2 · (log v + Σ log(Q°_jj + g_j²)),
 where Q° inverts R without the label.
 
+Under the conjugate prior each row of B is N(0, R), like a row of E. The term in μ is then
+−|b − Σ g_j B_j|²/2 − P/2 · log v, with B_j the coefficients of label j.
+
 A sweep takes steps 1 and 2 for each label in turn, and then step 3.
 
 1. Move θ by Hamiltonian Monte Carlo, with the label's own latents integrated out. Given them, the
@@ -243,10 +246,18 @@ def _log_posterior(label: Label, theta: Floats, gradient: Floats, is_last: bool)
     v = _conditional_variance(label.state, theta, moved)
     sd, by_log_sd, of_all, of_later = math.sqrt(v), model.powers[d], by_cut.sum(), 0.0
     for k in range(model.widths[d]):
-        departure = sd * theta[k] - model.location[d, k]
+        if model.is_conjugate:
+            departure = theta[k]
+            for j in range(D):
+                departure -= theta[P + j] * label.state.coef[j, k]
+            gradient[k] -= departure
+            for j in range(D):
+                gradient[P + j] += departure * label.state.coef[j, k]
+        else:
+            departure = sd * theta[k] - model.location[d, k]
+            gradient[k] -= sd * departure
+            by_log_sd -= sd * departure * theta[k]
         total -= departure**2 / 2
-        gradient[k] -= sd * departure
-        by_log_sd -= sd * departure * theta[k]
     # A step moves the later cuts, or all but those if it is before the anchor.
     for m in range(K - 3, -1, -1):
         step = math.exp(theta[P + D + m])
@@ -332,9 +343,11 @@ def _draw_coefficients(
             set_products(E, state.W[first + k], crosses)
             for a in range(size):
                 d = sharing[a]
-                move[a] = dot(precision[d], crosses) + model.location[d, k] - state.coef[d, k]
+                move[a] = dot(precision[d], crosses) + model.location[d, k]
                 for b in range(size):
-                    lower[a, b] = model.squares[first + k] * precision[d, sharing[b]] + (a == b)
+                    of_prior = precision[d, sharing[b]] if model.is_conjugate else 1.0 * (a == b)
+                    move[a] -= of_prior * state.coef[sharing[b], k]
+                    lower[a, b] = model.squares[first + k] * precision[d, sharing[b]] + of_prior
             cholesky(lower, size)
             solve_lower(lower, move, size)
             for a in range(size):

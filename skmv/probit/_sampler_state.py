@@ -24,6 +24,8 @@ class Model(NamedTuple):
         Those of √v that the prior on R and the Jacobian give together.
     precision_power : float
         That of each 1/√Q_jj in the prior on R: D + 1, or 0 under LKJ.
+    is_conjugate : bool
+        Whether the labels' coefficients have the correlations R in their prior, or none.
     table : ndarray
         Interpolates log Φ.
     """
@@ -37,6 +39,7 @@ class Model(NamedTuple):
     location: Floats
     powers: Floats
     precision_power: float
+    is_conjugate: bool
     table: Floats
 
 

@@ -13,6 +13,7 @@ from sklearn.metrics import log_loss
 from skmv import MultivariateOrdinalClassifier, MultivariateProbitClassifier
 from skmv.effects import marginal_effects, marginal_means
 from skmv.priors import MarginallyUniform, Normal
+from skmv.probit._fitting import ProbitSettings
 from tests.support import calibration_p_value, close, holds_level
 
 METHODS = ["mcmc", "pairwise"]
@@ -41,6 +42,33 @@ def test_the_sampler_targets_the_marginally_uniform_posterior(factor, passes):
         return scalars[0], scalars[1:]
 
     assert (calibration_p_value(replicate, 150 if passes else 40) > 0.001) == passes
+
+
+@pytest.mark.parametrize("is_conjugate", [True, False])
+def test_the_sampler_targets_the_conjugate_posterior(monkeypatch, is_conjugate):
+    monkeypatch.setattr(ProbitSettings, "is_conjugate", lambda *_: is_conjugate)
+    pairs = np.triu_indices(3, 1)
+
+    def replicate(rng):
+        R, X = MarginallyUniform().sample(3, 1, rng)[0], rng.normal(size=(12, 3))
+        B, E = np.split(rng.multivariate_normal(np.zeros(3), R, 15), [3])
+        model = probit("mcmc", fit_intercept=False, coef_prior=Normal(0, 1), n_chains=1)
+        posterior = model.set_params(random_state=rng).fit(X, X @ B + E > 0).posterior_
+        Rs = np.vstack([R[None], posterior["correlation"][0]])
+        Bs = np.vstack([B.T[None], posterior["coef"][0]])
+        distances = (Bs * np.linalg.solve(Rs, Bs)).sum(axis=(1, 2))
+        scalars = np.c_[Rs[:, *pairs], np.linalg.slogdet(Rs)[1], Bs[:, 0, 0], distances]
+        return scalars[0], scalars[1:]
+
+    assert (calibration_p_value(replicate, 100 if is_conjugate else 40) > 0.001) == is_conjugate
+
+
+def test_regressors_do_not_flatten_the_correlations_of_many_labels():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(70, 2)), errors(rng, 70, 35) > 0
+    without = probit("mcmc", formula="1", coef_prior=Normal(0, 0.01))
+    means = [m.fit(X, y).correlation_table()["estimate"].mean() for m in (probit("mcmc"), without)]
+    close(*means, 0.1)
 
 
 def test_a_pairs_estimate_does_not_depend_on_the_other_labels():
