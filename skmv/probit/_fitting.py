@@ -62,12 +62,12 @@ class ProbitSettings(NamedTuple):
     def is_conjugate(self, margins: Margins) -> bool:
         """Tell whether the labels' coefficients are correlated in their prior as the latents are.
 
-        Independent wide priors weigh R by about |R|^(1/2) for each column of X, which flattens the
+        Independent priors weigh R by about |R|^(1/2) for each column of X, which flattens the
         correlations of many labels. The conjugate prior cancels that, so it is the default wherever
-        the labels share one wide prior.
+        the labels share one prior.
         """
         is_default = self.prior.given is None and not isinstance(self.correlation_prior, LKJ)
-        return is_default and not margins.learned and len(set(map(id, margins.bases))) == 1
+        return is_default and len(set(map(id, margins.bases))) == 1
 
     def counted(self, rows: TrainingRows, Y: Floats) -> tuple[TrainingRows, Floats]:
         """Under MCMC, repeat each row as often as its weight says."""

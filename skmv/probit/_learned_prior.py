@@ -14,6 +14,7 @@ the posterior's mode and covariance, and e_b = Σ (1 − λ_b V_jj) the coeffici
 
 A few slopes cannot show their scale, and s is then 1, much as Gelman et al. advise. MCMC needs that
 prior too where events are few, since a wide one leaves the posterior's mean far outside its mode.
+The labels then share the widest of their priors, which lets it be conjugate.
 
 References
 ----------
@@ -135,7 +136,7 @@ def _by(weights: Floats) -> dict[str, Any]:
 
 
 def learn_prior(features: Features, outcome: Outcome) -> tuple[Floats, Floats]:
-    """Return a root of the prior's covariance on raw coefficients, and the fitted latent means."""
+    """Return the prior's standard deviation for each whitened column, and the latent means."""
     widths = _undecided_widths(features, outcome)
     X, is_slope = features.X * widths[:, None], features.owner >= 0
     owner = features.owner[is_slope]
@@ -156,4 +157,4 @@ def learn_prior(features: Features, outcome: Outcome) -> tuple[Floats, Floats]:
         sds[~is_slope] = np.hypot(DEFAULT_SCALE, coef[~is_slope])
         if np.abs(np.log(sds / previous)).max() < 0.01:
             break
-    return features.to_raw * widths * sds, fit.index
+    return widths * sds, fit.index

@@ -70,7 +70,8 @@ class _LabelFit(NamedTuple):
 class Margins:
     """Each label's fit, and the coordinates of its equation.
 
-    Equal equations share theirs, except for the labels whose prior was ``learned``.
+    Equal equations share theirs, except where features are many. ``learned`` names the labels
+    whose events are few.
     """
 
     fits: list[Margin]
@@ -106,20 +107,22 @@ def _fit_equation(
     pilot = Pilot.of(design, columns, ["y"], moments := Moments.of(X, any_target, data.weights))
     restate = partial(Coordinates.of, X, moments, 0 in columns)
     outcomes = {d: Outcome.of(data.Y[:, d], data.n_levels[d], data.weights) for d in labels}
-    found, cautions = {}, list[Caution](pilot.cautions)
+    found, cautions = dict[int, _LabelFit](), list[Caution](pilot.cautions)
 
     features = cache(partial(Features.of, X, moments, design, columns))
 
-    def shrunk(outcome: Outcome) -> _LabelFit:
-        root, index = learn_prior(features(), outcome)
-        basis = restate(root, np.zeros((1, len(columns))))
-        start = basis.coefficients_of(index, data.weights)
-        fit = fit_margin(basis.X, outcome, basis.location[0], start)
-        return _LabelFit(fit, basis, basis.location[0], True)
+    def shrunk(sharing: dict[int, Outcome]) -> Iterator[tuple[int, _LabelFit]]:
+        """Fit these labels under the widest of their learned priors."""
+        sds, indices = zip(*(learn_prior(features(), own) for own in sharing.values()), strict=True)
+        basis = restate(features().to_raw * np.max(sds, axis=0), np.zeros((1, len(columns))))
+        for (d, outcome), index in zip(sharing.items(), indices, strict=True):
+            start = basis.coefficients_of(index, data.weights)
+            fit = fit_margin(basis.X, outcome, basis.location[0], start)
+            yield d, _LabelFit(fit, basis, basis.location[0], has_few_events(len(slopes), outcome))
 
     if prior.given is None:
-        wide = [d for d in labels if are_many(len(slopes), outcomes[d])]
-        found = {d: shrunk(outcomes.pop(d)) for d in wide}
+        for d in (d for d in labels if are_many(len(slopes), outcomes[d])):
+            found.update(shrunk({d: outcomes.pop(d)}))
         if not outcomes:
             return found, cautions
 
@@ -149,9 +152,10 @@ def _fit_equation(
         each = zip(outcomes.values(), basis.location, starts, strict=True)
         fits = [fit_margin(basis.X, *own) for own in each]
     for d, fit, location in zip(outcomes, fits, basis.location, strict=True):
-        is_weak = prior.is_sampled and has_few_events(len(slopes), fit.outcome)
-        is_shrunk = prior.given is None and is_weak
-        found[d] = shrunk(outcomes[d]) if is_shrunk else _LabelFit(fit, basis, location, False)
+        found[d] = _LabelFit(fit, basis, location, False)
+    is_weak = any(has_few_events(len(slopes), outcome) for outcome in outcomes.values())
+    if prior.given is None and prior.is_sampled and is_weak:
+        found.update(shrunk(outcomes))
     return found, cautions
 
 
