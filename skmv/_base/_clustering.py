@@ -132,7 +132,7 @@ def why_undefined(schema: Schema, undefined: Booleans) -> Iterator[str]:
     The clusters' own effects are there to be adjusted for, so they are left to ``cluster_notes``.
     """
     design, column = schema.design, schema.id_columns.get("cluster")
-    own = [term for term in design.terms if column in design.of_term(term).columns_used]
+    own = [term for term in design.terms if column and column in design.of_term(term).columns_used]
     expected = [j for term in own for j in (0, *term.columns)]
     if not len(named := np.setdiff1d(np.flatnonzero(undefined), expected)):
         return

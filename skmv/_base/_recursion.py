@@ -14,8 +14,8 @@ from skmv._linalg._triangular import column_norms
 from skmv._messages import listing
 from skmv._typing import Booleans, Floats, Rows
 
-# Rows that show whether a column repeats a continuous target.
-_ENOUGH_ROWS = 1000
+# Rows that rule out nearly every column, and those that show one to repeat a continuous target.
+_FIRST_ROWS, _ENOUGH_ROWS = 16, 1000
 
 
 def targets_as_regressors(
@@ -34,8 +34,10 @@ def targets_as_regressors(
     some = table.take(rows)
     values = np.column_stack([X[rows], *(_numbers(some.column(name)) for name in names)])
     for i, y in enumerate(Y[rows].T):
-        if (seen := ~np.isnan(y)).sum() > 2:
-            others = np.flatnonzero(~uses[i])
+        if len(seen := np.flatnonzero(~np.isnan(y))) > 2:
+            others, first = np.flatnonzero(~uses[i]), seen[:_FIRST_ROWS]
+            if not discrete and np.ptp(y[first]):
+                others = others[_rescales(values[np.ix_(first, others)], y[first])]
             is_copy = (_codes if discrete else _rescales)(values[np.ix_(seen, others)], y[seen])
             found[i] = uses[:, others[is_copy]].any(axis=1)
     return found

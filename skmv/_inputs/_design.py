@@ -82,8 +82,7 @@ class Design:
     @classmethod
     def of(cls, variables: Sequence[Variable], formula: Formula) -> Self:
         """Return the design of a formula whose variables have been learned."""
-        sources = [variable.source for variable in variables]
-        return cls.lay_out(variables, _positions(formula, sources), formula.intercept)
+        return cls.lay_out(variables, _positions([formula], variables)[0], formula.intercept)
 
     @classmethod
     def union(
@@ -96,8 +95,8 @@ class Design:
         """
         sources = [variable.source for variable in variables]
         coded = [
-            list(itertools.chain(*code_terms(_positions(f, sources), variables, f.intercept)))
-            for f in formulas
+            list(itertools.chain(*code_terms(own, variables, f.intercept)))
+            for f, own in zip(formulas, _positions(formulas, variables), strict=True)
         ]
         products = list(dict.fromkeys(itertools.chain(*coded)))
         if all(len(p) == 1 and sources[p[0][0]].code is None for p in products):
@@ -327,9 +326,12 @@ def _learn_variables(
     return [variable for variable, _ in learned], [values for _, values in learned]
 
 
-def _positions(formula: Formula, sources: list[Source]) -> list[tuple[int, ...]]:
-    position = {source: j for j, source in enumerate(sources)}
-    return [tuple(position[source] for source in term) for term in formula.terms]
+def _positions(
+    formulas: Sequence[Formula], variables: Sequence[Variable]
+) -> list[list[tuple[int, ...]]]:
+    """Return each formula's terms, as the positions of their variables."""
+    position = {variable.source: j for j, variable in enumerate(variables)}
+    return [[tuple(position[source] for source in term) for term in f.terms] for f in formulas]
 
 
 def refuse_non_finite(table: Table, columns: Sequence[int]) -> None:
