@@ -235,14 +235,16 @@ def distribution_free(estimator, study, rng):
 def quantiles(estimator, study, rng):
     levels, (X, errors) = [0.1, 0.5, 0.9], study.kind.population
     by_arm = errors["y0"].groupby(X["arm"]).quantile(levels)
-    effect = np.repeat((by_arm["new"] - by_arm["control"]).to_numpy(), 2)
-    formula = FORMULA + " + (1 | g)" * bool(study.kind.group_sizes)
-    model = estimator(formula=formula, random_state=rng, **SHORT).fit(study.X, study.y.iloc[:, :2])
+    groups = {"group_column": "g"} if study.kind.group_sizes else {}
+    targets = ["y0"] if groups else ["y0", "y1"]  # groups take a single target
+    effect = np.repeat((by_arm["new"] - by_arm["control"]).to_numpy(), len(targets))
+    model = estimator(formula=FORMULA, random_state=rng, **SHORT | groups)
+    model.fit(study.X, study.y[targets])
     by_name = partial(model.quantile_table(levels).xs, level="coefficient")
     return {
         "slope at 0.1, 0.5 and 0.9": covers(by_name("x"), SLOPE),
         "arm at those": covers(by_name("arm[T.new]"), effect),
-        "prediction interval": inside(model.predict_interval(study.new_X), study.new_y.iloc[:, :2]),
+        "prediction interval": inside(model.predict_interval(study.new_X), study.new_y[targets]),
     }
 
 
