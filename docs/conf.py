@@ -47,6 +47,11 @@ def link_within_the_site(app, name, source):
     source[0] = source[0].replace("](../tests/reference/README.md)", "](data.md)")
 
 
+def link_to_the_changelog(app, path, parent, source):
+    """Do the same for the README, which a page includes."""
+    source[0] = source[0].replace("](CHANGELOG.md)", "](docs/changelog.md)")
+
+
 def skip_others(app, what, name, member, skip, options):
     """Leave out scikit-learn's methods, whose docstrings link into its own site."""
     module = getattr(getattr(member, "fget", member), "__module__", None) or ""
@@ -55,4 +60,5 @@ def skip_others(app, what, name, member, skip, options):
 
 def setup(app):
     app.connect("source-read", link_within_the_site)
+    app.connect("include-read", link_to_the_changelog)
     app.connect("autodoc-skip-member", skip_others)
